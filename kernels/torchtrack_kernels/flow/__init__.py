@@ -1,0 +1,75 @@
+"""Pyramidal Lucas-Kanade: packed uint8 pyramids, and points followed through any route of them."""
+
+import torch
+from torch import Tensor
+
+from ..dispatch import define, require
+from .layout import MAX_WINDOW, halved, level_offsets
+
+
+def _fake_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
+    count, height, width = frames.shape
+    return frames.new_empty((count, level_offsets(halved(height, skip), halved(width, skip), levels)[-1]))
+
+
+_build = define(__name__, "build_pyramids(Tensor frames, int skip, int levels) -> Tensor", _fake_pyramids)
+_track = define(
+    __name__,
+    "track_points(Tensor pyramids, int height, int width, Tensor points, Tensor plan, Tensor route, int rows,"
+    " int window, float tolerance) -> Tensor",
+    lambda pyramids, height, width, points, plan, route, rows, window, tolerance: points.new_empty((rows, 3)),
+)
+
+
+def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
+    """Build each frame's pyramid, equal to repeated `cv2.pyrDown`.
+
+    Args:
+        frames: (B, H, W) uint8.
+        skip: halvings before the first level that is kept.
+        levels: how many are kept.
+
+    Returns:
+        (B, bytes) uint8: the levels end to end, finest first (see `level_offsets`).
+
+    Example:
+        >>> build_pyramids(torch.zeros(2, 64, 64, dtype=torch.uint8), 1, 2).shape
+        torch.Size([2, 1280])
+    """
+    require(frames.dtype == torch.uint8 and frames.dim() == 3, "frames must be uint8 (B, H, W)")
+    require(skip >= 0 and levels >= 1 and min(frames.shape[1:]) > 0, "a pyramid needs pixels and a level")
+    return _build(frames, skip, levels)
+
+
+def track_points(
+    pyramids: Tensor,
+    size: tuple[int, int],
+    points: Tensor,
+    plan: Tensor,
+    route: Tensor,
+    rows: int,
+    window: int = MAX_WINDOW,
+    tolerance: float = 0.0,
+) -> Tensor:
+    """Follow points from pyramid to pyramid. Cameras and directions differ only in their routes.
+
+    Args:
+        pyramids: (slots, bytes) uint8.
+        size: height and width of level 0.
+        points: (N, 4) float32: x, y and a guess of the first step, in level-0 pixels. Each later
+            step is guessed to equal the one before. NaN marks a point that is already lost.
+        plan: (N, 5) int32; see `layout.py`.
+        route: int32 slots, in the order in which points visit them.
+        rows: the sum of the plan's steps.
+        window: odd side of the patch, up to 15.
+        tolerance: if positive, each step is also tracked back and must return within this many
+            pixels of the point's finest level.
+
+    Returns:
+        (rows, 3): x, y and mean absolute grey difference after each step; NaN once a point is lost.
+    """
+    require(pyramids.dtype == torch.uint8 and pyramids.dim() == 2, "pyramids must be uint8 (slots, bytes)")
+    require(points.dtype == torch.float32 and points.shape[1:] == (4,), "points must be float32 (N, 4)")
+    require(plan.dtype == route.dtype == torch.int32 and plan.shape == (len(points), 5), "plan must be int32 (N, 5)")
+    require(window % 2 == 1 and 3 <= window <= MAX_WINDOW, f"window must be odd, from 3 to {MAX_WINDOW}")
+    return _track(pyramids, *size, points, plan, route, rows, window, tolerance)

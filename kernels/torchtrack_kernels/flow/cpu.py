@@ -1,0 +1,215 @@
+"""Pyramidal Lucas-Kanade on the CPU. One row of a patch is one vector."""
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from .. import simd
+from ..jit import inline, jit, spread
+from ..simd import LANES, load, store
+from .layout import CONVERGED, ITERATIONS, MAX_WINDOW, MIN_EIGENVALUE, halved, level_offsets
+
+_SPAN = LANES + 3  # pixels read along a patch's side: the lanes, a rim, and one more to interpolate
+_STEPS_PER_TASK = 200  # about half a millisecond: enough to pay for waking a thread
+
+
+@inline
+def _mirror(index: int, size: int) -> int:
+    period = max(2 * size - 2, 1)
+    return min(index % period, period - index % period)
+
+
+@inline
+def _binomial(array: Array, a: int, b: int, c: int, d: int, e: int) -> Array:
+    return load(array, a) + load(array, e) + (load(array, b) + load(array, d)) * 4 + load(array, c) * 6
+
+
+@jit
+def _halve(source: Array, height: int, width: int, out: Array) -> None:
+    half = (width + 1) // 2
+    line, tail = np.zeros(width + 4 * LANES, np.float32), np.empty(LANES, np.uint8)
+    for y in range((height + 1) // 2):
+        a, b = _mirror(2 * y - 2, height) * width, _mirror(2 * y - 1, height) * width
+        c, d, e = 2 * y * width, _mirror(2 * y + 1, height) * width, _mirror(2 * y + 2, height) * width
+        if width >= LANES:
+            for start in range(0, width, LANES):
+                x = min(start, width - LANES)
+                store(line, x + 2, _binomial(source, a + x, b + x, c + x, d + x, e + x))
+        else:
+            for x in range(width):
+                line[x + 2] = 1.0 * source[a + x] + source[e + x] + 6.0 * source[c + x]
+                line[x + 2] += 4.0 * source[b + x] + 4.0 * source[d + x]
+        for x in (-2, -1, width, width + 1):
+            line[x + 2] = line[_mirror(x, width) + 2]
+        for x in range(0, half, LANES):
+            i, j = 2 * x, 2 * x + LANES
+            low, high = _binomial(line, i, i + 1, i + 2, i + 3, i + 4), _binomial(line, j, j + 1, j + 2, j + 3, j + 4)
+            value = simd.evens(low, high) * (1 / 256) + 0.5
+            if x + LANES <= half:
+                store(out, y * half + x, value)
+            else:
+                store(tail, 0, value)
+                for lane in range(half - x):
+                    out[y * half + x + lane] = tail[lane]
+
+
+def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
+    count, height, width = frames.shape
+    offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
+    out = frames.new_empty((count, offsets[-1]))
+    sources, targets = frames.numpy(), out.numpy()
+
+    def task(i: int) -> None:
+        image = sources[i].ravel()
+        if not skip:
+            targets[i, : offsets[1]] = image
+        for n in range(1, skip + levels):
+            if n < skip:
+                smaller = np.empty(halved(height, n) * halved(width, n), np.uint8)
+            else:
+                smaller = targets[i, offsets[n - skip] : offsets[n - skip + 1]]
+            _halve(image, halved(height, n - 1), halved(width, n - 1), smaller)
+            image = smaller
+
+    spread(task, count)
+    return out
+
+
+@inline
+def _locate(
+    pixels: Array, start: int, height: int, width: int, x: float, y: float, side: int, spare: Array
+) -> tuple[Array, int, int, float, float]:
+    """Where a patch can be read with no bounds checks: in place, or in a copy with the border replicated."""
+    x, y = min(max(x, -1e4), 1e5) - side // 2, min(max(y, -1e4), 1e5) - side // 2
+    left, top = int(np.floor(x)), int(np.floor(y))
+    if 0 <= left <= width - _SPAN and 0 <= top < height - side:
+        return pixels, start + top * width + left, width, x - left, y - top
+    for row in range(side + 1):
+        at = start + min(max(top + row, 0), height - 1) * width
+        for column in range(side + 1):
+            spare[row * _SPAN + column] = pixels[at + min(max(left + column, 0), width - 1)]
+    return spare, 0, _SPAN, x - left, y - top
+
+
+@inline
+def _between(pixels: Array, at: int, fraction: float) -> Array:
+    left = load(pixels, at)
+    return left + (load(pixels, at + 1) - left) * fraction
+
+
+@inline
+def _template(place: tuple, window: int, mask: Array, patch: Array) -> tuple[float, float, float]:
+    """Fill `patch` with rows of (value, Scharr x, Scharr y) and return the structure tensor."""
+    pixels, at, stride, fx, fy = place
+    west, centre, east = _between(pixels, at, fx), _between(pixels, at + 1, fx), _between(pixels, at + 2, fx)
+    xx = xy = yy = across1 = across2 = smooth1 = smooth2 = value1 = simd.splat(0)
+    for row in range(window + 2):
+        at += stride
+        w, c, e = _between(pixels, at, fx), _between(pixels, at + 1, fx), _between(pixels, at + 2, fx)
+        left, value, right = west + (w - west) * fy, centre + (c - centre) * fy, east + (e - east) * fy
+        across, smooth = right - left, (left + right) * 3 + value * 10
+        if row >= 2:
+            gx, gy = ((across + across2) * 3 + across1 * 10) * mask * (1 / 32), (smooth - smooth2) * mask * (1 / 32)
+            store(patch, 3 * (row - 2) * LANES, value1)
+            store(patch, (3 * (row - 2) + 1) * LANES, gx)
+            store(patch, (3 * (row - 2) + 2) * LANES, gy)
+            xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
+        west, centre, east, value1 = w, c, e, value
+        across1, across2, smooth1, smooth2 = across, across1, smooth, smooth1
+    return simd.total(xx), simd.total(xy), simd.total(yy)
+
+
+@inline
+def _mismatch(place: tuple, window: int, patch: Array) -> tuple[float, float, Array]:
+    pixels, at, stride, fx, fy = place
+    upper = _between(pixels, at, fx)
+    ex = ey = absolute = simd.splat(0)
+    for row in range(window):
+        lower = _between(pixels, at + (row + 1) * stride, fx)
+        error = upper + (lower - upper) * fy - load(patch, 3 * row * LANES)
+        ex, ey = ex + error * load(patch, (3 * row + 1) * LANES), ey + error * load(patch, (3 * row + 2) * LANES)
+        upper, absolute = lower, absolute + simd.fabs(error)
+    return simd.total(ex), simd.total(ey), absolute
+
+
+@inline
+def _step(
+    pixels: Array, shapes: Array, ends: tuple, motion: tuple, plan: Array, window: int, patch: Array, spare: Array
+) -> tuple[float, float, float]:
+    """Track from the pyramid at byte `ends[0]` to the one at `ends[1]`, coarse to fine."""
+    x, y, dx, dy = motion
+    mask = simd.if_greater(window, simd.ramp(0), 1, 0)
+    residual = np.nan
+    for level in range(plan[4], plan[3] - 1, -1):
+        offset, height, width = shapes[level, 0], shapes[level, 1], shapes[level, 2]
+        scale = 1 << level
+        place = _locate(pixels, ends[0] + offset, height, width, x / scale, y / scale, window + 2, spare)
+        xx, xy, yy = _template(place, window, mask, patch)
+        residual = np.nan
+        if not (xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / (2 * window**2) >= MIN_EIGENVALUE:
+            continue
+        inverse, last_x, last_y, absolute = 1 / (np.float64(xx) * yy - np.float64(xy) * xy), 0.0, 0.0, mask
+        for _ in range(ITERATIONS):
+            place = _locate(pixels, ends[1] + offset, height, width, (x + dx) / scale, (y + dy) / scale, window, spare)
+            ex, ey, absolute = _mismatch(place, window, patch)
+            sx, sy = (xy * ey - yy * ex) * inverse, (xy * ex - xx * ey) * inverse
+            bouncing = (sx + last_x) ** 2 + (sy + last_y) ** 2 < CONVERGED**2
+            gain = scale / 2 if bouncing else scale
+            dx, dy, last_x, last_y = dx + sx * gain, dy + sy * gain, sx, sy
+            if bouncing or sx * sx + sy * sy < CONVERGED**2:
+                break
+        residual = simd.total(absolute * mask) / window**2
+    return dx, dy, residual
+
+
+@jit
+def _follow(
+    pyramids: Array, shapes: Array, points: Array, plans: Array, route: Array, window: int, tolerance: float, out: Array
+) -> None:
+    pixels, length = pyramids.ravel(), pyramids.shape[1]
+    patch, spare = np.empty(3 * MAX_WINDOW * LANES, np.float32), np.zeros(_SPAN * _SPAN, np.uint8)
+    for i in range(len(points)):
+        plan = plans[i]
+        x, y = np.float64(points[i, 0]), np.float64(points[i, 1])
+        gx, gy = np.float64(points[i, 2]), np.float64(points[i, 3])
+        if not np.isfinite(x + y + gx + gy):
+            continue
+        for step in range(plan[1]):
+            a, b = route[plan[0] + step] * length, route[plan[0] + step + 1] * length
+            dx, dy, residual = _step(pixels, shapes, (a, b), (x, y, gx, gy), plan, window, patch, spare)
+            x, y = x + dx, y + dy
+            if not (residual >= 0 and 0 <= x <= shapes[0, 2] - 1 and 0 <= y <= shapes[0, 1] - 1):
+                break
+            if tolerance > 0:
+                bx, by, back = _step(pixels, shapes, (b, a), (x, y, -gx, -gy), plan, window, patch, spare)
+                if not (back >= 0 and np.hypot(dx + bx, dy + by) <= tolerance * (1 << plan[3])):
+                    break
+            out[plan[2] + step, 0], out[plan[2] + step, 1], out[plan[2] + step, 2] = x, y, residual
+            gx, gy = dx, dy
+
+
+def track_points(
+    pyramids: Tensor,
+    height: int,
+    width: int,
+    points: Tensor,
+    plan: Tensor,
+    route: Tensor,
+    rows: int,
+    window: int,
+    tolerance: float,
+) -> Tensor:
+    out = np.full((rows, 3), np.nan, np.float32)
+    if rows:
+        pixels, starts, plans, slots = pyramids.numpy(), points.numpy(), plan.numpy(), route.numpy()
+        offsets = level_offsets(height, width, int(plans[:, 4].max()) + 1)
+        shapes = np.array([(offset, halved(height, n), halved(width, n)) for n, offset in enumerate(offsets[:-1])])
+        tasks = min(max(rows // _STEPS_PER_TASK, 1), 4 * torch.get_num_threads())
+
+        def task(i: int) -> None:
+            part = slice(len(plans) * i // tasks, len(plans) * (i + 1) // tasks)
+            _follow(pixels, shapes, starts[part], plans[part], slots, window, tolerance, out)
+
+        spread(task, tasks)
+    return torch.from_numpy(out)

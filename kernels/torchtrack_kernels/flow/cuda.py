@@ -1,0 +1,155 @@
+"""Pyramidal Lucas-Kanade in Triton.
+
+One warp follows one point through all of its frames and levels, forward-backward check included,
+so a step of any number of cameras is one launch.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from . import layout
+from .layout import halved, level_offsets
+
+_ITERATIONS = tl.constexpr(layout.ITERATIONS)
+_CONVERGED = tl.constexpr(layout.CONVERGED**2)
+_MIN_EIGENVALUE = tl.constexpr(layout.MIN_EIGENVALUE)
+PIXELS = 512  # output pixels per program of the pyramid kernel
+WARPS = 1  # per point: its sums then need no shared memory
+
+
+@triton.jit
+def _mirror(index, size):
+    period = tl.maximum(2 * size - 2, 1)
+    index = tl.abs(index) % period
+    return tl.minimum(index, period - index)
+
+
+@triton.jit(do_not_specialize=["source_stride", "out_stride", "height", "width"], do_not_specialize_on_alignment=["source", "out"])
+def halve_kernel(source, source_stride, out, out_stride, height, width, PIXELS: tl.constexpr):
+    camera = tl.program_id(1).to(tl.int64)
+    pixel = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
+    half = (width + 1) // 2
+    y, x = pixel // half, pixel % half
+    total = tl.full((PIXELS,), 128, tl.int32)
+    for i in tl.static_range(5):
+        row = source + camera * source_stride + _mirror(2 * y + i - 2, height) * width
+        for j in tl.static_range(5):
+            total += tl.load(row + _mirror(2 * x + j - 2, width)).to(tl.int32) * ((1, 4, 6, 4, 1)[i] * (1, 4, 6, 4, 1)[j])
+    tl.store(out + camera * out_stride + pixel, (total >> 8).to(tl.uint8), y < (height + 1) // 2)
+
+
+@triton.jit
+def _patch(image, height, width, x, y):
+    """The bilinear 16x16 patch whose top-left sample is at (x, y)."""
+    x, y = tl.minimum(tl.maximum(x, -1e4), 1e5), tl.minimum(tl.maximum(y, -1e4), 1e5)
+    left, top = tl.floor(x), tl.floor(y)
+    columns, rows = left.to(tl.int32) + tl.arange(0, 16)[None, :], top.to(tl.int32) + tl.arange(0, 16)[:, None]
+    west, east = tl.minimum(tl.maximum(columns, 0), width - 1), tl.minimum(tl.maximum(columns + 1, 0), width - 1)
+    north = image + tl.minimum(tl.maximum(rows, 0), height - 1) * width
+    south = image + tl.minimum(tl.maximum(rows + 1, 0), height - 1) * width
+    upper, lower = tl.load(north + west).to(tl.float32), tl.load(south + west).to(tl.float32)
+    upper += (tl.load(north + east).to(tl.float32) - upper) * (x - left)
+    lower += (tl.load(south + east).to(tl.float32) - lower) * (x - left)
+    return upper + (lower - upper) * (y - top)
+
+
+@triton.jit
+def _step(first, second, full_height, full_width, x, y, dx, dy, fine, coarse, window):
+    """Track from one pyramid to another. The residual is negative where there is too little texture."""
+    inside = (tl.arange(0, 16)[:, None] < window) & (tl.arange(0, 16)[None, :] < window)
+    residual = tl.full((), -1.0, tl.float32)
+    for down in range(coarse - fine + 1):
+        level = coarse - down
+        offset, height, width = full_height * 0, full_height, full_width
+        for _ in range(level):
+            offset, height, width = offset + height * width, (height + 1) // 2, (width + 1) // 2
+        scale = (1 << level).to(tl.float32)
+        left, top = x / scale - window // 2, y / scale - window // 2
+        template = _patch(first + offset, height, width, left, top)
+        gx = tl.zeros((16, 16), tl.float32)
+        gy = tl.zeros((16, 16), tl.float32)
+        for tap in range(9):  # Scharr
+            i, j = tap // 3 - 1, tap % 3 - 1
+            if tap != 4:
+                neighbour = tl.where(inside, _patch(first + offset, height, width, left + j, top + i), 0.0) / 32
+                gx += neighbour * (j * (10 - 7 * i * i))
+                gy += neighbour * (i * (10 - 7 * j * j))
+        xx, xy, yy = tl.sum(gx * gx), tl.sum(gx * gy), tl.sum(gy * gy)
+        eigenvalue = (xx + yy - tl.sqrt((xx - yy) * (xx - yy) + 4 * xy * xy)) / (2 * window * window)
+        remaining = tl.where(eigenvalue >= _MIN_EIGENVALUE, _ITERATIONS, 0)
+        residual = tl.full((), -1.0, tl.float32)
+        last_x, last_y = xx * 0, xx * 0
+        while remaining > 0:
+            error = _patch(second + offset, height, width, left + dx / scale, top + dy / scale) - template
+            ex, ey = tl.sum(error * gx), tl.sum(error * gy)
+            sx, sy = (xy * ey - yy * ex) / (xx * yy - xy * xy), (xy * ex - xx * ey) / (xx * yy - xy * xy)
+            bouncing = (sx + last_x) * (sx + last_x) + (sy + last_y) * (sy + last_y) < _CONVERGED
+            gain = tl.where(bouncing, scale / 2, scale)
+            dx, dy, last_x, last_y = dx + sx * gain, dy + sy * gain, sx, sy
+            remaining = tl.where(bouncing | (sx * sx + sy * sy < _CONVERGED), 0, remaining - 1)
+            if remaining == 0:
+                residual = tl.sum(tl.where(inside, tl.abs(error), 0.0)) / (window * window)
+    return dx, dy, residual
+
+
+@triton.jit(do_not_specialize=["length", "height", "width", "window"], do_not_specialize_on_alignment=["points", "plans", "route"])
+def track_kernel(pyramids, length, height, width, points, plans, route, window, tolerance, out):
+    point, plan = points + tl.program_id(0) * 4, plans + tl.program_id(0) * 5
+    x, y, gx, gy = tl.load(point), tl.load(point + 1), tl.load(point + 2), tl.load(point + 3)
+    slots, row = route + tl.load(plan), out + 3 * tl.load(plan + 2)
+    fine, coarse = tl.load(plan + 3), tl.load(plan + 4)
+    alive = tl.abs(x + y + gx + gy) < float("inf")
+    for step in range(tl.load(plan + 1)):
+        residual = tl.zeros((), tl.float32)
+        if alive:
+            a = pyramids + tl.load(slots + step).to(tl.int64) * length
+            b = pyramids + tl.load(slots + step + 1).to(tl.int64) * length
+            dx, dy, residual = _step(a, b, height, width, x, y, gx, gy, fine, coarse, window)
+            x, y = x + dx, y + dy
+            alive = (residual >= 0) & (x >= 0) & (x <= width - 1) & (y >= 0) & (y <= height - 1)
+            if alive & (tolerance > 0):
+                bx, by, back = _step(b, a, height, width, x, y, -gx, -gy, fine, coarse, window)
+                miss = tl.sqrt((dx + bx) * (dx + bx) + (dy + by) * (dy + by))
+                alive = (back >= 0) & (miss <= tolerance * (1 << fine))
+            gx, gy = dx, dy
+        tl.store(row + 3 * step, tl.where(alive, x, float("nan")))
+        tl.store(row + 3 * step + 1, tl.where(alive, y, float("nan")))
+        tl.store(row + 3 * step + 2, tl.where(alive, residual, float("nan")))
+
+
+def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
+    count, height, width = frames.shape
+    offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
+    out = frames.new_empty((count, offsets[-1]))
+    image = frames.flatten(1)
+    if not skip:
+        out[:, : offsets[1]] = image
+    for n in range(1, skip + levels if count else 0):
+        size = halved(height, n) * halved(width, n)
+        smaller = frames.new_empty((count, size)) if n < skip else out[:, offsets[n - skip] : offsets[n - skip + 1]]
+        halve_kernel[(triton.cdiv(size, PIXELS), count)](
+            image, image.stride(0), smaller, smaller.stride(0), halved(height, n - 1), halved(width, n - 1), PIXELS
+        )
+        image = smaller
+    return out
+
+
+def track_points(
+    pyramids: Tensor,
+    height: int,
+    width: int,
+    points: Tensor,
+    plan: Tensor,
+    route: Tensor,
+    rows: int,
+    window: int,
+    tolerance: float,
+) -> Tensor:
+    out = torch.empty((rows, 3), dtype=torch.float32, device=points.device)
+    if rows:
+        track_kernel[(len(points),)](
+            pyramids, pyramids.shape[1], height, width, points, plan, route, window, tolerance, out, num_warps=WARPS
+        )
+    return out

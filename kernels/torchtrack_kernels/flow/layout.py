@@ -1,0 +1,23 @@
+"""How a pyramid is packed into bytes, the plan of a point's journey, and Lucas-Kanade's constants."""
+
+MAX_WINDOW = 15  # a row of the window fits one 16-lane vector
+ITERATIONS = 20
+CONVERGED = 0.01  # pixels
+MIN_EIGENVALUE = 0.1  # of the mean structure tensor, in (grey levels per pixel)^2; OpenCV's default, rescaled
+
+# Columns of the plan. A point visits pyramids route[ROUTE : ROUTE + STEPS + 1], writes one row of the
+# result per step from row OUT on, and uses levels FINE to COARSE.
+ROUTE, STEPS, OUT, FINE, COARSE = range(5)
+
+
+def halved(size: int, times: int = 1) -> int:
+    """The length of a side after halving, rounding up as `cv2.pyrDown` does."""
+    return (size + 2**times - 1) // 2**times
+
+
+def level_offsets(height: int, width: int, levels: int) -> tuple[int, ...]:
+    """Where each level starts in a packed pyramid; the last entry is the pyramid's length."""
+    offsets = [0]
+    for level in range(levels):
+        offsets.append(offsets[-1] + halved(height, level) * halved(width, level))
+    return tuple(offsets)
