@@ -1,0 +1,40 @@
+"""Track people in video, with a detector that need run only once a second.
+
+The names here are the public interface. Submodules are internal and may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from .analytics.counting import LineCounter, ZoneCounter
+    from .api import CameraGroup, Tracker, track
+    from .detectors.opencv import HOGDescriptor
+    from .results import Result, to_dataframe
+
+__version__ = "0.1.0"
+__all__ = ["CameraGroup", "HOGDescriptor", "InputError", "LineCounter", "Result", "Tracker", "ZoneCounter", "to_dataframe", "track"]
+
+# Imported on first use, so that the command line can answer `--help` without torch.
+_HOMES = {
+    "CameraGroup": "api",
+    "HOGDescriptor": "detectors.opencv",
+    "LineCounter": "analytics.counting",
+    "Result": "results",
+    "Tracker": "api",
+    "ZoneCounter": "analytics.counting",
+    "to_dataframe": "results",
+    "track": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -26,9 +26,12 @@ def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[...,
     """Declare `torchtrack::<schema>`, served by the function of that name in `package`'s back ends."""
     name = schema.partition("(")[0]
 
+    @functools.cache
+    def implementation(device_type: str) -> Callable[..., Any]:
+        return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name)
+
     def run(*args: Any) -> Any:
-        backend = importlib.import_module(f"{package}.{backend_name(args[0].device.type)}")
-        return getattr(backend, name)(*(a.contiguous() if isinstance(a, torch.Tensor) else a for a in args))
+        return implementation(args[0].device.type)(*(a.contiguous() if isinstance(a, torch.Tensor) else a for a in args))
 
     _LIBRARY.define(schema)
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")

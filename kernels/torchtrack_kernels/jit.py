@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import logging
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,20 +10,45 @@ from typing import Any
 
 import numba
 import torch
+from numba.core import event
 
 
-def jit(function: Callable[..., Any]) -> Any:
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+class _Notice(event.Listener):
+    """Says once that the long pause is compilation."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("torchtrack"):
+            self.said = True
+            logging.getLogger("torchtrack").warning("compiling CPU kernels; this takes a minute or so, and only the first time")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` with Numba: no GIL, cached on disk wherever there is a writable place."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # neither the package folder nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def flat(function: Callable[..., Any]) -> Any:
+    """`jit` for a function that allocates nothing, and so can slice arrays without counting references."""
+    return jit(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a small helper into its callers. It may not allocate: it counts no references."""
-    return numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)(function)
+    """Compile a `flat` helper into its callers."""
+    return numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 @functools.cache
@@ -36,6 +62,9 @@ def spread(task: Callable[[int], Any], count: int) -> None:
     Numba's own thread pool would spin beside PyTorch's, and is not safe to enter from the detector
     thread and the host loop at once. These threads sleep when idle.
     """
+    if count == 1:
+        task(0)
+        return
     tickets = itertools.count()
 
     def work() -> None:

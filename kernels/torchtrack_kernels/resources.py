@@ -24,6 +24,7 @@ KERNELS = (
     (hog.blocks_kernel, "BIFiiii", (hog.STRIP,), hog.BLOCK_OPTIONS),
     (hog.scores_kernel, "FIFFfii", (hog.WINDOWS,), {}),
     (flow.halve_kernel, "BiBiii", (flow.PIXELS,), {}),
+    (flow.corners_kernel, "BiiiIF", (), {"num_warps": flow.WARPS}),
     (flow.track_kernel, "BiiiFIIifF", (), {"num_warps": flow.WARPS}),
     (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), {}),
     (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, {"num_warps": mcmc.WARPS}),

@@ -38,7 +38,8 @@ def test_pyramids_equal_opencv(any_backend, size, skip):
         levels = [frame.numpy()]
         for _ in range(skip + 2):
             levels.append(cv2.pyrDown(levels[-1]))
-        assert np.array_equal(pyramid, np.concatenate([level.ravel() for level in levels[skip:]]))
+        expected = np.concatenate([level.ravel() for level in levels[skip:]])
+        assert np.array_equal(pyramid, np.pad(expected, (0, -len(expected) % 8)))
 
 
 @pytest.mark.parametrize(("window", "tolerance"), [(15, 0.0), (7, 0.5)])
@@ -49,10 +50,26 @@ def test_tracks_match_the_reference(backend, reference, window, tolerance):
     torch.testing.assert_close(backend(*args), expected, atol=5e-3, rtol=0, equal_nan=True)
 
 
+CELLS = torch.tensor([[0, 0, 40, 30, 1], [3, 1, 20, 9, 2], [1, 2, 0, 17, 1], [2, 0, 95, -3, 3], [5, 0, 9, 9, 1]]).int()
+
+
+def test_corners_match_the_reference(backend, reference):
+    args = ("flow", "find_corners", *journeys(15, 0.0)[:3], CELLS)
+    assert torch.equal(backend(*args), reference(*args))
+
+
+def test_finds_the_corner_of_a_square():
+    frame = torch.zeros(1, 64, 64, dtype=torch.uint8)
+    frame[0, 30:, 20:] = 200
+    corner = flow.find_corners(flow.build_pyramids(frame, 0, 1), (64, 64), torch.tensor([[0, 0, 19, 31, 1]]).int())
+    assert corner.tolist() == [[20, 30]]
+
+
 def test_nothing_to_do(any_backend):
     pyramids, height, width, points, plan, route, *_ = journeys(15, 0.0)
     assert any_backend("flow", "track_points", pyramids, height, width, points[:0], plan[:0], route, 0, 15, 0.0).shape == (0, 3)
-    assert any_backend("flow", "build_pyramids", scene([(0, 0)])[:0], 1, 1).shape == (0, 34 * 47)
+    assert any_backend("flow", "build_pyramids", scene([(0, 0)])[:0], 1, 1).shape == (0, 1600)
+    assert any_backend("flow", "find_corners", pyramids, height, width, plan[:0]).shape == (0, 2)
 
 
 @pytest.mark.parametrize("shift", [(0.25, -0.4), (3.7, 1.1), (-6.15, 4.5)])
@@ -65,6 +82,7 @@ def test_recovers_sub_pixel_shifts(shift):
 def test_opcheck(opcheck):
     pyramids, height, width, points, plan, route, *_ = journeys(9, 1.0)
     opcheck(torch.ops.torchtrack.build_pyramids, scene([(0, 0)]), 1, 2)
+    opcheck(torch.ops.torchtrack.find_corners, pyramids, height, width, CELLS)
     opcheck(torch.ops.torchtrack.track_points, pyramids, height, width, points[:2], plan[:2], route, 4, 9, 1.0)
 
 

@@ -4,15 +4,20 @@ import torch
 from torch import Tensor
 
 from ..dispatch import define, require
-from .layout import MAX_WINDOW, halved, level_offsets
+from .layout import MAX_WINDOW, halved, packed_length
 
 
 def _fake_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     count, height, width = frames.shape
-    return frames.new_empty((count, level_offsets(halved(height, skip), halved(width, skip), levels)[-1]))
+    return frames.new_empty((count, packed_length(halved(height, skip), halved(width, skip), levels)))
 
 
 _build = define(__name__, "build_pyramids(Tensor frames, int skip, int levels) -> Tensor", _fake_pyramids)
+_corners = define(
+    __name__,
+    "find_corners(Tensor pyramids, int height, int width, Tensor cells) -> Tensor",
+    lambda pyramids, height, width, cells: cells.new_empty((cells.shape[0], 2), dtype=torch.float32),
+)
 _track = define(
     __name__,
     "track_points(Tensor pyramids, int height, int width, Tensor points, Tensor plan, Tensor route, int rows,"
@@ -39,6 +44,22 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     require(frames.dtype == torch.uint8 and frames.dim() == 3, "frames must be uint8 (B, H, W)")
     require(skip >= 0 and levels >= 1 and min(frames.shape[1:]) > 0, "a pyramid needs pixels and a level")
     return _build(frames, skip, levels)
+
+
+def find_corners(pyramids: Tensor, size: tuple[int, int], cells: Tensor) -> Tensor:
+    """Pick the best Shi-Tomasi corner among the 5x5 places of each cell.
+
+    Args:
+        pyramids: (slots, bytes) uint8.
+        size: height and width of level 0.
+        cells: (N, 5) int32: slot, level, and the centre x, y and spacing of the places in that level's pixels.
+
+    Returns:
+        (N, 2) float32, in level-0 pixels.
+    """
+    require(pyramids.dtype == torch.uint8 and pyramids.dim() == 2, "pyramids must be uint8 (slots, bytes)")
+    require(cells.dtype == torch.int32 and cells.shape[1:] == (5,), "cells must be int32 (N, 5)")
+    return _corners(pyramids, *size, cells)
 
 
 def track_points(

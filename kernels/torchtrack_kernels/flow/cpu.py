@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import simd
 from ..jit import inline, jit, spread
 from ..simd import LANES, load, store
-from .layout import CONVERGED, ITERATIONS, MAX_WINDOW, MIN_EIGENVALUE, halved, level_offsets
+from .layout import CONVERGED, ITERATIONS, MAX_WINDOW, MIN_EIGENVALUE, SEARCH, halved, level_offsets, packed_length
 
 _SPAN = LANES + 3  # pixels read along a patch's side: the lanes, a rim, and one more to interpolate
 _STEPS_PER_TASK = 200  # about half a millisecond: enough to pay for waking a thread
@@ -57,8 +57,9 @@ def _halve(source: Array, height: int, width: int, out: Array) -> None:
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     count, height, width = frames.shape
     offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
-    out = frames.new_empty((count, offsets[-1]))
-    sources, targets = frames.numpy(), out.numpy()
+    sources = frames.numpy()
+    targets = np.empty((count, packed_length(halved(height, skip), halved(width, skip), levels)), np.uint8)
+    targets[:, offsets[-1] :] = 0
 
     def task(i: int) -> None:
         image = sources[i].ravel()
@@ -73,6 +74,49 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
             image = smaller
 
     spread(task, count)
+    return torch.from_numpy(targets) if count else frames.new_empty(targets.shape)
+
+
+@jit
+def _corners(pyramids: Array, full_height: int, full_width: int, cells: Array, out: Array) -> None:
+    side = SEARCH + 4
+    patch, products = np.zeros((side + 1) * LANES, np.float32), np.zeros((3, side + 1, LANES), np.float32)
+    sums = np.empty((3, LANES), np.float32)  # whole numbers below 2^24, and so exact
+    for n in range(len(cells)):
+        slot, level, x, y, step = cells[n, 0], cells[n, 1], cells[n, 2], cells[n, 3], cells[n, 4]
+        start, height, width = 0, full_height, full_width
+        for _ in range(level):
+            start, height, width = start + height * width, (height + 1) // 2, (width + 1) // 2
+        for i in range(side):
+            row = start + min(max(y + step * (i - side // 2), 0), height - 1) * width
+            for j in range(side):
+                patch[i * LANES + j] = pyramids[slot, row + min(max(x + step * (j - side // 2), 0), width - 1)]
+        plane = (side + 1) * LANES
+        for at in range(0, (side - 2) * LANES, LANES):
+            gx = load(patch, at + LANES + 2) - load(patch, at + LANES)
+            gy = load(patch, at + 2 * LANES + 1) - load(patch, at + 1)
+            store(products, at, gx * gx)
+            store(products, plane + at, gx * gy)
+            store(products, 2 * plane + at, gy * gy)
+        best = -1.0
+        for i in range(SEARCH):
+            for k in range(3):
+                total = simd.splat(0)
+                for at in range(k * plane + i * LANES, k * plane + (i + 3) * LANES, LANES):
+                    total += load(products, at) + load(products, at + 1) + load(products, at + 2)
+                store(sums, k * LANES, total)
+            for j in range(SEARCH):
+                xx, xy, yy = np.float64(sums[0, j]), np.float64(sums[1, j]), np.float64(sums[2, j])
+                response = xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)
+                if response > best:
+                    best = response
+                    out[n, 0] = min(max(x + step * (j - SEARCH // 2), 0), width - 1) << level
+                    out[n, 1] = min(max(y + step * (i - SEARCH // 2), 0), height - 1) << level
+
+
+def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
+    out = torch.empty(len(cells), 2)
+    _corners(pyramids.numpy(), height, width, cells.numpy(), out.numpy())
     return out
 
 

@@ -10,11 +10,12 @@ import triton.language as tl
 from torch import Tensor
 
 from . import layout
-from .layout import halved, level_offsets
+from .layout import halved, level_offsets, packed_length
 
 _ITERATIONS = tl.constexpr(layout.ITERATIONS)
 _CONVERGED = tl.constexpr(layout.CONVERGED**2)
 _MIN_EIGENVALUE = tl.constexpr(layout.MIN_EIGENVALUE)
+_SEARCH = tl.constexpr(layout.SEARCH)
 PIXELS = 512  # output pixels per program of the pyramid kernel
 WARPS = 1  # per point: its sums then need no shared memory
 
@@ -41,14 +42,48 @@ def halve_kernel(source, source_stride, out, out_stride, height, width, PIXELS: 
 
 
 @triton.jit
+def _level(height, width, level):
+    offset = height * 0
+    for _ in range(level):
+        offset, height, width = offset + height * width, (height + 1) // 2, (width + 1) // 2
+    return offset, height, width
+
+
+@triton.jit
+def _clamp(index, size):
+    return tl.minimum(tl.maximum(index, 0), size - 1)
+
+
+@triton.jit(do_not_specialize=["length", "full_height", "full_width"], do_not_specialize_on_alignment=["cells"])
+def corners_kernel(pyramids, length, full_height, full_width, cells, out):
+    cell = cells + tl.program_id(0) * 5
+    level, step, place = tl.load(cell + 1), tl.load(cell + 4), tl.arange(0, 32)
+    offset, height, width = _level(full_height, full_width, level)
+    image = pyramids + tl.load(cell).to(tl.int64) * length + offset
+    x, y = tl.load(cell + 2) + step * (place % _SEARCH - 2), tl.load(cell + 3) + step * (place // _SEARCH - 2)
+    tap = tl.arange(0, 16)[None, :]  # the 3x3 neighbourhood of each place
+    u, v = x[:, None] + step * (tap % 3 - 1), y[:, None] + step * (tap // 3 - 1)
+    row, column = image + _clamp(v, height) * width, image + _clamp(u, width)
+    gx = tl.load(row + _clamp(u + step, width), tap < 9, 0).to(tl.int32)
+    gx -= tl.load(row + _clamp(u - step, width), tap < 9, 0).to(tl.int32)
+    gy = tl.load(column + _clamp(v + step, height) * width, tap < 9, 0).to(tl.int32)
+    gy -= tl.load(column + _clamp(v - step, height) * width, tap < 9, 0).to(tl.int32)
+    xx, xy, yy = tl.sum(gx * gx, 1).to(tl.float64), tl.sum(gx * gy, 1).to(tl.float64), tl.sum(gy * gy, 1).to(tl.float64)
+    response = tl.where(place < _SEARCH * _SEARCH, xx + yy - tl.sqrt((xx - yy) * (xx - yy) + 4 * xy * xy), -1.0)
+    best = place == tl.argmax(response, 0)
+    corner = out + 2 * tl.program_id(0) + 0 * place
+    tl.store(corner, (_clamp(x, width) << level).to(tl.float32), best)
+    tl.store(corner + 1, (_clamp(y, height) << level).to(tl.float32), best)
+
+
+@triton.jit
 def _patch(image, height, width, x, y):
     """The bilinear 16x16 patch whose top-left sample is at (x, y)."""
     x, y = tl.minimum(tl.maximum(x, -1e4), 1e5), tl.minimum(tl.maximum(y, -1e4), 1e5)
     left, top = tl.floor(x), tl.floor(y)
     columns, rows = left.to(tl.int32) + tl.arange(0, 16)[None, :], top.to(tl.int32) + tl.arange(0, 16)[:, None]
-    west, east = tl.minimum(tl.maximum(columns, 0), width - 1), tl.minimum(tl.maximum(columns + 1, 0), width - 1)
-    north = image + tl.minimum(tl.maximum(rows, 0), height - 1) * width
-    south = image + tl.minimum(tl.maximum(rows + 1, 0), height - 1) * width
+    west, east = _clamp(columns, width), _clamp(columns + 1, width)
+    north, south = image + _clamp(rows, height) * width, image + _clamp(rows + 1, height) * width
     upper, lower = tl.load(north + west).to(tl.float32), tl.load(south + west).to(tl.float32)
     upper += (tl.load(north + east).to(tl.float32) - upper) * (x - left)
     lower += (tl.load(south + east).to(tl.float32) - lower) * (x - left)
@@ -62,9 +97,7 @@ def _step(first, second, full_height, full_width, x, y, dx, dy, fine, coarse, wi
     residual = tl.full((), -1.0, tl.float32)
     for down in range(coarse - fine + 1):
         level = coarse - down
-        offset, height, width = full_height * 0, full_height, full_width
-        for _ in range(level):
-            offset, height, width = offset + height * width, (height + 1) // 2, (width + 1) // 2
+        offset, height, width = _level(full_height, full_width, level)
         scale = (1 << level).to(tl.float32)
         left, top = x / scale - window // 2, y / scale - window // 2
         template = _patch(first + offset, height, width, left, top)
@@ -122,7 +155,7 @@ def track_kernel(pyramids, length, height, width, points, plans, route, window, 
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     count, height, width = frames.shape
     offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
-    out = frames.new_empty((count, offsets[-1]))
+    out = frames.new_zeros((count, packed_length(halved(height, skip), halved(width, skip), levels)))
     image = frames.flatten(1)
     if not skip:
         out[:, : offsets[1]] = image
@@ -133,6 +166,13 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
             image, image.stride(0), smaller, smaller.stride(0), halved(height, n - 1), halved(width, n - 1), PIXELS
         )
         image = smaller
+    return out
+
+
+def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
+    out = cells.new_empty((len(cells), 2), dtype=torch.float32)
+    if len(cells):
+        corners_kernel[(len(cells),)](pyramids, pyramids.shape[1], height, width, cells, out, num_warps=WARPS)
     return out
 
 

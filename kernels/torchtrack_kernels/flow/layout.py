@@ -1,6 +1,7 @@
 """How a pyramid is packed into bytes, the plan of a point's journey, and Lucas-Kanade's constants."""
 
 MAX_WINDOW = 15  # a row of the window fits one 16-lane vector
+SEARCH = 5  # a corner is the best of SEARCH x SEARCH places
 ITERATIONS = 20
 CONVERGED = 0.01  # pixels
 MIN_EIGENVALUE = 0.1  # of the mean structure tensor, in (grey levels per pixel)^2; OpenCV's default, rescaled
@@ -16,8 +17,13 @@ def halved(size: int, times: int = 1) -> int:
 
 
 def level_offsets(height: int, width: int, levels: int) -> tuple[int, ...]:
-    """Where each level starts in a packed pyramid; the last entry is the pyramid's length."""
+    """Where each level starts in a packed pyramid, and where the last ends."""
     offsets = [0]
     for level in range(levels):
         offsets.append(offsets[-1] + halved(height, level) * halved(width, level))
     return tuple(offsets)
+
+
+def packed_length(height: int, width: int, levels: int) -> int:
+    """A pyramid's length, padded with zeros so that it can be copied as 64-bit words."""
+    return (level_offsets(height, width, levels)[-1] + 7) // 8 * 8

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .layout import CONVERGED, ITERATIONS, MIN_EIGENVALUE, halved, level_offsets
+from .layout import CONVERGED, ITERATIONS, MIN_EIGENVALUE, SEARCH, halved, level_offsets
 
 
 def _halve(frames: Tensor, axis: int) -> Tensor:
@@ -19,7 +19,21 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     images = [frames]
     for _ in range(skip + levels - 1):
         images.append(((_halve(_halve(images[-1].int(), 1), 2) + 128) // 256).byte())
-    return torch.cat([image.flatten(1) for image in images[skip:]], 1)
+    packed = torch.cat([image.flatten(1) for image in images[skip:]], 1)
+    return torch.nn.functional.pad(packed, (0, -packed.shape[1] % 8))
+
+
+def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
+    slot, level, x, y, step = cells.long()[..., None].unbind(1)
+    rows, columns = (height - 1 >> level) + 1, (width - 1 >> level) + 1
+    start = slot * pyramids.shape[1] + torch.tensor(level_offsets(height, width, 16), device=cells.device)[level]
+    reach = step * (torch.arange(SEARCH + 4, device=cells.device) - SEARCH // 2 - 2)
+    xs, ys = (x + reach).clamp(min=0).minimum(columns - 1), (y + reach).clamp(min=0).minimum(rows - 1)
+    patch = pyramids.take((start + ys * columns)[:, :, None] + xs[:, None, :]).double()
+    gx, gy = patch[:, 1:-1, 2:] - patch[:, 1:-1, :-2], patch[:, 2:, 1:-1] - patch[:, :-2, 1:-1]
+    xx, xy, yy = (p.unfold(1, 3, 1).unfold(2, 3, 1).sum((3, 4)) for p in (gx * gx, gx * gy, gy * gy))
+    best = (xx + yy - ((xx - yy) ** 2 + 4 * xy * xy).sqrt()).flatten(1).argmax(1, keepdim=True)
+    return (torch.cat([xs.gather(1, best % SEARCH + 2), ys.gather(1, best // SEARCH + 2)], 1) << level).float()
 
 
 def _patches(images: Tensor, slot: Tensor, centre: Tensor, side: int) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..jit import inline, jit, spread
+from ..jit import flat, inline, jit, spread
 from . import layout as at
 from .layout import CHANGE_TYPE, IMPOSSIBLE, IMPROVEMENT, MOVE_ALONE, MOVE_EARLIER, MOVE_LATER, MOVES, SWEEP
 
@@ -72,7 +72,7 @@ def _link(end: Array, start: Array, dt: float, flows: Array, theta: Array) -> tu
     )
 
 
-@jit
+@flat
 def _score(states: Array, times: Array, candidates: Array, flows: Array, theta: Array, out: Array) -> None:
     for j in range(len(candidates)):
         for k in range(candidates.shape[1]):
@@ -200,7 +200,7 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
             number += 1
     total, highest, unsaved = 0.0, 0.0, False
     sweep = size * width * SWEEP if greedy else steps
-    limit, place = sweep, -1
+    limit, place, changed = sweep, -1, 0
     for n in range(steps):
         if n >= limit:
             break
@@ -213,6 +213,8 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
             place, move, coin = (first >> 4) * size * width >> 28, first % MOVES, first >> 3 & 1
         j = np.int64(np.uint32(place) // np.uint32(width))
         i = np.int64(candidates[j, place - j * width])
+        if greedy and move >= MOVE_ALONE and place - j * width >= 2 and n - changed >= 2 * SWEEP:
+            continue  # this very proposal was refused two places ago, and nothing has changed since
         if move == CHANGE_TYPE:
             if links[j, _PREVIOUS] >= 0:
                 continue
@@ -235,7 +237,7 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
         elif not math.log(((_mix(key ^ _mix(2 * n + 1)) >> 9) + 0.5) / 2**23 / hastings) < gain:
             continue
 
-        total, number, limit = total + gain, number + born, n + 1 + sweep
+        total, number, limit, changed = total + gain, number + born, n + 1 + sweep, n + 1
         if total > highest + IMPROVEMENT:
             highest, unsaved = total, True
         elif unsaved:  # the best is copied only as the chain leaves it

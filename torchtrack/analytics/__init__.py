@@ -1,0 +1,1 @@
+"""Answers drawn from results: counts, dwell times and pictures."""

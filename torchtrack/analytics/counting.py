@@ -1,0 +1,105 @@
+"""Line crossings and zone visits, judged by the feet.
+
+Both use hysteresis: someone changes side only after getting `margin` heights past the boundary, so
+a box that jitters on it counts for nothing.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry.boxes import feet, heights
+from ..results import Result
+
+_FORGET = 60.0  # seconds after which a person's side of a line is forgotten
+_GRACE = 3.0  # seconds that someone may be hidden without ending a visit
+
+
+def _people(result: Result) -> Iterator[tuple[int, np.ndarray, float]]:
+    boxes = result.boxes.numpy().astype(float)
+    return zip(result.ids.tolist(), feet(boxes), heights(boxes).tolist(), strict=True)
+
+
+class Crossing(NamedTuple):
+    index: int
+    time: float
+    id: int
+    direction: str  # "right" or "left"
+
+
+class LineCounter:
+    """Counts crossings of the segment from `start` to `end`, in pixels.
+
+    Looking along the segment on the screen, a person crosses to its `right` or to its `left`: for a
+    line drawn upwards these are the screen's own right and left.
+    """
+
+    def __init__(self, start: Sequence[float], end: Sequence[float], margin: float = 0.1) -> None:
+        self._start, along = np.array(start, float), np.subtract(end, start, dtype=float)
+        self._length, self._margin = float(np.hypot(*along)), margin
+        if not self._length > 0:
+            raise InputError("a line needs two different points")
+        self._axes = np.array([along, [-along[1], along[0]]]) / self._length
+        self._sides: dict[int, tuple[float, float, float, float, float]] = {}
+        self.counts = {"right": 0, "left": 0}
+
+    def update(self, result: Result) -> list[Crossing]:
+        """Take the next result, and return the crossings that it completes."""
+        crossings = []
+        for identity, foot, height in _people(result):
+            along, across = (self._axes @ (foot - self._start)).tolist()
+            side, last_along, last_across, passed, _ = self._sides.get(identity, (np.sign(across), along, across, along, 0))
+            if (across > 0) != (last_across > 0):  # where the path last met the endless line
+                passed = last_along + (along - last_along) * last_across / (last_across - across)
+            if abs(across) > self._margin * height and np.sign(across) != side:
+                if side and 0 <= passed <= self._length:
+                    crossings.append(Crossing(result.index, result.time, identity, "right" if across > 0 else "left"))
+                    self.counts[crossings[-1].direction] += 1
+                side = np.sign(across)
+            self._sides[identity] = side, along, across, passed, result.time
+        self._sides = {identity: state for identity, state in self._sides.items() if result.time - state[-1] < _FORGET}
+        return crossings
+
+
+@dataclass
+class Visit:
+    id: int
+    entered: float
+    left: float  # the last time seen inside
+
+    @property
+    def dwell(self) -> float:
+        return self.left - self.entered
+
+
+class ZoneCounter:
+    """Follows who is inside the polygon through `points`, in pixels."""
+
+    def __init__(self, points: Sequence[Sequence[float]], margin: float = 0.05) -> None:
+        self._polygon, self._margin = np.array(points, np.float32), margin
+        if self._polygon.ndim != 2 or self._polygon.shape[1] != 2 or len(self._polygon) < 3:
+            raise InputError("a zone needs at least three (x, y) points")
+        self._open: dict[int, Visit] = {}
+        self.occupancy = 0  # people inside in the latest result
+
+    def update(self, result: Result) -> list[Visit]:
+        """Take the next result, and return the visits that have ended."""
+        import cv2
+
+        ended, self.occupancy = [], 0
+        for identity, foot, height in _people(result):
+            depth = cv2.pointPolygonTest(self._polygon, tuple(foot), True) / height
+            if depth > (-self._margin if identity in self._open else self._margin):
+                self._open.setdefault(identity, Visit(identity, result.time, result.time)).left = result.time
+                self.occupancy += 1
+            elif identity in self._open:
+                ended.append(self._open.pop(identity))
+        return ended + [self._open.pop(n) for n, visit in list(self._open.items()) if result.time - visit.left > _GRACE]
+
+    def flush(self) -> list[Visit]:
+        """End the visits still going on."""
+        visits, self._open = list(self._open.values()), {}
+        return visits

@@ -1,0 +1,87 @@
+"""What the terminal shows: messages, progress, and the reaction to Ctrl-C."""
+
+import contextlib
+import logging
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NoReturn
+
+if TYPE_CHECKING:
+    from ..engine.feed import CameraStats
+
+_ROWS = 30  # cameras shown at once
+
+
+def say(message: str) -> None:
+    from ..io.locations import redact
+
+    print(" ".join(redact(message).splitlines()), file=sys.stderr, flush=True)
+
+
+def fail(message: str, status: int = 1) -> NoReturn:
+    say(f"error: {message}")
+    sys.exit(status)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"warning: {record.getMessage()}" if record.levelno >= logging.WARNING else record.getMessage())
+
+
+def start_logging() -> None:
+    log = logging.getLogger("torchtrack")
+    log.handlers, log.propagate = [_Handler()], False
+    log.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
+
+
+class Interrupts(threading.Event):
+    """Set by the first SIGINT or SIGTERM, so that the run can end in order. A second one ends it at once."""
+
+    status = 0
+
+    def __enter__(self) -> "Interrupts":
+        self._before = {number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)}
+        return self
+
+    def _handle(self, number: int, _: Any) -> None:
+        self.status = 128 + number
+        self.set()
+        signal.signal(number, signal.SIG_DFL)
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
+
+
+def figures(stats: "CameraStats", live: bool) -> str:
+    text = f"{stats.frames} frames, {stats.people} people, {stats.fps:.1f} fps, {stats.detection_rate:.1f} detections/s"
+    return text + (f", {stats.delay:.1f} s delay, {stats.dropped} dropped" if live else "")
+
+
+@contextlib.contextmanager
+def progress(live: set[str], quiet: bool) -> Iterator[Callable[[dict[str, "CameraStats"]], None]]:
+    """A bar and figures for each running camera, on a terminal only."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+    console, tasks = Console(stderr=True), {}
+    columns = TextColumn("{task.description}", markup=False), BarColumn(20), TimeRemainingColumn(), TextColumn("{task.fields[figures]}")
+    if quiet or not console.is_terminal:
+        yield lambda _: None
+        return
+    with Progress(*columns, console=console, transient=True, auto_refresh=False) as bars:
+
+        def show(running: dict[str, "CameraStats"]) -> None:
+            for name in tasks.keys() - running.keys():
+                bars.remove_task(tasks.pop(name))
+            for name, stats in list(running.items())[:_ROWS]:
+                if name not in tasks:
+                    tasks[name] = bars.add_task(name, total=stats.length, figures="")
+                bars.update(tasks[name], completed=stats.frames, figures=figures(stats, name in live))
+            bars.refresh()
+
+        yield show

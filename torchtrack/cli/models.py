@@ -1,0 +1,85 @@
+"""`torchtrack train` and `learn`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from ..errors import InputError
+from . import options as shared
+from .console import say
+from .options import option
+
+_LEARN_EVERY = 3.0  # seconds of video between runs of the parameters' chain
+
+
+def train(
+    data: Annotated[Path, typer.Argument(help="A folder or zip with person/ and background/ crops; with --boxes, a video or image folder.")],
+    out: Annotated[Path, option(None, "The model, for --detector.", "FILE.json")],
+    boxes: Annotated[Path | None, option(None, "Everyone's boxes in DATA, in any ground-truth format.", "FILE")] = None,
+    kind: Annotated[Literal["body", "head"], option(None, "What to detect.")] = "body",
+    crop_box: Annotated[tuple[float, float, float, float] | None, option(None, "The object in each crop. Default: as in INRIA's.", "L T R B")] = None,
+    rounds: Annotated[int, option(None, "Of hard-negative mining.", "N", min=0, max=20)] = 2,
+    credit: Annotated[str, option(None, "Whose data this is; kept in the model.", "TEXT")] = "",
+    seed: Annotated[int, option(None, "For the first, random negatives.", "N", min=0)] = 0,
+    device: shared.DeviceName = None,
+) -> None:
+    """Train a HOG detector on labelled boxes or crops."""
+    from ..detectors import examples, training
+    from ..engine.device import Device, resolve
+    from ..io.staging import write_whole
+    from ..jobs.job import check_paths
+
+    if crop_box and not (crop_box[0] + 4 <= crop_box[2] and crop_box[1] + 4 <= crop_box[3]):
+        raise InputError("--crop-box is left, top, right, bottom, and at least 4 pixels each way")
+    check_paths([out], [data, *([boxes] if boxes else [])])
+    where = Device(resolve(device or "auto"))
+    labelled = examples.from_boxes(data, boxes, kind) if boxes else examples.from_crops(data, kind, crop_box)
+    model = training.train(labelled, kind, rounds, seed, where, say)
+    write_whole(out, dataclasses.replace(model, credit=credit).dumps().encode())
+    print(f"Wrote {out}; use it with --detector {out}")
+
+
+def learn(
+    source: Annotated[Path, typer.Argument(help="A video, image folder or sequence folder. It needs no labels.")],
+    out: Annotated[Path, option(None, "The learned settings, for --config.", "FILE.toml")],
+    proposals: Annotated[int, option(None, "Metropolis-Hastings steps per three seconds of video.", "N", min=1)] = 60,
+    detector: shared.Detector = None,
+    detections: shared.Detections = None,
+    detect_every: shared.DetectEvery = None,
+    detect_hz: shared.DetectHz = None,
+    config: shared.ConfigFile = None,
+    preset: shared.Preset = None,
+    fps: shared.Fps = None,
+    seed: shared.Seed = None,
+    device: shared.DeviceName = None,
+) -> None:
+    """Learn the mcmc tracker's noise and motion parameters from footage."""
+    from .. import config as configs
+    from ..engine.runner import Runner
+    from ..io.staging import write_whole
+    from ..jobs.job import Job, Outputs, check_paths
+    from ..trackers.mcmc import McmcTracker
+    from ..trackers.mcmc.learning import Learner
+
+    settings = configs.load(
+        config, tracker="mcmc", detector=detector, detections=detections, detect_every=detect_every, detect_hz=detect_hz,
+        preset=preset, fps=fps, seed=seed, device=device, live=False, mcmc={"learn_noise": False},
+    )  # fmt: skip
+    check_paths([out], Job("", source, settings, Outputs()).inputs() + ([config] if config else []))
+    learner, runner, due = Learner(settings.mcmc, settings.seed), Runner(settings.device), _LEARN_EVERY
+    feed = runner.add(source.name, source, settings)
+    while runner.feeds:
+        camera = feed.camera
+        runner.step()
+        if camera and isinstance(camera.method, McmcTracker) and (camera.window.now >= due or not runner.feeds):
+            learner.step(camera.method, proposals)
+            due += _LEARN_EVERY
+    runner.close()
+    if feed.error:
+        raise feed.error
+    if (learned := learner.estimate()) is None:
+        raise InputError(f"nobody was tracked in {source}, so there is nothing to learn from")
+    write_whole(out, configs.dumps(dataclasses.replace(settings, mcmc=learned), ("flow", "output", "mcmc")).encode())
+    print(f"Wrote {out}; use it with --config {out}")

@@ -1,0 +1,22 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def option(panel: str | None, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **more)
+
+
+DETECTORS = "hog (default), head, hog+head, background, torchvision:NAME, FILE.onnx, or a file from `train`."
+Detector = Annotated[str | None, option("Detection", DETECTORS, "NAME")]
+Detections = Annotated[Path | None, option("Detection", "Recorded detections instead of a detector; may be relative to each sequence folder.", "FILE")]
+DetectEvery = Annotated[int | None, option("Detection", "Detect on frames 1, 1+N, 1+2N, ... only.", "N")]
+DetectHz = Annotated[float | None, option("Detection", "Detections per second. Default: 5; every frame if recorded.", "HZ")]
+ConfigFile = Annotated[Path | None, option("Tracking", "Settings, lines, zones and cameras. Flags win.", "FILE.toml")]
+Preset = Annotated[str | None, option("Tracking", "benfold-reid: the model as published.", "NAME")]
+Fps = Annotated[float | None, option("Tracking", "Frame rate, overriding the source's timestamps.", "FPS", "--fps")]
+Seed = Annotated[int | None, option("Tracking", "Files give the same output for the same seed. Default: 0.", "N")]
+DeviceName = Annotated[str | None, option("Machine", "auto (default), cpu, cuda or cuda:N.", "NAME", "--device")]

@@ -1,0 +1,146 @@
+"""Moving people as blobs of foreground, from an adaptive Gaussian mixture at each pixel."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ..engine.device import Device
+from ..geometry.boxes import BODY_ASPECT, heights
+from ..io.pictures import Size
+from ..settings import DetectorSettings
+from .base import Detections, Detector, View, magnification
+from .scene import Perspective
+
+_COMPONENTS = 3
+_PIXELS = 384 * 288
+_HISTORY = 60.0  # seconds
+_MATCH, _FOREGROUND = 9.0, 16.0  # squared deviations
+_BACKGROUND_SHARE = 0.7  # T of Keaikitse et al., eq. 9
+_VARIANCE = (16.0, 36.0, 100.0)  # least, first and greatest, in grey levels
+_DARKEST_SHADOW = 0.6
+
+
+def mixture_step(mixture: Tensor, images: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+    """Classify a frame of each camera and learn from it, in place (KaewTraKulPong and Bowden, 2002).
+
+    Args:
+        mixture: (B, K, 5, H, W): each component's weight, variance and mean colour.
+        images: (B, 3, H, W) float.
+        rate: (B,) learning rates.
+
+    Returns:
+        (B, H, W) masks of foreground, and of the shadows that were left out of it.
+    """
+    weight, variance, mean = mixture[:, :, 0], mixture[:, :, 1], mixture[:, :, 2:]
+    rate, error = rate[:, None, None, None], images[:, None] - mean
+    square = _dot(error, error)  # (B, K, H, W)
+
+    # The background is the fewest heaviest components whose weights exceed T: those outweighed by less than T.
+    outweighed = sum(other * (other > weight) for other in weight.split(1, 1))
+    background = (outweighed < _BACKGROUND_SHARE) & (weight > 0)
+    explained = _any(background & (square < _FOREGROUND * variance))
+    # A shadow is the background's colour, only darker.
+    power = _dot(mean, mean) + 1e-6
+    shade = _dot(error, mean) / power
+    tint = square - shade * shade * power
+    shadow = _any(background & (shade < 0) & (shade > _DARKEST_SHADOW - 1) & (tint < _MATCH * variance * (1 + shade) ** 2))
+
+    # The heaviest component that matches learns; with none, the lightest is replaced.
+    claim = torch.where((square < _MATCH * variance) & (weight > 0), weight + 1, -weight)
+    claim = claim + 1e-6 * torch.arange(weight.shape[1], device=weight.device)[:, None, None]
+    chosen = claim == claim.amax(1, keepdim=True)
+    fresh = chosen & (claim < 1)
+    weight.mul_(~fresh).lerp_(chosen.float(), rate)
+    gain = chosen * rate / weight.clamp(min=1e-9)
+    mean.addcmul_(gain[:, :, None], error)
+    variance.copy_(torch.where(fresh, _VARIANCE[1], variance + gain * (square - variance)).clamp(_VARIANCE[0], _VARIANCE[2]))
+    weight.div_(sum(weight.split(1, 1)))
+    return ~explained & ~shadow, ~explained & shadow
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return a[:, :, 0] * b[:, :, 0] + a[:, :, 1] * b[:, :, 1] + a[:, :, 2] * b[:, :, 2]
+
+
+def _any(flags: Tensor) -> Tensor:
+    return flags.view(torch.uint8).amax(1).bool()
+
+
+@dataclass
+class _Memory:
+    mixture: Tensor
+    perspective: Perspective
+    time: float
+    frames: int = 0
+
+
+class BackgroundDetector(Detector):
+    """For a camera that does not move. People who touch come out as one blob, unless it is plainly two abreast."""
+
+    rate = 10.0
+
+    def __init__(self, settings: DetectorSettings) -> None:
+        self._settings = settings
+
+    def input_size(self, view: View) -> Size:
+        shrink = math.ceil(math.sqrt(math.prod(view.size) / _PIXELS))
+        return view.size[0] // shrink, view.size[1] // shrink
+
+    def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
+        rates = []
+        for view in views:
+            if view.memory is None:
+                mixture = images.new_zeros((_COMPONENTS, 5, *images.shape[2:]), dtype=torch.float32)
+                view.memory = _Memory(mixture, Perspective(view.size, view.calibration), view.time)
+            view.memory.frames += 1
+            # Expected sufficient statistics at first, then a moving window.
+            rates.append(min(max(1 / view.memory.frames, (view.time - view.memory.time) / _HISTORY), 1))
+            view.memory.time = view.time
+        mixtures = torch.stack([view.memory.mixture for view in views])
+        masks, _ = mixture_step(mixtures, images.float(), device.upload(np.array(rates, np.float32)))
+        found = []
+        for view, mixture, mask in zip(views, mixtures, device.download(masks), strict=True):
+            view.memory.mixture = mixture
+            found.append(self._blobs(mask & (view.memory.frames > 1), view, magnification(view.size, images)))
+        return found
+
+    def _blobs(self, mask: Array, view: View, scale: Array) -> Detections:
+        import cv2
+
+        cleaned = cv2.morphologyEx(mask.astype(np.uint8), cv2.MORPH_OPEN, np.ones((2, 2), np.uint8), anchor=(0, 0))
+        cleaned = cv2.morphologyEx(np.roll(cleaned, (1, 1), (0, 1)), cv2.MORPH_CLOSE, np.ones((7, 3), np.uint8))
+        _, labels, stats, _ = cv2.connectedComponentsWithStats(cleaned)
+        least, most = self._settings.min_height or view.size[0] / 16, self._settings.max_height or np.inf
+        parts = [
+            np.add(part, [x, y, x, y, 0])
+            for label, (x, y, width, height, _) in enumerate(stats.tolist())
+            if label and least <= height * scale[1] <= most
+            for part in _abreast(labels[y : y + height, x : x + width] == label)
+        ]
+        table = np.array(parts).reshape(-1, 5)
+        boxes, perspective = table[:, :4] * scale, view.memory.perspective
+        aspect = (boxes[:, 2] - boxes[:, 0]) / heights(boxes)
+        odds = 2.5 - 8 * np.maximum(0.45 - table[:, 4], 0) - 3 * np.maximum(abs(np.log(aspect / BODY_ASPECT)) - 0.3, 0)
+        if self._settings.perspective:
+            perspective.learn(boxes[odds > 2])
+            odds -= np.minimum(0.25 * perspective.surprise(boxes) ** 2, 5)
+        return Detections(boxes, 1 / (1 + np.exp(-odds)), calibrated=True)
+
+
+def _abreast(blob: Array) -> list[list[float]]:
+    """A blob's boxes and how full each is. One too wide for a person is cut at its thinnest column."""
+    columns = blob.sum(0)
+    rows = np.flatnonzero(blob.any(1))
+    height, width = rows[-1] - rows[0] + 1, len(columns)
+    margin = max(round(0.22 * height), 2)
+    if width > max(0.6 * height, 2 * margin):
+        cut = margin + int(columns[margin:-margin].argmin())
+        if 0 < columns[cut] < 0.7 * min(columns[:cut].max(), columns[cut:].max()):
+            right = [[left + cut, top, edge + cut, bottom, fill] for left, top, edge, bottom, fill in _abreast(blob[:, cut:])]
+            return _abreast(blob[:, :cut]) + right
+    return [[0, rows[0], width, rows[-1] + 1, columns.sum() / (height * width)]]

@@ -1,0 +1,133 @@
+"""The built-in detector: HOG scores, weighed with what the camera's scene has taught it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from torchtrack_kernels.hog import hog_scores
+from torchtrack_kernels.hog.layout import IMAGE
+
+from ..engine.device import Device
+from ..geometry.boxes import HEADS_PER_BODY, overlaps
+from ..geometry.heads import head_to_body
+from ..io.pictures import Size
+from ..settings import DetectorSettings
+from .base import Detections, Detector, View, working_size
+from .hog_model import HogModel
+from .hog_search import Search, group, ladder
+from .scene import Foreground, Perspective
+
+_THUMBNAIL = 160  # rows, about
+_SURVEY = 8  # once perspective is known, a scan still searches one in this many scales everywhere
+_MOST_WINDOWS = 4000
+TUNE = {"floor": -0.9, "slope": 2.0, "support": 0.5, "fg": 3.0, "fg0": 0.25, "fg1": 0.5, "ring": 1.0, "persp": 0.3, "sure": 0.8, "keep": -2.0, "same": 0.55, "rival": 0.35, "inside": 0.75, "gfloor": -2.5, "offset": 0.0, "sw": 1.0, "sh": 1.0, "dy": 0.0}
+
+
+@dataclass
+class _Scene:
+    perspective: Perspective
+    foreground: Foreground
+    scans: int = 0
+
+
+class HogDetector(Detector):
+    """Runs one model or several, such as a body's and a head's. All boxes come out as bodies."""
+
+    def __init__(self, models: Sequence[HogModel], settings: DetectorSettings, device: Device) -> None:
+        self._models = sorted(models, key=lambda model: model.kind == "head")
+        self._settings, self.heads = settings, self._models[0].kind == "head"
+        self._weights = [torch.from_numpy(model.weights).to(device.torch) for model in self._models]
+
+    def _heights(self, model: HogModel, size: Size) -> Array:
+        """The heights of object to look for. Unless told, it enlarges a frame twice at most."""
+        per_body = HEADS_PER_BODY if model.kind == "head" else 1
+        native = (model.box[3] - model.box[1]) * per_body
+        low = max(self._settings.min_height or max(size[0] / 10, native / 2), native / 8)
+        high = self._settings.max_height or size[0] * (2.0 if model.kind == "head" else 1.1)
+        return ladder(low, min(high, 3 * size[0]), self._settings.scale_step) / per_body
+
+    def input_size(self, view: View) -> Size:
+        """The working size will do if it still gives the smallest object half of its window's pixels."""
+        small = working_size(view.size)
+        for model in self._models:
+            if (self._heights(model, view.size)[:1] * small[0] / view.size[0] < 0.5 * (model.box[3] - model.box[1])).any():
+                return view.size
+        return small
+
+    def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
+        for view in views:
+            view.memory = view.memory or _Scene(Perspective(view.size, view.calibration), Foreground(view.size))
+            view.memory.scans += 1
+        searches = [[self._search(model, view) for view in views] for model in self._models]
+        scores = []
+        for model, weights, row in zip(self._models, self._weights, searches, strict=True):
+            regions = np.concatenate([search.regions for search in row])
+            regions[:, IMAGE] = np.repeat(np.arange(len(row)), [len(search.regions) for search in row])
+            scores.append(hog_scores(images, torch.from_numpy(regions), weights, model.bias))
+        if self._settings.foreground:
+            step = max(images.shape[2] // _THUMBNAIL, 1)
+            for view, thumbnail in zip(views, device.download(images[..., step // 2 :: step, step // 2 :: step].contiguous()), strict=True):
+                view.memory.foreground.update(thumbnail.copy(), view.time)
+        counts = [search.grids.prod(1).sum() for row in searches for search in row]
+        parts = np.split(device.download(torch.cat(scores)), np.cumsum(counts)[:-1])
+        return [self._people(view, [row[n] for row in searches], parts[n :: len(views)]) for n, view in enumerate(views)]
+
+    def _search(self, model: HogModel, view: View) -> Search:
+        scene, heights = view.memory, self._heights(model, view.size)
+        if not self._settings.perspective or model.kind == "head":
+            return Search.over(model, view.size, heights)
+
+        def band(tall: Array) -> tuple[Array, Array]:
+            highest, lowest = scene.perspective.band(tall)
+            survey = (np.arange(len(tall)) + 3 * scene.scans) % _SURVEY == 0  # so that a wrong guess can be unlearned
+            return np.where(survey, -np.inf, highest), np.where(survey, np.inf, lowest)
+
+        return Search.over(model, view.size, heights, band)
+
+    def _people(self, view: View, searches: Sequence[Search], scores: Sequence[Array]) -> Detections:
+        boxes, odds, heads, volume = np.zeros((0, 4)), np.zeros(0), np.zeros(0, bool), []
+        for search, dense in zip(searches, scores, strict=True):
+            found, belief, windows = self._examine(view, search, dense)
+            new = overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3  # a head adds nothing to a body that was seen
+            boxes, odds = np.concatenate([boxes, found[new]]), np.concatenate([odds, belief[new]])
+            heads = np.concatenate([heads, np.full(new.sum(), search.model.kind == "head")])
+            volume.append(windows)
+        return Detections(boxes, 1 / (1 + np.exp(-odds)), heads, np.concatenate(volume) if view.dense else None, calibrated=True)
+
+    def _examine(self, view: View, search: Search, scores: Array) -> tuple[Array, Array, Array]:
+        """One model's people and their log odds, and (N, 5) boxes and log odds of all windows worth a thought."""
+        model, scene, T = search.model, view.memory, TUNE
+        margins = scores - (model.threshold if self._settings.threshold is None else self._settings.threshold)
+        windows = np.flatnonzero(margins > T["floor"])
+        windows = windows[np.argsort(-margins[windows], kind="stable")[:_MOST_WINDOWS]]
+        objects = search.boxes(windows)
+        size=objects[:,2:]-objects[:,:2];c=(objects[:,2:]+objects[:,:2])/2;c[:,1]+=T["dy"]*size[:,1];size=size*[T["sw"],T["sh"]]/2;objects=np.c_[c-size,c+size]
+        bodies = head_to_body(objects, view.calibration) if model.kind == "head" else objects
+        seen = T["slope"] * margins[windows].astype(float) + scene.foreground.trust * _movement(scene.foreground, bodies) + T["offset"]
+        odds = seen - np.minimum(T["persp"] * np.maximum(scene.perspective.surprise(bodies) ** 2 - 1, 0), 5.0)
+        likely = np.flatnonzero(odds > T["gfloor"])
+        found, peaks, mass = group(objects[likely], odds[likely], T["gfloor"], T["same"], T["rival"], T["inside"])
+        if model.kind == "head":
+            found = head_to_body(found, view.calibration)
+        support = T["support"] * (np.log(mass / (odds[likely][peaks] - T["gfloor"] + 1e-6)) - 1.5)
+        belief = odds[likely][peaks] + support
+        if self._settings.perspective and model.kind != "head":
+            scene.perspective.learn(found[seen[likely][peaks] + support > T["sure"]])
+        return found[belief > T["keep"]], belief[belief > T["keep"]], np.column_stack([bodies[likely], odds[likely]])
+
+
+def _movement(foreground: Foreground, boxes: Array) -> Array:
+    """Log odds from the foreground: it should fill the box's core, and stop at its top and bottom."""
+    T = TUNE
+    width, height = (boxes[:, 2:] - boxes[:, :2]).T[..., None]
+
+    def share(left: float, top: float, right: float, bottom: float) -> Array:
+        return foreground.share(np.tile(boxes[:, :2], 2) + np.hstack([left * width, top * height, right * width, bottom * height]))
+
+    core = np.minimum(share(0.2, 0.05, 0.8, 0.5), share(0.15, 0.5, 0.85, 0.95) + 0.15)
+    beyond = (share(0.2, -0.2, 0.8, -0.03) + share(0.2, 1.03, 0.8, 1.2)) / 2
+    return T["fg"] * (np.minimum(core, T["fg1"]) - T["fg0"]) - T["ring"] * beyond

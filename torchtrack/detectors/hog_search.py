@@ -1,0 +1,100 @@
+"""Where to look for a HOG model's windows, and how to turn their scores into boxes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, LEFT, ROWS, TOP, WIDTH
+from torchtrack_kernels.jit import jit
+
+from ..geometry.boxes import area, overlap, shared_area
+from ..io.pictures import Size
+from .hog_model import HogModel
+
+Band = Callable[[Array], tuple[Array, Array]]
+
+
+def ladder(low: float, high: float, step: float) -> Array:
+    """Heights from `low` up to `high`, each `step` times the last."""
+    return low * step ** np.arange(max(np.floor(np.log(high / low) / np.log(step) + 1e-9) + 1, 0))
+
+
+@dataclass(frozen=True)
+class Search:
+    """The regions of one frame, for `hog_scores`. Their image column is left at 0."""
+
+    model: HogModel
+    size: Size
+    regions: Array
+
+    @classmethod
+    def over(cls, model: HogModel, size: Size, heights: Array, band: Band | None = None) -> "Search":
+        """Look for objects of these `heights`. `band` gives the rows between which each one's bottom can lie."""
+        left, top, right, bottom = model.box
+        levels = np.maximum(np.rint(np.outer((bottom - top) / heights, size)), 2)  # (N, 2) height and width
+        # Objects may hang over the frame's edge by a sixth of their size.
+        slack_x, slack_y = (right - left) / 6, (bottom - top) / 6
+        first_x, last_x = -left - slack_x, levels[:, 1] - right + slack_x
+        first_y, last_y = np.full(len(levels), -top - slack_y / 3), levels[:, 0] - bottom + slack_y
+        if band:
+            highest, lowest = (rows * levels[:, 0] / size[0] - bottom for rows in band(heights))
+            first_y, last_y = np.maximum(first_y, highest), np.minimum(last_y, lowest)
+        first_x, first_y = np.floor(first_x / CELL) * CELL, np.floor(first_y / CELL) * CELL
+        across, down = (last_x - first_x) // CELL + 1, (last_y - first_y) // CELL + 1
+        columns = [0, levels[:, 1], levels[:, 0], first_x, first_y, across + model.weights.shape[1] - 1, down + len(model.weights) - 1]
+        return cls(model, size, np.column_stack(np.broadcast_arrays(*columns))[(across > 0) & (down > 0)].astype(np.int64))
+
+    @property
+    def grids(self) -> Array:
+        """(N, 2) rows and columns of windows."""
+        return self.regions[:, [ROWS, COLUMNS]] - self.model.weights.shape[:2] + 1
+
+    def regions_of(self, windows: Array) -> Array:
+        """A region of one window for each of these places in the scores."""
+        grids = self.grids
+        ends = grids.prod(1).cumsum()
+        level = np.searchsorted(ends, windows, "right")
+        regions, (row, column) = self.regions[level], np.divmod(windows - (ends - grids.prod(1))[level], grids[level, 1])
+        regions[:, LEFT] += CELL * column
+        regions[:, TOP] += CELL * row
+        regions[:, [ROWS, COLUMNS]] = self.model.weights.shape[:2]
+        return regions
+
+    def boxes(self, windows: Array) -> Array:
+        """The objects' boxes in the frame, for these places in the scores."""
+        regions = self.regions_of(windows)
+        return (regions[:, [LEFT, TOP] * 2] + self.model.box) * (self.size[::-1] * 2) / regions[:, [WIDTH, HEIGHT] * 2]
+
+
+@jit
+def _group(boxes: Array, weights: Array, same: float, rival: float, inside: float) -> tuple[Array, Array, Array]:
+    merged, mass, peaks = np.zeros((len(boxes), 4)), np.zeros(len(boxes)), np.empty(len(boxes), np.int64)
+    count = 0
+    for i in range(len(boxes)):
+        best, best_overlap, suppressed = -1, same, False
+        for n in range(count):
+            peak = boxes[peaks[n]]
+            shared = overlap(peak, boxes[i])
+            if shared > best_overlap:
+                best, best_overlap = n, shared
+            if shared > 0:
+                suppressed |= shared > rival or shared_area(peak, boxes[i]) > inside * min(area(peak), area(boxes[i]))
+        if best < 0 and not suppressed:
+            best, peaks[count], count = count, i, count + 1
+        if best >= 0:
+            mass[best] += weights[i]
+            for side in range(4):
+                merged[best, side] += weights[i] * boxes[i, side]
+    return merged[:count], mass[:count], peaks[:count]
+
+
+def group(boxes: Array, scores: Array, floor: float, same: float = 0.55, rival: float = 0.35, inside: float = 0.75) -> tuple[Array, Array, Array]:
+    """Merge the windows around each peak into their weighted mean, which is finer than the search's steps.
+
+    Returns the boxes, each one's peak window, and the sum of its windows' heights above `floor`.
+    """
+    order = np.argsort(-scores, kind="stable")
+    merged, mass, peaks = _group(boxes[order], scores[order].astype(float) - floor + 1e-6, same, rival, inside)
+    return merged / mass[:, None], order[peaks], mass

@@ -1,0 +1,80 @@
+"""Detectors that are someone else's code: any Python callable, and torchvision's models."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engine.device import Device
+from ..errors import InputError, unknown
+from ..settings import DetectorSettings
+from .base import Detections, Detector, View, as_detections
+
+
+class CallableDetector(Detector):
+    """Calls `function` with each (3, H, W) uint8 RGB tensor. It may return whatever `Tracker.update` takes."""
+
+    def __init__(self, function: Callable[[Tensor], Any], settings: DetectorSettings) -> None:
+        self._function, self._threshold = function, settings.threshold
+
+    def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections | Exception]:
+        found: list[Detections | Exception] = []
+        for image in images:
+            try:
+                value = self._function(image)
+                detections = as_detections([] if value is None else value)
+                found.append(detections if self._threshold is None else detections.select(detections.scores >= self._threshold))
+            except Exception as error:  # one camera's frame must not fail the others in its batch
+                found.append(error)
+        return found
+
+
+class TorchvisionDetector(Detector):
+    def __init__(self, model: torch.nn.Module, settings: DetectorSettings) -> None:
+        self._model, self._threshold = model, 0.1 if settings.threshold is None else settings.threshold
+
+    def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
+        # On the CPU a batch is no faster, and would round differently from a solo run.
+        batches = [images] if device.cuda else images.split(1)
+        found = [as_detections(output) for batch in batches for output in self._model(list(batch / 255))]
+        return [detections.select(detections.scores >= self._threshold) for detections in found]
+
+
+def torchvision_detector(spec: str, settings: DetectorSettings, device: Device) -> Detector:
+    """`spec` is NAME, for torchvision's own COCO weights, or NAME:FILE for a local state dict."""
+    from torchvision import models
+
+    name, _, file = spec.partition(":")
+    if name not in (known := models.list_models(models.detection)):
+        raise unknown("torchvision model", name, known)
+    if not file:
+        try:
+            model = models.get_model(name, weights="DEFAULT")
+        except OSError as error:
+            raise InputError(f"cannot download {name} ({error}); use torchvision:{name}:FILE for local weights") from error
+        return TorchvisionDetector(model.eval().to(device.torch), settings)
+    if not Path(file).is_file():
+        raise InputError(f"cannot read {file}: no such file")
+    try:
+        state = torch.load(file, map_location="cpu", weights_only=True)  # tensors only: no code is run
+        model = _fitting(name, state)
+    except Exception as error:
+        raise InputError(f"{file} is not a state dict of {name}: {str(error).splitlines()[0][:200]}") from error
+    return TorchvisionDetector(model.eval().to(device.torch), settings)
+
+
+def _fitting(name: str, state: dict[str, Tensor]) -> torch.nn.Module:
+    """Build the model, with COCO's classes or with people alone, whichever the weights are for."""
+    from torchvision import models
+
+    options: dict[str, Any] = {"weights": None}
+    if "weights_backbone" in inspect.signature(models.get_model_builder(name)).parameters:
+        options["weights_backbone"] = None
+    model = models.get_model(name, **options)
+    if any(key in state and state[key].shape != value.shape for key, value in model.state_dict().items()):
+        model = models.get_model(name, num_classes=2, **options)
+    model.load_state_dict(state)
+    return model

@@ -1,0 +1,110 @@
+"""What a detector learns about one camera's scene without labels: its perspective and its background."""
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ..geometry.boxes import heights
+from ..geometry.calibration import Pinhole
+from ..geometry.heads import STATURE
+from ..io.pictures import Size
+
+TUNE = {"floor": 0.06, "band": 2.5, "change": 20, "every": 0.6, "samples": 15, "enough": 25}
+_REMEMBERED = 400
+
+
+class Perspective:
+    """On flat ground a person's height is linear in the position of the feet."""
+
+    def __init__(self, size: Size, calibration: object) -> None:
+        self._size = size
+        self._seen = np.zeros((0, 3))  # x and y of the feet, and height, all as shares of the frame's height
+        self._plane: Array | None = None
+        self._spread = 0.0  # of log height about the plane
+        if isinstance(calibration, Pinhole):
+            grid = np.stack(np.meshgrid(*(np.linspace(0, side, 12) for side in size[::-1])), -1).reshape(-1, 2)
+            tall = grid[:, 1] - calibration.from_ground(calibration.to_ground(grid), STATURE)[:, 1]
+            self._add(np.column_stack([grid, tall])[tall > 0])
+
+    def learn(self, boxes: Array) -> None:
+        self._add(np.column_stack([(boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3], heights(boxes)]))
+
+    def _add(self, samples: Array) -> None:
+        self._seen = np.concatenate([self._seen[-_REMEMBERED:], samples / self._size[0]])
+        if len(self._seen) < TUNE["enough"] or not len(samples):
+            return
+        centre, tall = self._seen[:, :2].mean(0), self._seen[:, 2]
+        terms, weights = np.column_stack([self._seen[:, :2] - centre, np.ones(len(tall))]), 1 / tall**2
+        ridge = np.diag([3.0, 0.02, 0]) * weights.mean()  # cameras rarely roll
+        for _ in range(4):  # reweighted least squares, with Cauchy weights on the relative error
+            covariance = np.linalg.inv(terms.T * weights @ terms + ridge)
+            plane = covariance @ (terms.T * weights @ tall)
+            errors = abs(terms @ plane / tall - 1)
+            self._spread = max(1.48 * np.partition(errors, len(errors) // 2)[len(errors) // 2], TUNE["floor"])
+            weights = 1 / tall**2 / (1 + (errors / self._spread / 2) ** 2)
+        # Neighbouring frames repeat each other, so the fit is far less sure than its count of samples says.
+        self._plane, self._centre, self._doubt = plane, centre, covariance * self._spread**2 * 15
+
+    def _expected(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Mean and deviation of height in pixels, for feet at (x, y)."""
+        assert self._plane is not None
+        terms = np.column_stack([np.column_stack([x, y]) / self._size[0] - self._centre, np.ones(len(x))])
+        mean = terms @ self._plane
+        return mean * self._size[0], np.sqrt((self._spread * mean) ** 2 + (terms @ self._doubt * terms).sum(1)) * self._size[0]
+
+    def surprise(self, boxes: Array) -> Array:
+        """How many deviations each box's height is from the expected one."""
+        if self._plane is None:
+            return np.zeros(len(boxes))
+        mean, deviation = self._expected((boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3])
+        return abs(heights(boxes) - mean) / deviation
+
+    def band(self, tall: Array) -> tuple[Array, Array]:
+        """The first and last row on which people of each height can stand."""
+        if self._plane is None:
+            return np.full(len(tall), -np.inf), np.full(len(tall), np.inf)
+        rows = np.linspace(0, 1.2 * self._size[0], 121)
+        fits = np.zeros((len(tall), len(rows)), bool)
+        for x in (0.1, 0.9):
+            mean, deviation = self._expected(np.full(len(rows), x * self._size[1]), rows)
+            fits |= abs(tall[:, None] - mean) < TUNE["band"] * deviation
+        return np.where(fits, rows, np.inf).min(1), np.where(fits, rows, -np.inf).max(1)
+
+
+class Foreground:
+    """Compares a thumbnail with the median of earlier ones."""
+
+    def __init__(self, size: Size) -> None:
+        self._size = size
+        self._samples: list[Array] = []
+        self._sampled = -np.inf
+        self._background: Array | None = None
+        self._sums: Array | None = None
+        self.trust = 0.0  # 0 to 1: little while the background is young, none while the camera moves
+
+    def update(self, thumbnail: Array, time: float) -> None:
+        """`thumbnail` is (3, h, w) uint8."""
+        if self._background is not None:
+            changed = abs(thumbnail.astype(np.int16) - self._background).max(0) > TUNE["change"]
+            self._sums = np.pad(changed.cumsum(0, dtype=np.int32).cumsum(1, dtype=np.int32), [(1, 0), (1, 0)])
+            self.trust = min(len(self._samples) / 6, 1) * float(np.interp(changed.mean(), [0.35, 0.5], [1, 0]))
+        if time - self._sampled >= TUNE["every"] * max(len(self._samples) / 8, 0.5):
+            self._samples, self._sampled = [*self._samples[1 - TUNE["samples"] :], thumbnail], time
+            self._background = _median(self._samples)
+
+    def share(self, boxes: Array) -> Array:
+        """How much of each box has changed."""
+        if self._sums is None:
+            return np.zeros(len(boxes))
+        limit = np.tile(np.subtract(self._sums.shape, 1)[::-1], 2)
+        left, top, right, bottom = np.rint(boxes * limit / np.tile(self._size[::-1], 2)).clip(0, limit).astype(int).T
+        sums = self._sums
+        return (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]) / np.maximum((right - left) * (bottom - top), 1)
+
+
+def _median(images: list[Array]) -> Array:
+    """By a sorting network over whole images, which is many times faster than `np.median` along a short axis."""
+    images = list(images)
+    for done in range(len(images) // 2 + 1):
+        for i in range(len(images) - 1, done, -1):
+            images[i - 1], images[i] = np.minimum(images[i - 1], images[i]), np.maximum(images[i - 1], images[i])
+    return images[len(images) // 2]

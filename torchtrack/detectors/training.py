@@ -1,0 +1,94 @@
+"""Trains a HOG model: a linear SVM, retrained on the negatives that fool it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+
+from torchtrack_kernels.hog import hog_blocks, hog_scores
+from torchtrack_kernels.hog.layout import CELL, FEATURES
+
+from ..engine.device import Device
+from ..errors import InputError
+from ..geometry.boxes import heights, overlaps
+from .examples import Example
+from .hog_model import HogModel
+from .hog_search import Search, ladder
+
+# The window (height, width), and the top and bottom of the object in it. The head's takes in the shoulders.
+LAYOUTS = {"body": ((128, 64), 16.0, 112.0), "head": ((48, 48), 9.0, 26.0)}
+_PENALTY = 0.01  # C
+_NEGATIVES = 25_000  # per round
+_STEP = 1.19
+
+
+def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENALTY) -> tuple[Array, float]:
+    """Minimise |w|^2 / 2 + C sum of squared hinge losses, by L-BFGS."""
+    from scipy.optimize import minimize
+
+    centre = features.mean(0)  # centring decouples the bias, and so speeds convergence
+    features = features - centre
+
+    def objective(theta: Array) -> tuple[float, Array]:
+        weights = torch.from_numpy(theta[:-1]).to(features)
+        slack = (1 - labels * (features @ weights + theta[-1])).clamp(min=0)
+        pull = -2 * penalty * slack * labels
+        gradient = torch.cat([weights + pull @ features, pull.sum()[None]])
+        return 0.5 * theta[:-1] @ theta[:-1] + penalty * float(slack.double().square().sum()), gradient.double().cpu().numpy()
+
+    theta = minimize(objective, np.zeros(features.shape[1] + 1), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
+    return theta[:-1].astype(np.float32), float(theta[-1] - theta[:-1] @ centre.cpu().numpy())
+
+
+def _positives(model: HogModel, example: Example, device: Device) -> torch.Tensor:
+    """Each usable object, scaled to the window, and its mirror image."""
+    boxes, (_, height, width) = example.boxes[example.usable], example.image.shape
+    scale = (model.box[3] - model.box[1]) / heights(boxes)
+    centre = (boxes[:, 0] + boxes[:, 2]) / 2
+    regions = [
+        [flipped, width * scale, height * scale, x * scale - model.window[1] / 2, boxes[:, 1] * scale - model.box[1], *model.weights.shape[1::-1]]
+        for flipped, x in enumerate((centre, width - centre))
+    ]
+    table = np.rint(np.concatenate([np.column_stack(np.broadcast_arrays(*columns)) for columns in regions])).astype(np.int64)
+    blocks = hog_blocks(device.stack([example.image, example.image[..., ::-1]]), torch.from_numpy(table))
+    return blocks.view(len(table), model.weights.size)
+
+
+def _negatives(model: HogModel, example: Example, most: int, random: np.random.Generator, device: Device) -> torch.Tensor:
+    """Windows on no object that come within the margin, worst first; for an untrained model, any."""
+    size, tall = example.image.shape[1:], model.box[3] - model.box[1]
+    search = Search.over(model, size, ladder(tall * random.uniform(0.75, 0.9), size[0] * tall / model.window[0], _STEP))
+    image = device.stack([example.image])
+    if model.weights.any():
+        scores = device.download(hog_scores(image, torch.from_numpy(search.regions), device.upload(model.weights), model.bias))
+    else:
+        scores = random.random(search.grids.prod(1).sum())
+    windows = np.argsort(-scores, kind="stable")[: min((scores > -1).sum(), 50 * most + 200)]
+    clear = overlaps(search.boxes(windows), example.boxes).max(1, initial=0) < 0.15
+    regions = search.regions_of(windows[clear][:most])
+    return hog_blocks(image, torch.from_numpy(regions)).view(len(regions), model.weights.size)
+
+
+def train(examples: Sequence[Example], kind: str, rounds: int, seed: int, device: Device, say: Callable[[str], None]) -> HogModel:
+    """Fit to random negatives, then `rounds` more times with the hard ones added."""
+    (height, width), top, bottom = LAYOUTS[kind]
+    boxes = np.concatenate([example.boxes[example.usable] for example in examples])
+    half = float(np.median((boxes[:, 2] - boxes[:, 0]) / heights(boxes))) * (bottom - top) / 2
+    blank = np.zeros((height // CELL - 1, width // CELL - 1, FEATURES), np.float32)
+    model = HogModel(blank, 0.0, (round(width / 2 - half, 2), top, round(width / 2 + half, 2), bottom), kind, 0.0)
+
+    random, most = np.random.default_rng(seed), max(_NEGATIVES // len(examples), 2)
+    features = torch.cat([_positives(model, example, device) for example in examples if example.usable.any()])
+    positives = len(features)
+    for number in range(rounds + 1):
+        found = torch.cat([_negatives(model, example, most, random, device) for example in examples])
+        if not len(found) and not number:
+            raise InputError(f"the images have no background as large as the {width}x{height} window")
+        features = torch.cat([features, found])
+        labels = torch.where(torch.arange(len(features), device=features.device) < positives, 1.0, -1.0)
+        weights, bias = fit_svm(features, labels)
+        model = dataclasses.replace(model, weights=weights.reshape(blank.shape), bias=bias)
+        say(f"round {number}: {positives} positives, {len(found)} new {'hard ' if number else ''}negatives")
+    return model

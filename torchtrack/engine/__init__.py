@@ -1,0 +1,1 @@
+"""The host loop: cameras, their sliding windows, and the launches that they share."""

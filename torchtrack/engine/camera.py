@@ -1,0 +1,150 @@
+"""One camera's pipeline: schedule, detection, flow, association and output."""
+
+import math
+from collections import deque
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..config import Config
+from ..detectors.base import Detections, Screen, View
+from ..detectors.confidence import ScoreScale
+from ..geometry.calibration_files import read_calibration
+from ..io.pictures import Frame, Size
+from ..motion.flow import Flow
+from ..motion.novelty import Novelty
+from ..motion.pyramids import Ingest
+from ..results import Result
+from ..trackers import create
+from .batching import Step
+from .detection import Examine
+from .output import Reporter
+from .schedule import Schedule
+from .window import Scan, Window
+
+if TYPE_CHECKING:
+    from .engine import Engine
+
+_HEAD_START = 0.25  # seconds of a file that flow runs ahead while the detector works
+_CHUNK = 0.08  # results become final in runs of this share of the latency: smoothing a run costs little more than a frame
+
+
+class Camera:
+    def __init__(self, engine: "Engine", config: Config, fps: float, name: str, size: Size | None, phase: float | None) -> None:
+        """`phase` staggers a live camera's detections. None marks a file, whose results must not depend on timing."""
+        self._engine, self._config, self._live = engine, config, phase is not None
+        self._detector, self._thread = engine.detector(config)
+        self._embedder = engine.embedder(config)
+        calibration = None if config.calibration is None else read_calibration(config.calibration)
+        self.calibration = calibration
+        self.heads = config.boxes == "head" or (config.boxes is None and self._detector is not None and self._detector.heads)
+        self.window = Window(fps)
+        self.window.size = size
+        self.method = create(config, self.window, calibration)
+        self.schedule = Schedule(config, fps, self._detector.rate if self._detector else math.inf, phase or 0.0)
+        self._report = Reporter(self.window, config, calibration, name, self.heads)
+        self._screen, self._confidence = Screen(), ScoreScale()
+        self._view: View | None = None
+        self._novelty = Novelty() if self.schedule.adaptive else None
+        self.flow: Flow | None = None
+        self._pending: deque[tuple[float, Future[Scan]]] = deque()  # when each is waited for, at the latest
+        self._head_start = min(_HEAD_START, config.latency / 2) if self._thread else 0.0
+        self._keep = max(config.latency + config.output.max_gap, self.method.memory, config.flow.seconds) + 2
+        self._unreported = 0  # the first frame that is not final
+        self.final: list[Result] = []
+        self.detector_busy = False  # a live detection was due, but the last one had not finished
+
+    def step(self, frame: Frame, given: Detections | None = None) -> Step:
+        number = self._add(frame)
+        need = self._novelty.need(self.window, self.flow) if self._novelty else 0.0
+        detect = given is None and self._detector is not None and frame.picture is not None
+        if (detect or given is not None) and self.schedule.due(frame.index, frame.time, need):
+            self.detector_busy = detect and self._live and any(not future.done() for _, future in self._pending)
+            if not self.detector_busy:
+                yield from self._examine(number, frame, given)
+        if self.flow and frame.picture:
+            yield Ingest(self.flow.ring, frame.picture)
+        elif self.flow:
+            self.flow.ring.skip()
+        yield from self._absorb(frame.time)
+        times = self.window.frames.rows["time"]
+        start, latency = self._unreported - self.window.frames.base, self._config.latency
+        if frame.time - times[start] >= latency - 1e-9:
+            self._finalise(np.searchsorted(times, frame.time - latency * (1 - _CHUNK) + 1e-9))
+            self._forget(frame.time - self._keep - self.window.interval)
+
+    def finish(self) -> Step:
+        """Wait for the detector, and make every frame so far final."""
+        yield from self._absorb(math.inf, advanced=False)
+        yield from self.flush()
+
+    def flush(self) -> Step:
+        """Make every frame so far final, on the detections that are already in."""
+        self._finalise(len(self.window.frames))
+        yield from ()
+
+    def current(self) -> Result:
+        """The best estimate for the newest frame."""
+        if self.final and self._unreported == self.window.frames.end:
+            return self.final[-1]
+        self.method.label()
+        return self._report(self.flow, len(self.window.frames) - 1, len(self.window.frames), True)[0]
+
+    def close(self) -> None:
+        if self.flow:
+            self.flow.ring.close()
+
+    def _add(self, frame: Frame) -> int:
+        window, picture = self.window, frame.picture
+        if picture and not window.size:
+            window.size = picture.size
+        if window.size and not self._view:
+            self._view = View(window.size, self.calibration, self.method.dense)
+        if picture and not self.flow and (self.method.follows or self._novelty) and self._config.flow.enabled:
+            self.flow = Flow(window, self._engine.arena(window.size or picture.size), self._config.flow, bool(self._novelty))
+            self.method.flow = self.flow
+        offset = window.frames.rows["offset"][-1].copy() if len(window.frames) else 0
+        zoom = np.divide(picture.size, window.size)[::-1] if picture and window.size else 1
+        window.frames.append(1, index=frame.index, time=frame.time, offset=offset, zoom=zoom, scans=window.scans)
+        return window.frames.end - 1
+
+    def _examine(self, number: int, frame: Frame, given: Detections | None) -> Step:
+        self.schedule.ran(frame.time)
+        if self._novelty:
+            self._novelty.reset(self.flow)
+        if given is not None:
+            given = replace(given, boxes=given.boxes / np.tile(self.window.frame(number)["zoom"], 2))
+        detector, thread = (self._detector, self._thread) if given is None else (None, None)
+        picture = frame.picture.kept() if thread and frame.picture else frame.picture
+        describer = self.method.describer
+        future = yield Examine(number, frame.time, picture, self._view, self._screen, given, detector, thread, describer, self._embedder)
+        self._pending.append((math.inf if self._live else frame.time + self._head_start * bool(thread), future))
+
+    def _absorb(self, now: float, advanced: bool = True) -> Step:
+        """Let the detections that are in by `now` join the window, each at its own time."""
+        scans = []
+        while self._pending and (self._pending[0][0] <= now + 1e-9 or (self._live and self._pending[0][1].done())):
+            scan = self._pending.popleft()[1].result()
+            if scan.frame >= self.window.frames.base:
+                if scan.confidence is None:
+                    scan.confidence = self._confidence(scan.scores)
+                scans.append(scan.select(scan.confidence >= self._config.detection.min_confidence))
+        if self.flow and self.flow.ring.newest >= self.flow.ring.oldest and (advanced or scans):
+            yield from self.flow.step(scans, advanced)
+        for scan in scans:
+            self.window.count(scan)
+            yield from self.method.update(scan) or ()
+
+    def _finalise(self, stop: int) -> None:
+        start = self._unreported - self.window.frames.base
+        if stop > start:
+            self.method.label()
+            self.final += self._report(self.flow, start, stop, self._config.latency < self._config.output.live_coast)
+            self._unreported += stop - start
+
+    def _forget(self, before: float) -> None:
+        self.window.forget(before)
+        if self.flow:
+            self.flow.bundles.drop_before("time", before)

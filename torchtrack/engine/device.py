@@ -1,0 +1,71 @@
+"""The only door between the host and the device."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ..errors import InputError
+
+
+def resolve(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, number = name.partition(":")
+    if name == "cpu":
+        return torch.device(name)
+    if kind != "cuda" or not (number.isdigit() or name == "cuda"):
+        raise InputError(f"unknown device {name!r}; choose auto, cpu, cuda or cuda:N")
+    if int(number or 0) >= torch.cuda.device_count():
+        raise InputError(f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} GPUs; use cpu")
+    return torch.device("cuda", int(number) if number else torch.cuda.current_device())
+
+
+def padded(arrays: Sequence[Array], fill: float = 0) -> Array:
+    """Stack arrays, padding each axis to the largest."""
+    if len(arrays) == 1:
+        return arrays[0][None]
+    out = np.full((len(arrays), *np.max([array.shape for array in arrays], 0)), fill, arrays[0].dtype)
+    for place, array in zip(out, arrays, strict=True):
+        place[tuple(map(slice, array.shape))] = array
+    return out
+
+
+class Device:
+    """Uploads never make the host wait; `download` is the one place that does."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.torch = device
+        self.cuda = device.type == "cuda"
+        self._copies = torch.cuda.Stream(device) if self.cuda and torch.cuda.is_available() else None
+
+    def upload(self, array: Array) -> Tensor:
+        return self._send(torch.from_numpy(array if array.flags.carray else np.array(array, order="C")))
+
+    def stack(self, images: Sequence[Array | Tensor]) -> Tensor:
+        """Bring same-sized uint8 images together on the device, in one copy if they are on the host."""
+        arrays = [image for image in images if isinstance(image, np.ndarray)]
+        if len(arrays) < len(images):
+            return torch.stack([self.upload(x) if isinstance(x, np.ndarray) else x.to(self.torch) for x in images])
+        if self._copies is None:
+            return self.upload(arrays[0][None] if len(arrays) == 1 else np.stack(arrays))
+        staging = torch.empty((len(arrays), *arrays[0].shape), dtype=torch.uint8, pin_memory=True)
+        np.stack(arrays, out=staging.numpy())
+        return self._send(staging)
+
+    def _send(self, host: Tensor) -> Tensor:
+        if self._copies is None:
+            return host.to(self.torch, non_blocking=True) if self.cuda else host
+        # PyTorch's allocator recycles a pinned buffer only when its copy is done. The copy has its own
+        # stream, so it overlaps whatever the compute and detector streams are running.
+        compute = torch.cuda.current_stream(self.torch)
+        with torch.cuda.stream(self._copies):
+            tensor = host.pin_memory().to(self.torch, non_blocking=True)
+        compute.wait_stream(self._copies)
+        tensor.record_stream(compute)
+        return tensor
+
+    def download(self, tensor: Tensor) -> Array:
+        return tensor.cpu().numpy()

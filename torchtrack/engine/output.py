@@ -1,0 +1,71 @@
+"""Turns a window into `Result`s."""
+
+import dataclasses
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+
+from ..config import Config
+from ..geometry.boxes import feet, from_shapes, heights
+from ..geometry.calibration import Calibration
+from ..geometry.heads import body_to_head
+from ..motion.bundles import Bundles
+from ..motion.flow import Flow
+from ..motion.smoothing import Past, render
+from ..results import Result
+from ..settings import record
+from .window import Window
+
+_NO_BUNDLES = Bundles(1, 0)
+
+
+def past(window: Window, flow: Flow | None) -> Past:
+    bundles = flow.bundles if flow else _NO_BUNDLES
+    return Past(window.observations.rows, window.frames.rows, *bundles.arrays, window.frames.base, bundles.base)
+
+
+class Reporter:
+    def __init__(self, window: Window, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
+        self._window, self._calibration, self._name = window, calibration, name
+        self._settings, self._heads = config.output, heads
+        self._with_hindsight = record(config.output)
+        self._live = record(dataclasses.replace(config.output, coast=config.output.live_coast))
+
+    def __call__(self, flow: Flow | None, start: int, stop: int, live: bool) -> list[Result]:
+        """Results for rows `start` to `stop` of the window's frames."""
+        frames = self._window.frames.rows[start:stop]
+        identities, table = render(past(self._window, flow), start, stop, self._live if live else self._with_hindsight)
+        frame, track = np.nonzero(np.isfinite(table[..., 6]))
+        values = table[frame, track]
+        boxes = from_shapes(self._typical(values[:, :4]))
+        shown = np.isfinite(boxes).all(1)
+        if size := self._window.size:
+            visible = boxes.clip(0, size[::-1] * 2)
+            share = (visible[:, 2:] - visible[:, :2]).prod(1) / (boxes[:, 2:] - boxes[:, :2]).prod(1)
+            shown &= share > values[:, 7] * self._settings.inside
+        frame, values, boxes = frame[shown], values[shown], boxes[shown]
+
+        world = self._on_the_ground(boxes, values[:, 4:6]) if self._calibration else []
+        if self._heads:
+            boxes = body_to_head(boxes, self._calibration)
+        floats = [boxes * np.tile(frames["zoom"][frame], 2), values[:, 6], *world]
+        columns = [identities[track[shown]], *(column.astype(np.float32) for column in floats)]
+        bounds = np.searchsorted(frame, np.arange(len(frames) + 1)).tolist()
+        return [
+            Result(index, time, *(torch.from_numpy(column[a:b]) for column in columns), camera=self._name)  # type: ignore[misc]
+            for index, time, a, b in zip(frames["index"].tolist(), frames["time"].tolist(), bounds, bounds[1:], strict=False)
+        ]
+
+    def _typical(self, shapes: Array) -> Array:
+        """Pull widths towards a body's usual one: detectors judge width far worse than height."""
+        excess = shapes[:, 3] - shapes[:, 2] - np.log(self._settings.aspect)
+        shapes[:, 3] -= self._settings.aspect_pull * self._window.roughness * excess * np.exp(-((excess / 0.7) ** 4))
+        return shapes
+
+    def _on_the_ground(self, boxes: Array, velocity: Array) -> list[Array]:
+        assert self._calibration
+        here = self._calibration.to_ground(feet(boxes))
+        moment = 0.01 * heights(boxes)[:, None] / np.maximum(np.linalg.norm(velocity, axis=1, keepdims=True), 1e-9)
+        ahead = self._calibration.to_ground(feet(boxes) + velocity * moment)
+        return [here, np.linalg.norm((ahead - here) / moment, axis=1)]

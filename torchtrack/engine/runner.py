@@ -1,0 +1,77 @@
+"""The host loop: take a frame from each camera that has one, step them together, pass results on."""
+
+import threading
+from typing import Any
+
+from ..config import Config
+from ..errors import InputError
+from ..results import Result
+from .batching import Step
+from .engine import Engine
+from .feed import Feed, Sinks
+
+_IDLE = 0.05  # seconds
+
+
+class Runner:
+    def __init__(self, device: str) -> None:
+        self.engine = Engine(device)
+        self.feeds: dict[str, Feed] = {}
+        self._arrived, self._joined = threading.Event(), 0
+
+    def add(self, name: str, spec: Any, config: Config, sinks: Sinks | None = None, patient: bool = False) -> Feed:
+        if name in self.feeds:
+            raise InputError(f"there is already a camera named {name!r}")
+        phase = self._joined * 0.618034 % 1  # evenly spread, however many cameras join
+        self.feeds[name] = Feed(self.engine, name, spec, config, sinks, phase, patient, self._arrived.set)
+        self._joined += 1
+        return self.feeds[name]
+
+    def step(self) -> list[Result]:
+        """Advance every camera by a frame. One that ends or fails is closed and leaves; the rest carry on."""
+        self._arrived.clear()
+        steps: dict[Feed, Step] = {}
+        results = []
+        for feed in list(self.feeds.values()):
+            try:
+                if step := feed.advance():
+                    steps[feed] = step
+            except StopIteration:
+                results += self.end(feed, "finished")
+            except Exception as error:
+                results += self.end(feed, "failed", error)
+        if not steps and self.feeds:
+            self._arrived.wait(_IDLE)
+        failures = self.engine.run(steps)
+        for feed in steps:
+            try:
+                results += feed.deliver()
+            except Exception as error:
+                del self.feeds[feed.name]
+                feed.close("failed", error)
+            else:
+                if feed in failures:
+                    results += self.end(feed, "failed", failures[feed])
+        return results
+
+    def end(self, feed: Feed, state: str, error: Exception | None = None) -> list[Result]:
+        """Flush a camera's window and close it."""
+        del self.feeds[feed.name]
+        results = []
+        try:
+            if feed.camera:
+                self.engine.run_alone(feed.camera.flush() if error else feed.camera.finish())
+            results = feed.deliver()
+        except Exception as failure:
+            state, error = "failed", error or failure
+        feed.close(state, error)
+        return results
+
+    def stop(self) -> list[Result]:
+        """End all cameras."""
+        return [result for feed in list(self.feeds.values()) for result in self.end(feed, "stopped")]
+
+    def close(self) -> None:
+        while self.feeds:
+            self.feeds.popitem()[1].close("stopped")
+        self.engine.close()

@@ -1,0 +1,38 @@
+"""When to run the detector."""
+
+import math
+
+from ..config import Config
+
+
+class Schedule:
+    """Every N frames, at a rate, or within a budget that is spent where it is needed."""
+
+    def __init__(self, config: Config, fps: float, default_rate: float, phase: float = 0.0) -> None:
+        """`phase`, from 0 to 1, delays the first detection by that share of a period."""
+        self._every, self._slack = config.detect_every, 0.5 / fps
+        self.adaptive = config.detect_budget is not None
+        self._period = self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)
+        self._first, self._phase = round(phase * (self._every or 0)), phase
+        self._last = -math.inf
+        self._credit, self._credited = 1.0, math.nan
+        self.relief = 1.0  # a live camera that is falling behind stretches its period by this
+
+    def due(self, index: int, time: float, need: float = 0.0) -> bool:
+        """`need` is how much has gone unexplained since the last detection; 1 is worth a detection."""
+        if self._phase:
+            self._last, self._phase = time - (1 - self._phase) * self._period, 0.0
+        elapsed = time - self._last + self._slack
+        if self._every and self.relief == 1:
+            return index >= self._first and (index - self._first) % self._every == 0
+        period = max(self._period, 2 * self._slack) * self.relief
+        if not self.adaptive:
+            return elapsed >= (period if self.relief > 1 else self._period)
+        # A token bucket: quiet spells save up for busy ones, and the long-run rate never exceeds the budget.
+        if not math.isnan(self._credited):
+            self._credit = min(self._credit + (time - self._credited) / period, 4.0)
+        self._credited = time
+        return self._credit >= 1 - 1e-9 and elapsed >= period * max(1.6 - 0.6 * need - 0.25 * (self._credit - 1), 0.4)
+
+    def ran(self, time: float) -> None:
+        self._last, self._credit = time, self._credit - 1

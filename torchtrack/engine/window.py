@@ -1,0 +1,94 @@
+"""The recent past of one camera, which trackers fill in and the smoother reads."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ..geometry.boxes import to_shapes
+from ..table import Table
+
+# `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's pixels
+# into this frame's; `scans` counts the frames up to this one whose detections have arrived.
+FRAME = np.dtype([("index", "i8"), ("time", "f8"), ("offset", "f8", 2), ("zoom", "f8", 2), ("scans", "i8")])
+
+# `shape` has the offset taken out. `noise` is the variance of its four values, in multiples of the
+# height. `previous` and `following` count rows to the neighbours in the track, 0 for none.
+OBSERVATION = np.dtype(
+    [
+        ("frame", "i8"),
+        ("scan", "i8"),
+        ("time", "f8"),
+        ("shape", "f8", 4),
+        ("noise", "f8", 4),
+        ("confidence", "f8"),
+        ("bundle", "i8"),
+        ("track", "i8"),
+        ("identity", "i8"),
+        ("previous", "i8"),
+        ("following", "i8"),
+    ]
+)
+
+
+@dataclass
+class Scan:
+    """One run of the detector, on the host."""
+
+    frame: int  # a row of `Window.frames`
+    time: float
+    boxes: Array  # (N, 4)
+    scores: Array  # (N,) on the detector's own scale
+    heads: Array  # (N,) bool: the box is a body inferred from a head
+    looks: Array | None = None  # (N, D): what the tracker's `Describer` saw
+    embeddings: Array | None = None  # (N, E), unit length
+    volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
+    confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
+    bundles: Array | int = -1
+
+    def __len__(self) -> int:
+        return len(self.boxes)
+
+    def select(self, keep: Array) -> "Scan":
+        columns = {name: getattr(self, name) for name in ("boxes", "scores", "heads", "looks", "embeddings", "confidence")}
+        return replace(self, **{name: column[keep] for name, column in columns.items() if column is not None})
+
+
+class Window:
+    """Frames and observations. A tracker shows an observation by giving it an `identity` above 0."""
+
+    def __init__(self, fps: float) -> None:
+        self.fps = fps
+        self.size: tuple[int, int] | None = None  # height and width of the first frame
+        self.frames = Table(FRAME)
+        self.observations = Table(OBSERVATION)
+        self.scans = 0
+        self.scan_time = -np.inf
+        self.interval = 1 / fps  # between the last two scans
+        self.roughness = 1.0  # how noisy the detector is, against a typical one, if the tracker measures that
+
+    @property
+    def now(self) -> float:
+        return float(self.frames.rows["time"][-1])
+
+    def frame(self, number: int) -> Any:
+        return self.frames.rows[number - self.frames.base]
+
+    def count(self, scan: Scan) -> None:
+        """Note that a scan has arrived."""
+        if self.scans:
+            self.interval = scan.time - self.scan_time
+        self.scans, self.scan_time = self.scans + 1, scan.time
+        self.frames.rows["scans"][scan.frame - self.frames.base :] = self.scans
+
+    def observe(self, scan: Scan, noise: Array) -> Array:
+        """Add a scan's detections, as yet unlinked and unshown, and return their rows."""
+        shapes = to_shapes(scan.boxes)
+        shapes[:, :2] -= self.frame(scan.frame)["offset"]
+        columns = {"frame": scan.frame, "scan": self.scans, "time": scan.time, "bundle": scan.bundles}
+        return self.observations.append(len(scan), shape=shapes, noise=noise, confidence=scan.confidence, **columns)
+
+    def forget(self, before: float) -> None:
+        self.frames.drop_before("time", before)
+        self.observations.drop_before("time", before)

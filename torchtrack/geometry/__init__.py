@@ -1,0 +1,1 @@
+"""Boxes, calibration and the ground plane."""

@@ -1,0 +1,29 @@
+"""Head boxes from body boxes and back, by calibration where it gives heights, else by fixed proportion."""
+
+import numpy as np
+from numpy import ndarray as Array
+
+from .boxes import BODY_ASPECT, HEADS_PER_BODY, crowns, feet, hanging_from, heights
+from .calibration import Calibration, Pinhole
+
+STATURE = 1.75  # metres
+_HEAD_ASPECT = 0.9
+
+
+def head_to_body(heads: Array, calibration: Calibration | None = None) -> Array:
+    tops, height = crowns(heads), heights(heads) * HEADS_PER_BODY
+    if isinstance(calibration, Pinhole):
+        soles = calibration.from_ground(calibration.to_ground(tops, STATURE))
+        # Near the horizon, where a pixel is worth many metres, the head's own size is the better guide.
+        usable = abs(np.log(np.fmax(soles[:, 1] - tops[:, 1], 1e-9) / height)) < 0.7
+        height = np.where(usable, soles[:, 1] - tops[:, 1], height)
+        tops[usable, 0] = (tops[usable, 0] + soles[usable, 0]) / 2
+    return hanging_from(tops, height, BODY_ASPECT)
+
+
+def body_to_head(bodies: Array, calibration: Calibration | None = None) -> Array:
+    tops = crowns(bodies)
+    if isinstance(calibration, Pinhole):  # people lean towards the vertical vanishing point
+        lean = calibration.from_ground(calibration.to_ground(feet(bodies)), STATURE)[:, 0] - tops[:, 0]
+        tops[:, 0] += np.nan_to_num(lean) / 2
+    return hanging_from(tops, heights(bodies) / HEADS_PER_BODY, _HEAD_ASPECT)

@@ -1,0 +1,63 @@
+"""A stabilised clip of each person's head or body."""
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+from numpy import ndarray as Array
+
+from ..geometry.calibration import Calibration
+from ..geometry.heads import body_to_head, head_to_body
+from ..results import Result
+from .drawing import hide_heads
+from .encoder import Encoder
+from .sink import Sink
+
+_CLIPS = {"head": ((96, 96), 2.2), "body": ((128, 256), 1.25)}  # width and height, and that height over the box's
+
+
+def crop(image: Array, box: Array, part: str) -> Array:
+    """Resample around the box's centre at sub-pixel precision, scaled by its height alone."""
+    size, margin = _CLIPS[part]
+    step = (box[3] - box[1]) * margin / size[1]
+    detail = int(np.clip(np.ceil(step), 1, 4))  # sampled this much finer and averaged, against aliasing
+    origin = (box[:2] + box[2:]) / 2 - np.multiply(size, step / 2) + step / detail / 2 - 0.5
+    matrix = np.column_stack([np.eye(2) * step / detail, origin])
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    fine = cv2.warpAffine(image, matrix, (size[0] * detail, size[1] * detail), flags=flags)
+    return cv2.resize(fine, size, interpolation=cv2.INTER_AREA)
+
+
+class Crops(Sink):
+    """Writes `<identity>.mp4`. A clip is closed once its person has been gone for longer than `memory`."""
+
+    needs_pixels = True
+
+    def __init__(self, folder: Path, fps: float, part: str, heads: bool, calibration: Calibration | None, memory: float, blur: bool) -> None:
+        self._folder, self._fps, self._part, self._memory, self._blur = folder, fps, part, memory, blur
+        self._heads, self._calibration = heads, calibration
+        self._clips: dict[int, tuple[Encoder, float, float]] = {}  # with its first and latest time
+        self._closed: set[int] = set()
+
+    def write(self, result: Result, image: Array | None) -> None:
+        if image is None:
+            return
+        boxes = result.boxes.numpy().astype(float)
+        if self._blur:
+            hide_heads(image := image.copy(), boxes, self._heads)
+        if self._heads != (self._part == "head"):
+            boxes = (head_to_body if self._heads else body_to_head)(boxes, self._calibration)
+        for identity, box in zip(result.ids.tolist(), boxes, strict=True):
+            if identity not in self._clips:
+                name = f"{identity:04}-from-{result.index + 1}" if identity in self._closed else f"{identity:04}"
+                self._clips[identity] = Encoder(self._folder / f"{name}.mp4", self._fps, 16, threads=1), result.time, 0
+            encoder, first, _ = self._clips[identity]
+            encoder.write(crop(image, box, self._part), result.time - first)
+            self._clips[identity] = encoder, first, result.time
+        for identity in [n for n, (_, _, latest) in self._clips.items() if result.time - latest > self._memory]:
+            self._closed.add(identity)
+            self._clips.pop(identity)[0].close(True)
+
+    def close(self, complete: bool) -> None:
+        while self._clips:
+            self._clips.popitem()[1][0].close(complete)

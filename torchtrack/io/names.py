@@ -1,0 +1,47 @@
+"""Names of cameras, and how any name goes safely into a path or a spreadsheet."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from .locations import is_url, is_webcam, redact
+
+
+def source_name(spec: object) -> str:
+    if is_webcam(spec):
+        return f"webcam-{str(spec).removeprefix('/dev/video')}"
+    if is_url(spec):
+        return re.sub(r"[^\w.]+", "-", redact(spec).partition("://")[2]).strip("-")
+    path = Path(str(spec)).absolute()
+    return path.resolve().name if path.is_dir() else path.stem
+
+
+def source_names(specs: Sequence[object]) -> list[str]:
+    """Distinct names: files that share one take their folder's too, and what still clashes is numbered."""
+    names = [source_name(spec) for spec in specs]
+    clashes = Counter(name.casefold() for name in names)
+    for n, spec in enumerate(specs):
+        if clashes[names[n].casefold()] > 1 and not (is_url(spec) or is_webcam(spec)):
+            names[n] = f"{Path(str(spec)).absolute().parent.name}-{names[n]}"
+    taken: set[str] = set()
+    for n, name in enumerate(names):
+        number = 1
+        while names[n].casefold() in taken:
+            number += 1
+            names[n] = f"{name}-{number}"
+        taken.add(names[n].casefold())
+    return names
+
+
+def file_name(name: str) -> str:
+    """One path component, legal on any system."""
+    safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).strip(". ").encode(errors="replace")[:200].decode(errors="ignore")
+    return f"_{safe}" if re.fullmatch(r"(?i)|con|prn|aux|nul|com\d|lpt\d", safe) else safe
+
+
+def cell(name: str) -> str:
+    """Text that a spreadsheet will not take for a formula, a number, a date or a truth value."""
+    month = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+    converted = name and (not name[0].isalpha() or re.fullmatch(rf"(?i)true|false|({month})[a-z]*[ -]?\d+", name))
+    return f"'{name}" if converted else name

@@ -1,0 +1,161 @@
+"""A frame's pixels, converted only as far as someone asks.
+
+Flow needs grey on every frame, which a decoder already has. Colour is made only for the frames that
+the detector sees, and only at the size that it needs.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from ..errors import InputError
+from ..limits import check_frame
+
+Size = tuple[int, int]  # height, width
+_PLANAR = {"yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "yuvj444p", "nv12", "gray"}
+
+
+class Picture(ABC):
+    size: Size
+
+    @abstractmethod
+    def grey(self, size: Size) -> Array | Tensor:
+        """(H, W) uint8."""
+
+    @abstractmethod
+    def rgb(self, size: Size) -> Array | Tensor:
+        """(3, H, W) uint8."""
+
+    def kept(self) -> "Picture":
+        """The same pixels, safe from a caller who reuses the buffer."""
+        return self
+
+    def bgr(self) -> Array:
+        """A full-sized (H, W, 3) copy on the host, to draw on."""
+        return np.ascontiguousarray(torch.as_tensor(self.rgb(self.size)).cpu().numpy()[::-1].transpose(1, 2, 0))
+
+
+@dataclass(frozen=True)
+class Frame:
+    index: int
+    time: float
+    picture: Picture | None
+
+
+class ArrayPicture(Picture):
+    """(H, W, 3) uint8 BGR, as OpenCV has it."""
+
+    def __init__(self, image: Array) -> None:
+        self._image, self.size = image, (image.shape[0], image.shape[1])
+
+    def _convert(self, size: Size, conversion: str) -> Array:
+        import cv2
+
+        image = self._image if size == self.size else cv2.resize(self._image, size[::-1], interpolation=cv2.INTER_AREA)
+        return cv2.cvtColor(image, getattr(cv2, conversion))
+
+    def grey(self, size: Size) -> Array:
+        return self._convert(size, "COLOR_BGR2GRAY")
+
+    def rgb(self, size: Size) -> Array:
+        return self._convert(size, "COLOR_BGR2RGB").transpose(2, 0, 1)
+
+    def bgr(self) -> Array:
+        return self._image.copy()
+
+    def kept(self) -> Picture:
+        return ArrayPicture(self._image.copy())
+
+
+class TensorPicture(Picture):
+    """(3, H, W) uint8 RGB on a GPU, where it stays."""
+
+    def __init__(self, image: Tensor) -> None:
+        self._image, self.size = image, (image.shape[1], image.shape[2])
+
+    def grey(self, size: Size) -> Tensor:
+        red, green, blue = self.rgb(size).int()
+        return ((9798 * red + 19235 * green + 3735 * blue + 16384) >> 15).byte()  # OpenCV's weights
+
+    def rgb(self, size: Size) -> Tensor:
+        if size == self.size:
+            return self._image
+        return torch.nn.functional.interpolate(self._image[None].float(), size, mode="area")[0].round().byte()
+
+    def kept(self) -> Picture:
+        return TensorPicture(self._image.clone())
+
+
+class DecodedPicture(Picture):
+    """A PyAV frame, turned upright."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame, self._turns = frame, round(frame.rotation / 90) % 4
+        self.size = self._stored((frame.height, frame.width))
+
+    def _stored(self, size: Size) -> Size:
+        return (size[1], size[0]) if self._turns % 2 else size
+
+    def _planes(self, size: Size, layout: str | None) -> list[Array]:
+        from av.video.reformatter import VideoReformatter
+
+        height, width = self._stored(size)
+        frame = self._frame
+        if layout:  # a converter of its own: the detector's thread may be converting the same frame
+            frame = VideoReformatter().reformat(frame, width, height, layout, interpolation="AREA")
+        planes = [np.frombuffer(p, np.uint8)[: p.height * p.line_size].reshape(p.height, -1) for p in frame.planes]
+        return [np.rot90(plane[:height, :width], self._turns) for plane in planes]
+
+    def grey(self, size: Size) -> Array:
+        if self._frame.format.is_rgb:
+            return ArrayPicture(self.bgr()).grey(size)
+        as_is = size == self.size and self._frame.format.name in _PLANAR
+        return self._planes(size, None if as_is else "yuv420p")[0]
+
+    def rgb(self, size: Size) -> Array:
+        green, blue, red = self._planes(size, "gbrp")
+        return np.stack([red, green, blue])
+
+    def bgr(self) -> Array:
+        from av.video.reformatter import VideoReformatter
+
+        image = VideoReformatter().reformat(self._frame, format="bgr24").to_ndarray()
+        return np.rot90(image, self._turns).copy()
+
+
+def _bytes(image: Tensor) -> Tensor:
+    """Floats up to 1 and 16-bit values are scaled to 0 to 255; other values are taken as they are."""
+    if image.dtype == torch.uint8:
+        return image
+    values = image.float().nan_to_num(0, 0, 0)
+    if image.dtype == torch.uint16:
+        values = values / 257
+    elif image.is_floating_point():
+        values = torch.where(values.max() <= 1, values * 255, values)
+    return values.round().clamp(0, 255).byte()
+
+
+def as_picture(frame: Any) -> Picture:
+    """Accept a torch tensor (RGB, CHW) or a NumPy array (BGR, HWC); either may be grey or have alpha."""
+    if isinstance(frame, np.ndarray) and frame.dtype.kind in "uif":
+        if frame.ndim == 3 and frame.shape[2] == 3 and frame.dtype == np.uint8:
+            check_frame(*frame.shape[:2])
+            return ArrayPicture(np.ascontiguousarray(frame))
+        if frame.ndim != 2 and (frame.ndim != 3 or frame.shape[2] not in (1, 3, 4)):
+            raise InputError(f"a NumPy frame must be (height, width, 3) BGR, not {frame.shape}")
+        check_frame(*frame.shape[:2])
+        frame = torch.from_numpy(np.atleast_3d(frame)[..., 2::-1].copy()).permute(2, 0, 1)
+    if not isinstance(frame, Tensor):
+        raise InputError(f"a frame must be a numeric torch tensor or NumPy array, or None, not {type(frame).__name__}")
+    if frame.dim() != 2 and (frame.dim() != 3 or len(frame) not in (1, 3, 4)):
+        raise InputError(f"a tensor frame must be (3, height, width) RGB, not {tuple(frame.shape)}")
+    check_frame(*frame.shape[-2:])
+    image = _bytes(frame.detach().reshape(-1, *frame.shape[-2:])[:3]).expand(3, -1, -1)
+    if image.device.type != "cpu":
+        return TensorPicture(image)
+    return ArrayPicture(np.stack(list(image.numpy()[::-1]), -1))

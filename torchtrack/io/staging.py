@@ -1,0 +1,69 @@
+"""Output is written under a name that says it is partial, and renamed only when it is whole."""
+
+import contextlib
+import csv
+import io
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from ..errors import InputError
+
+
+def partial(path: Path) -> Path:
+    """`tracks.txt` is `tracks.partial.txt` until it is finished."""
+    return path.with_name(f"{path.stem}.partial{path.suffix}")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Word any failure to write `path`, and make its folder first."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    with writing(path):
+        partial(path).write_bytes(data)
+        partial(path).replace(path)
+
+
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+class LineFile:
+    """A text file that holds only whole lines, even if the process is killed or the disk fills."""
+
+    def __init__(self, path: Path, header: str = "") -> None:
+        self._path, self._length = path, 0
+        with writing(path):
+            self._file = open(partial(path), "wb", buffering=0)  # noqa: SIM115
+        self.write(header)
+
+    def write(self, lines: str) -> None:
+        data = memoryview(lines.encode(errors="replace"))
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                self._file.truncate(self._length)
+            raise InputError(f"cannot write {self._path}: {error.strerror}; the rows so far are in {partial(self._path)}") from error
+        self._length = self._file.tell()
+
+    def close(self, complete: bool) -> None:
+        with self._file:
+            if complete:
+                with writing(self._path):
+                    os.fsync(self._file.fileno())
+        if complete:
+            with writing(self._path):
+                partial(self._path).replace(self._path)
+        elif not self._length:
+            partial(self._path).unlink(missing_ok=True)

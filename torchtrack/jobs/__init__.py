@@ -1,0 +1,1 @@
+"""Sources tracked to files, on this machine or on a Ray cluster."""

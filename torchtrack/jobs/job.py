@@ -1,0 +1,134 @@
+"""One source and the files that it is to produce."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..analytics.report import Report
+from ..config import Config
+from ..engine.camera import Camera
+from ..engine.feed import CameraStats
+from ..errors import InputError
+from ..io.names import file_name
+from ..io.pictures import Frame
+from ..io.sink import Sink
+from ..io.locations import is_url, is_webcam
+from ..io.staging import partial
+from ..io.writers import ResultFile, check_format
+
+
+@dataclass(frozen=True)
+class Outputs:
+    results: Path | None = None
+    video: Path | None = None
+    crops: Path | None = None
+    report: Path | None = None
+    crop_part: str | None = None  # head or body; by default, what the results hold
+    blur: bool = False
+    show: bool = False
+
+    def under(self, name: str, suffix: str) -> "Outputs":
+        """One camera's share, when each of these paths is a folder for many."""
+        stem = file_name(name)
+
+        def inside(folder: Path | None, ending: str) -> Path | None:
+            return folder / f"{stem}{ending}" if folder else None
+
+        paths = inside(self.results, suffix), inside(self.video, ".mp4"), inside(self.crops, ""), inside(self.report, "")
+        return Outputs(*paths, self.crop_part, self.blur, self.show)
+
+
+@dataclass
+class Outcome:
+    stats: CameraStats
+    answers: dict[str, Any] = field(default_factory=dict)  # the lines' and zones' totals
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    source: Any
+    config: Config
+    outputs: Outputs
+
+    def sinks(self, camera: Camera, frame: Frame, stop: Callable[[], None]) -> list[Sink]:
+        """Open the outputs. The result file comes first: it is the one that marks the job as done."""
+        out, config, fps = self.outputs, self.config, camera.window.fps
+        if frame.picture is None and not camera.window.size and out.report:
+            raise InputError("a report needs the frame's size; give a source")
+        sinks: list[Sink] = [ResultFile(out.results)] if out.results else []
+        if out.video or out.show:
+            from ..io.drawing import Annotated
+
+            sinks.append(Annotated(out.video, fps, config, camera.heads, out.blur, stop if out.show else None))
+        if out.crops:
+            from ..io.crops import Crops
+
+            part = out.crop_part or ("head" if camera.heads else "body")
+            sinks.append(Crops(out.crops, fps, part, camera.heads, camera.calibration, camera.method.memory + 10, out.blur))
+        if out.report or config.lines or config.zones:
+            size = frame.picture.size if frame.picture else camera.window.size or (0, 0)
+            sinks.append(Report(out.report, config, size, frame.picture.bgr() if frame.picture and not out.blur else None))
+        return sinks
+
+    @property
+    def needs_pixels(self) -> bool:
+        return bool(self.outputs.video or self.outputs.crops or self.outputs.show)
+
+    def inputs(self) -> list[Path]:
+        config = self.config
+        names = [self.source, config.detections, config.calibration, config.embedder]
+        if isinstance(config.detector, str):
+            names += [config.detector, *config.detector.split("+"), config.detector.split(":", 2)[-1]]
+        paths = [Path(name) for name in names if isinstance(name, str | os.PathLike) and not (is_url(name) or is_webcam(name))]
+        if paths and os.path.exists(paths[0] / "seqinfo.ini"):
+            paths += [paths[0] / path for path in paths[1:]]
+            paths += [path for pattern in ("video.*", "*.mp4", "det/det.txt", "gt/*") for path in paths[0].glob(pattern)]
+        return paths
+
+
+def _identity(path: Path) -> object:
+    """Equal for two names of one file, through links too."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def check_paths(files: Sequence[Path], inputs: Sequence[Path], folders: Sequence[Path] = ()) -> None:
+    """Refuse outputs that would destroy an input or each other, or that cannot be written."""
+    read, written = {_identity(path) for path in inputs if os.path.exists(path)}, set()
+    for path in [*files, *folders]:
+        is_file = path in files
+        if is_file and os.path.isdir(path):
+            raise InputError(f"{path} is a folder; name a file in it")
+        if {_identity(path), _identity(partial(path)) if is_file else None} & read:
+            raise InputError(f"{path} is an input of this run; choose another output path")
+        if is_file and _identity(path) in written:
+            raise InputError(f"{path} is named as two different outputs")
+        written.add(_identity(path))
+        start = path.absolute()
+        home = next(folder for folder in ([] if is_file else [start]) + list(start.parents) if os.path.exists(folder))
+        if not home.is_dir() or not os.access(home, os.W_OK):
+            raise InputError(f"cannot write {path}: {home} is not a writable folder")
+
+
+def check(jobs: Sequence[Job], other_inputs: Sequence[Path]) -> None:
+    from ..io.encoder import CONTAINERS
+
+    for out in (job.outputs for job in jobs):
+        if out.results and not out.results.is_dir():
+            check_format(out.results)
+        if out.video and out.video.suffix.lower() not in CONTAINERS:
+            raise InputError(f"cannot write H.264 to {out.video}; end its name in {', '.join(CONTAINERS)}")
+        if out.show and sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+            raise InputError("--show needs a display, and there is none; use --video")
+    check_paths(
+        [path for job in jobs for path in (job.outputs.results, job.outputs.video) if path],
+        [*other_inputs, *(path for job in jobs for path in job.inputs())],
+        [path for job in jobs for path in (job.outputs.crops, job.outputs.report) if path],
+    )

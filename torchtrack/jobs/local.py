@@ -1,0 +1,60 @@
+"""Runs jobs as one batch of cameras in this process."""
+
+import functools
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from ..analytics.report import Report
+from ..engine.feed import CameraStats, Feed, is_live
+from ..engine.runner import Runner
+from ..errors import InputError
+from ..io.locations import redact
+from .job import Job, Outcome
+
+log = logging.getLogger("torchtrack")
+Watcher = Callable[[dict[str, CameraStats]], None]
+_WATCH = 0.25  # seconds between calls of the watcher
+
+
+def run(jobs: Sequence[Job], batch: int, stop: threading.Event, watch: Watcher, outcomes: dict[str, Outcome] | None = None) -> dict[str, Outcome]:
+    """Track up to `batch` files at a time, and all live sources, until they end or `stop` is set.
+
+    `outcomes`, if given, is filled in as jobs start, for the watcher to see.
+    """
+    live = [job for job in jobs if is_live(job.source, job.config)]
+    waiting = deque([*live, *(job for job in jobs if not is_live(job.source, job.config))])
+    runner, outcomes, watched = Runner(jobs[0].config.device), {} if outcomes is None else outcomes, 0.0
+    running: dict[str, Feed] = {}
+
+    def collect() -> None:
+        for name in running.keys() - runner.feeds.keys():
+            feed = running.pop(name)
+            outcomes[name].answers = next((s.summary() for s in feed.outlet.sinks if isinstance(s, Report)), {})
+            if feed.error and len(jobs) > 1:
+                log.warning("%s failed: %s", name, feed.stats.error)
+
+    try:
+        while (waiting or runner.feeds) and not stop.is_set():
+            while waiting and len(runner.feeds) < batch + len(live):
+                job = waiting.popleft()
+                try:
+                    feed = runner.add(job.name, job.source, job.config, functools.partial(job.sinks, stop=stop.set), len(live) > 1)
+                except InputError as error:
+                    outcomes[job.name] = Outcome(CameraStats("failed", error=redact(error)))
+                    continue
+                running[job.name], outcomes[job.name] = feed, Outcome(feed.stats)
+                if job.needs_pixels and not feed.has_pixels:
+                    runner.end(feed, "failed", InputError(f"{job.name} has no pixels to make a video or crops from"))
+            runner.step()
+            collect()
+            if time.monotonic() - watched > _WATCH:
+                watched = time.monotonic()
+                watch({name: feed.stats for name, feed in running.items()})
+        runner.stop()
+        collect()
+    finally:
+        runner.close()
+    return {job.name: outcomes.get(job.name) or Outcome(CameraStats("stopped")) for job in jobs}

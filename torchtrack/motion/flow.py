@@ -1,0 +1,109 @@
+"""Feature flow for one camera: which detections get corners, and how far each is followed."""
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchtrack_kernels.flow.layout import SEARCH, halved
+
+from ..engine.batching import Step
+from ..engine.window import Scan, Window
+from ..geometry.boxes import heights, overlaps
+from ..settings import FlowSettings
+from . import bundles as bundle_ops
+from .camera import SceneProbe
+from .follow import Follow
+from .pyramids import LEVELS, Arena, Ring
+
+_MAX_SPAN = 240  # frames each way, whatever the frame rate
+
+
+class Flow:
+    def __init__(self, window: Window, arena: Arena, settings: FlowSettings, glimpse: bool) -> None:
+        self._window, self._settings = window, settings
+        self._span = min(max(round(settings.seconds * window.fps), 1), _MAX_SPAN)
+        self.ring = Ring(arena, self._span + 1, window.frames.end)
+        self._scale = 2**arena.skip
+        self._probe = SceneProbe(arena.size) if settings.camera_motion else None
+        self._points = settings.columns * settings.rows
+        self.bundles = bundle_ops.Bundles(self._points, self._span)
+        self._glimpse = glimpse
+        self.thumbnail: Array | None = None  # the newest frame's coarsest level, if `glimpse`
+        self.lost = 0  # bundles that failed before anything took over from them
+
+    def step(self, scans: list[Scan], advanced: bool) -> Step:
+        """Bring all bundles up to the newest frame, and start new ones for `scans`, which may be late."""
+        ring, settings, known, slots = self.ring, self._settings, len(self.bundles), self.ring.slots()
+        back, cells = np.zeros(0, np.int64), np.zeros((0, 5), np.int32)
+        for scan in scans:
+            steps, boxes, level = self._seed(scan)
+            if len(steps):
+                new = self._cells(boxes / self._scale, level, slots[scan.frame - ring.oldest])
+                back, cells = np.concatenate([back, steps]), np.concatenate([cells, new])
+        arrays, seeded = self.bundles.arrays, len(cells)
+        probe = self._probe if advanced and ring.newest > ring.oldest else None
+        legs, points, corner, plan = bundle_ops.itinerary(
+            *arrays, back, (ring.oldest, ring.newest), (settings.levels, LEVELS), self._scale, probe.count if probe else 0
+        )
+        if probe:
+            cells = probe.add(slots, cells, points, corner, plan)
+        if not len(points) and not self._glimpse:
+            return
+        route, glimpse = np.concatenate([slots, slots[::-1]]), slots[-1] if self._glimpse else None
+        corners, tracked, seen = yield Follow(ring.arena, settings.window, settings.tolerance, cells, points, corner, plan, route, glimpse)
+
+        frames = self._window.frames
+        if self._glimpse:
+            self.thumbnail = seen.reshape(halved(ring.arena.size[0], LEVELS - 1), -1)
+        if probe:
+            people = bundle_ops.predicted_boxes(*arrays, ring.newest)[1] / self._scale
+            frames.rows["offset"][-1] += probe.shift(corners, tracked, people) * self._scale
+        tracked[:, :2] *= self._scale
+        if seeded:
+            self.bundles.paths.rows[known:, self._span] = corners[:seeded].reshape(-1, self._points, 2) * self._scale
+        limits = (settings.residual, settings.stray, settings.quorum)
+        self.lost += bundle_ops.absorb(*arrays, legs, tracked, frames.rows, frames.base, limits)
+
+    def _seed(self, scan: Scan) -> tuple[Array, Array, Array]:
+        """Give each detection a bundle: a young one that is already on it, or a new one.
+
+        Returns how many frames to follow each new bundle back, its box, and its finest level.
+        """
+        settings, rows, ring = self._settings, self.bundles.rows, self.ring
+        scan.bundles = np.full(len(scan), -1)
+        if scan.frame < ring.oldest or not len(scan):
+            return np.zeros(0), np.zeros(0), np.zeros(0)
+        alive, carried = bundle_ops.predicted_boxes(*self.bundles.arrays, scan.frame)
+        wanted = scan.confidence >= settings.min_confidence
+        since = np.full(len(scan), max(scan.frame - self._span, ring.oldest))
+        if len(alive) and settings.handover:
+            match = overlaps(scan.boxes, carried)
+            match *= (match > settings.overlap) & (match == match.max(0))
+            newest = alive[len(alive) - 1 - (match[:, ::-1] > 0).argmax(1)]
+            found = match.any(1)
+            shared = found & (scan.time - rows["time"][newest] < settings.refresh)
+            scan.bundles[shared] = self.bundles.base + newest[shared]
+            wanted &= ~shared
+            rows["lives"][alive[match[wanted].any(0)]] -= 1
+            since[found] = np.maximum(rows["seed"][newest], since)[found]
+
+        boxes = scan.boxes[wanted]
+        size = heights(boxes) / self._scale
+        level = np.searchsorted(settings.height * 2.0 ** np.arange(1, LEVELS - 1), size)
+        scan.bundles[wanted] = self.bundles.end + np.arange(len(boxes))
+        frames = {"seed": scan.frame, "origin": scan.frame - self._span, "first": scan.frame, "last": scan.frame}
+        self.bundles.append(len(boxes), time=scan.time, lives=max(settings.handover, 1), level=level, box=boxes, **frames)
+        return scan.frame - since[wanted], boxes, level
+
+    def _cells(self, boxes: Array, level: Array, slot: int) -> Array:
+        """A grid over the head and trunk, where a box is least likely to hold background."""
+        settings = self._settings
+        across = 0.5 + settings.width * ((np.arange(settings.columns) + 0.5) / settings.columns - 0.5)
+        down = settings.top + (settings.bottom - settings.top) * (np.arange(settings.rows) + 0.5) / settings.rows
+        boxes = boxes / 2.0 ** level[:, None]
+        size = boxes[:, 2:] - boxes[:, :2]
+        cells = np.empty((len(boxes), settings.rows, settings.columns, 5))
+        cells[..., 0], cells[..., 1] = slot, level[:, None, None]
+        cells[..., 2] = (boxes[:, :1] + size[:, :1] * across)[:, None]
+        cells[..., 3] = (boxes[:, 1:2] + size[:, 1:] * down)[:, :, None]
+        cells[..., 4] = np.maximum(size[:, 0] * settings.width / settings.columns / SEARCH, 1)[:, None, None]
+        return np.rint(cells).astype(np.int32).reshape(-1, 5)

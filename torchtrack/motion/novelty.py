@@ -1,0 +1,36 @@
+"""How much has happened since the last detection that flow cannot account for."""
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ..engine.window import Window
+from .bundles import predicted_boxes
+from .flow import Flow
+
+_CHANGE = 20  # grey levels
+_PERSON = 0.01  # the share of the frame that is worth a detection
+
+
+class Novelty:
+    """Counts the people that flow has lost, and the parts of the frame that changed with nobody on them."""
+
+    def __init__(self) -> None:
+        self._reference: Array | None = None
+        self._explained = np.zeros(0, bool)
+        self._lost = 0
+
+    def need(self, window: Window, flow: Flow | None) -> float:
+        if flow is None or flow.thumbnail is None or window.size is None:
+            return 0.0
+        if self._reference is None:
+            self._reference, self._explained = flow.thumbnail, np.zeros(flow.thumbnail.shape, bool)
+        boxes = predicted_boxes(*flow.bundles.arrays, flow.ring.newest)[1]
+        cells = boxes * np.tile(np.divide(flow.thumbnail.shape, window.size)[::-1], 2)
+        for left, top, right, bottom in np.add(cells, [-1, -1, 2, 2]).clip(0).astype(int).tolist():
+            self._explained[top:bottom, left:right] = True
+        changed = abs(flow.thumbnail - self._reference) > _CHANGE
+        moving = changed.mean() > 0.3  # the camera itself
+        return (flow.lost - self._lost) / 2 + (0 if moving else (changed & ~self._explained).mean() / _PERSON)
+
+    def reset(self, flow: Flow | None) -> None:
+        self._reference, self._lost = None, flow.lost if flow else 0

@@ -1,0 +1,73 @@
+"""Score and sample the windows of all cameras together, with one read-back."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+
+from torchtrack_kernels.mcmc import Graphs, sample, score_links
+from torchtrack_kernels.mcmc import layout as at
+
+from ...engine.batching import Request
+from ...engine.device import Device, padded
+from ...settings import McmcSettings
+
+_POLISH = 6  # greedy sweeps, at most
+
+
+def parameters(settings: McmcSettings) -> Array:
+    """The link model's parameters, in the kernel's order."""
+    s = settings
+    return np.array([*s.diffusion, *s.acceleration, *s.speed, s.drift, s.survival, s.tails, s.false_scale], np.float32)
+
+
+@dataclass
+class Associate(Request):
+    """The answer is the (2, N) hypothesis and the (N, K, 2) scores of all links."""
+
+    stage = 3
+    settings: McmcSettings
+    key: int
+    steps: int
+    hypothesis: Array
+    states: Array
+    times: Array
+    counts: Array
+    unary: Array
+    start: Array
+    candidates: Array
+    flows: Array
+    bias: Array  # (N, K, 2): evidence other than motion
+
+    def group(self) -> Hashable:
+        return self.settings.candidates, self.settings.chains, self.settings.paper
+
+    @classmethod
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[tuple[Array, Array]]:
+        def column(name: str, fill: float = 0) -> torch.Tensor:
+            return device.upload(padded([getattr(request, name) for request in requests], fill))
+
+        settings = requests[0].settings
+        table = [[len(r.counts), r.key, r.steps, _POLISH * at.SWEEP * r.candidates.size] for r in requests]
+        sizes, keys, steps, polish = device.upload(np.array(table, np.int32).T)
+        times, candidates = column("times"), column("candidates", -1)
+        theta = device.upload(np.stack([parameters(request.settings) for request in requests]))
+        scores = score_links(column("states"), times, candidates, column("flows", np.nan), theta)
+        # The paper's false positives stand still. A modern detector's ride along on real people.
+        scores = (scores if settings.paper else scores[..., :1]).clamp(min=-1e3) + column("bias")
+        prior = theta.new_full((len(requests),), float(settings.paper))
+        graphs = Graphs(sizes, times, column("counts"), column("unary"), column("start"), candidates, scores, prior)
+
+        best = sample(graphs, column("hypothesis")[:, None], keys, polish, greedy=True)[0]
+        if any(request.steps for request in requests):
+            _, best, explored = sample(graphs, best.expand(-1, settings.chains, -1, -1), keys, steps)
+            best, _, polished = sample(graphs, best, keys, polish * (steps > 0), greedy=True)
+            if settings.chains > 1:
+                best = best.take_along_dim((explored[..., 1] + polished[..., 0]).argmax(1)[:, None, None, None], 1)
+
+        host = device.download(torch.cat([best[:, 0].transpose(1, 2).float(), scores.flatten(2)], 2))
+        answers = [rows[: len(request.counts)] for rows, request in zip(host, requests, strict=True)]
+        return [(rows[:, :2].T.astype(np.int64), rows[:, 2:].reshape(len(rows), -1, 2)) for rows in answers]

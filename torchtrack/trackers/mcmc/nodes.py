@@ -1,0 +1,160 @@
+"""The window as a graph of nodes: runs of detections whose links are settled.
+
+Settling keeps the graph about as large as the crowd, whatever the detection rate, and leaves the
+sampler's effort to the links that are in doubt.
+"""
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.mcmc.layout import FALSE, PEDESTRIAN
+
+# `first` and `last` number rows of the observation table. `previous` is a node, or -1. A node is
+# `open` while its way in may still change. `weight` is how much its appearance is worth.
+NODE = np.dtype(
+    [
+        ("first", "i8"),
+        ("last", "i8"),
+        ("scans", "i8", 2),
+        ("times", "f8", 2),
+        ("count", "f8"),
+        ("unary", "f8", 2),
+        ("weight", "f8"),
+        ("previous", "i8"),
+        ("kind", "i8"),
+        ("identity", "i8"),
+        ("open", "i8"),
+    ]
+)
+_CERTAIN = 30.0  # evidence for a type is capped here, so that a track can still change its mind
+_REMEMBERED = 3.0  # seconds of clear sight that a node's appearance averages over
+_PATIENT_SCANS = 5
+
+
+@jit
+def thread(nodes: Array, observations: Array, base: int) -> None:
+    """Write the hypothesis into the observations' `previous` and `following`."""
+    for node in nodes:
+        if node["last"] >= base:
+            observations[node["last"] - base]["following"] = 0
+    for node in nodes:
+        if node["first"] >= base:
+            last = nodes[node["previous"]]["last"] if node["previous"] >= 0 else -1
+            observations[node["first"] - base]["previous"] = node["first"] - last if last >= base else 0
+            if last >= base:
+                observations[last - base]["following"] = node["first"] - last
+
+
+@jit
+def identify(nodes: Array, issued: int) -> int:
+    """Give each pedestrian's track one identity, and return how many have been issued.
+
+    Old identities are handed out by seniority: closed nodes first, and then the longest.
+    """
+    head = np.arange(len(nodes))
+    claim, taken = np.zeros(len(nodes), np.int64), {0}
+    seniority = np.empty(len(nodes))
+    for n in range(len(nodes)):
+        if nodes[n]["previous"] >= 0:
+            head[n] = head[nodes[n]["previous"]]
+        seniority[n] = -nodes[n]["count"] if nodes[n]["open"] else -1e12
+    for n in np.argsort(seniority, kind="mergesort"):
+        if nodes[n]["kind"] == PEDESTRIAN and not claim[head[n]] and nodes[n]["identity"] not in taken:
+            claim[head[n]] = nodes[n]["identity"]
+            taken.add(nodes[n]["identity"])
+    for n in range(len(nodes)):
+        if nodes[n]["kind"] == PEDESTRIAN:
+            if not claim[head[n]]:
+                issued += 1
+                claim[head[n]] = issued
+            nodes[n]["identity"] = claim[head[n]]
+    return issued
+
+
+@jit
+def label(nodes: Array, observations: Array, base: int) -> None:
+    """Write each node's identity, or 0 for a false positive, into its observations."""
+    for node in nodes:
+        row, first = node["last"] - base, max(node["first"] - base, 0)
+        while row >= first:
+            observations[row]["identity"] = node["identity"] if node["kind"] == PEDESTRIAN else 0
+            row -= observations[row]["previous"] or len(observations)
+
+
+@inline
+def _score(candidates: Array, scores: Array, source: int, node: int) -> float:
+    for k in range(candidates.shape[1] if min(source, node) >= 0 else 0):
+        if candidates[node, k] == source:
+            return scores[node, k]
+    return 0.0
+
+
+@jit
+def margins(nodes: Array, candidates: Array, scores: Array) -> Array:
+    """How much the best alternative loses to each node's link. `scores` are gains over starting a track."""
+    following, head = np.full(len(nodes), -1), np.arange(len(nodes))
+    own = np.zeros(len(nodes))
+    for j in range(len(nodes)):
+        i = nodes[j]["previous"]
+        if i >= 0:
+            following[i], head[j], own[j] = j, head[i], _score(candidates, scores, i, j)
+    margin = own.copy()
+    for j in range(len(nodes)):
+        for k in range(candidates.shape[1]):
+            i = candidates[j, k]
+            if i >= 0 and head[i] != head[j]:
+                a, b = following[i], nodes[j]["previous"]
+                loss = own[j] + (own[a] if a >= 0 else 0) - scores[j, k] - max(_score(candidates, scores, b, a), 0.0)
+                margin[j] = min(margin[j], loss)
+                if a >= 0:
+                    margin[a] = min(margin[a], loss)
+    return margin
+
+
+@jit
+def settle(nodes: Array, looks: Array, margin: Array, links: Array, now: float, scan: int, options: Array) -> int:
+    """Fuse the links that are final, close or drop old nodes, and compact. Returns how many remain.
+
+    `links` is the (N, 2) score of each node's way in.
+    """
+    settings = options[0]
+    home, leads = np.arange(len(nodes)), np.zeros(len(nodes), np.bool_)
+    for j in range(len(nodes)):
+        node = nodes[j]
+        age = now - node["times"][0]
+        ripe = settings["settle"] > 0 and age >= settings["patience"] and scan - node["scans"][0] >= _PATIENT_SCANS
+        final = age >= settings["window"] or (ripe and age >= 2.5 * settings["patience"])
+        if node["previous"] < 0:
+            node["open"] &= not final
+            continue
+        i = node["previous"] = home[node["previous"]]
+        into = nodes[i]
+        adjacent = node["scans"][0] == into["scans"][1] + 1
+        if not (final or (adjacent and (ripe or 0 < settings["settle"] <= margin[j]))):
+            leads[i] = True
+            continue
+        home[j] = i
+        into["last"], into["scans"][1], into["times"][1] = node["last"], node["scans"][1], node["times"][1]
+        into["count"] = min(into["count"] + node["count"], 1000.0)
+        odds = into["unary"][0] - into["unary"][1] + node["unary"][0] - node["unary"][1] + links[j, 0] - links[j, 1]
+        into["unary"][0], into["unary"][1] = min(max(odds, -_CERTAIN), _CERTAIN), 0.0
+        kept = min(1.0, max(_REMEMBERED - node["weight"], 0.0) / max(into["weight"], 1e-9))
+        into["weight"] = kept * into["weight"] + node["weight"]
+        for d in range(looks.shape[1]):
+            looks[i, d] = kept * looks[i, d] + looks[j, d]
+
+    count, moved = 0, np.full(len(nodes) + 1, -1)
+    for j in range(len(nodes)):
+        node = nodes[j]
+        idle, missed = now - node["times"][1], scan - node["scans"][1]
+        clutter = settings["settle"] > 0 and node["kind"] == FALSE and missed >= 3 and idle >= settings["patience"] / 2
+        alone = node["previous"] < 0 and not leads[j]
+        if home[j] == j and not (alone and (clutter or (idle > settings["memory"] and missed > 1))):
+            node["previous"], moved[j] = moved[node["previous"]], count
+            if count < j:
+                nodes[count] = node
+                for d in range(looks.shape[1]):
+                    looks[count, d] = looks[j, d]
+            count += 1
+    return count

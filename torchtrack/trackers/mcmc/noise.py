@@ -1,0 +1,47 @@
+"""Learns how noisy a camera's detector is, without labels."""
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ...engine.window import Window
+
+_REMEMBERED = 500
+_PRIOR = 10  # samples' worth of belief in the configured noise
+_CORRELATED = 0.35  # seconds: a detector errs alike on frames closer than this
+
+
+class Roughness:
+    """A person's log height is nearly linear in time, so its second difference is the detector's noise."""
+
+    def __init__(self) -> None:
+        self._samples = np.zeros(0)
+
+    def __call__(self, window: Window, rows: Array, expected: float) -> float:
+        """Take in the tracks that end at observations `rows`; return the noise as a multiple of `expected`."""
+        table = window.observations.rows
+        self._samples = np.concatenate([self._samples[-_REMEMBERED:], _bends(table, rows - window.observations.base)])
+        count = len(self._samples)
+        measured = np.partition(self._samples, count // 2)[count // 2] / 0.6745 / expected if count else 1.0
+        return float(np.clip((count * measured * TUNE["gain"] + _PRIOR) / (count + _PRIOR), TUNE["low"], 1.5))
+
+
+TUNE = {"gain": 1.3, "low": 0.3}
+from torchtrack_kernels.jit import jit
+
+
+@jit
+def _bends(observations: Array, rows: Array) -> Array:
+    """Standardised second differences of log height, over steps long enough for errors to be independent."""
+    out, count, picked = np.empty(len(rows)), 0, np.empty(3, np.int64)
+    for row in rows:
+        picked[0], found = row, 1
+        while found < 3 and 0 < observations[row]["previous"] <= row:
+            row -= observations[row]["previous"]
+            if observations[picked[found - 1]]["time"] - observations[row]["time"] >= _CORRELATED - 0.1:
+                picked[found], found = row, found + 1
+        if found == 3:
+            a, b, c = observations[picked[0]], observations[picked[1]], observations[picked[2]]
+            share = (b["time"] - c["time"]) / (a["time"] - c["time"])
+            bend = b["shape"][2] - share * a["shape"][2] - (1 - share) * c["shape"][2]
+            out[count], count = abs(bend) / np.sqrt(1 + share**2 + (1 - share) ** 2), count + 1
+    return out[:count]

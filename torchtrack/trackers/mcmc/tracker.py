@@ -1,0 +1,197 @@
+"""The default tracker's loop: add a scan, rescore the open links, sample, settle."""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
+
+from ...appearance.histograms import Describer
+from ...config import Config
+from ...engine.batching import Step
+from ...engine.output import past
+from ...engine.window import Scan, Window
+from ...geometry.boxes import hidden
+from ...geometry.calibration import Calibration
+from ...motion.box_camera import BoxCamera
+from ...settings import record
+from ..base import Method, noise_of
+from . import likeness, links, nodes
+from .associate import Associate
+from .noise import Roughness
+
+_WITNESSES = 24  # people that judge the camera's motion; more add cost and no accuracy
+_PINNED = 2000.0  # outweighs any link score
+_MOTION_VOTES = 4  # a detection's flow steps are far from independent: its histogram counts as this many
+
+
+class McmcTracker(Method):
+    follows = True
+
+    def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
+        super().__init__(config, window, calibration)
+        self.settings = config.mcmc
+        self.describer = Describer("LAB", "nine") if self.settings.appearance else None
+        self.memory = max(self.settings.memory, self.settings.window)
+        self.nodes = np.zeros(0, nodes.NODE)
+        self._looks = np.zeros((0, 0), np.float32)
+        self._cues: dict[str, likeness.Cue] = {}
+        self._issued = 0
+        self._roughness = Roughness()
+        self._camera = BoxCamera()
+        self._revised = -math.inf
+        self._labelled = True
+
+    def update(self, scan: Scan) -> Step:
+        window, settings = self.window, self.settings
+        if settings.box_camera_motion and not self.flow:
+            self._follow_camera(scan)
+        self._add(scan)
+        if not len(self.nodes):
+            return
+        # Between revisions of the whole window, a scan is only joined to the ends of tracks.
+        active = self.nodes["open"] > 0
+        if revise := settings.paper or scan.time - self._revised >= settings.revise - 1e-6:
+            self._revised = scan.time
+        else:
+            active[: len(active) - len(scan)] = False
+        request = self.request(active, revise)
+        hypothesis, scores = yield request
+        self.nodes["previous"], self.nodes["kind"] = hypothesis
+        nodes.thread(self.nodes, window.observations.rows, window.observations.base)
+        self._issued, self._labelled = nodes.identify(self.nodes, self._issued), False
+
+        chosen = request.candidates == hypothesis[0][:, None]
+        margin = nodes.margins(self.nodes, request.candidates, scores[..., 0] - request.start[:, :1]) * active
+        way_in = np.einsum("nk,nkc->nc", chosen.astype(np.float32), scores)
+        self._learn(scan, chosen)
+        self.label(dying=True)
+        count = nodes.settle(self.nodes, self._looks, margin, way_in, scan.time, window.scans, record(settings))
+        self.nodes, self._looks = self.nodes[:count], self._looks[:count]
+
+    def label(self, dying: bool = False) -> None:
+        """With `dying`, label just the false positives, which `settle` is about to forget."""
+        if not self._labelled:
+            which = self.nodes[self.nodes["kind"] == FALSE] if dying else self.nodes
+            nodes.label(which, self.window.observations.rows, self.window.observations.base)
+            self._labelled = not dying
+
+    def request(self, active: Array, revise: bool) -> Associate:
+        """Describe the window to the sampler. Only `active` nodes can change their way in."""
+        window, settings, graph = self.window, self.settings, self.nodes
+        history, options = past(window, self.flow), record(settings)
+        # Rows of each node's first and last observation; -1 where that end is not in play.
+        ends = np.column_stack([np.where(active, graph["first"], -1), graph["last"]]) - window.observations.base
+        pinned = ~active & (graph["previous"] >= 0)
+        ends[graph["previous"][pinned], END] = -1
+        ends = np.maximum(ends, -1)
+        states = links.states_of(history, ends, window.fps, options)
+        candidates = links.gate(history, graph, ends, states, options)
+        flows = links.flows_of(history, ends, candidates)
+        unary, start = graph["unary"].astype(np.float32), np.empty((len(graph), 2), np.float32)
+        bias = np.zeros((*candidates.shape, 2), np.float32)
+        if settings.paper:
+            start[:] = self._first_detection(states[:, START, 2, 0])[:, None]
+            unary += self._motion(ends[:, START])
+        else:
+            start[:] = -settings.birth
+            missed = graph["scans"][:, START, None] - graph["scans"][candidates, END] - 1
+            bias[:] = -settings.gap_cost * np.log1p(np.maximum(missed, 0))[..., None]
+        bias[pinned] += _PINNED
+        start[:, PEDESTRIAN] -= settings.track_cost
+        if self._cues:
+            self._compared = likeness.along_tracks(graph, self._looks)
+            for cue in self._cues.values():
+                bias += cue.evidence(cue.similarities(*self._compared, candidates))[..., None]
+        if not settings.paper:
+            bias[..., FALSE] -= settings.persistence * self._opinion() / (1 + np.maximum(missed, 0))
+        key = (self.config.seed * 0x9E3779B1 + window.scans) & 0x7FFFFFFF
+        hypothesis = np.stack([graph["previous"], graph["kind"]]).astype(np.int32)
+        times, counts = (graph["times"] - window.now).astype(np.float32), graph["count"].astype(np.float32)
+        steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
+        return Associate(settings, key, steps, hypothesis, states, times, counts, unary, start, candidates, flows, bias)
+
+    def _opinion(self) -> float:
+        """How much of an independent opinion the latest scan is."""
+        return min(self.window.interval / self.settings.evidence_time, 1.0) if self.window.scans > 1 else 0.5
+
+    def _add(self, scan: Scan) -> None:
+        window, settings = self.window, self.settings
+        confidence = scan.confidence.clip(0.02, 0.98)
+        noise = noise_of(scan, np.square(settings.noise) * window.roughness**2)
+        rows = window.observations.end + np.arange(len(scan))
+        window.observe(scan, noise * (1 + settings.weak_noise * (1 - confidence[:, None])))
+
+        new = np.zeros(len(scan), nodes.NODE)
+        new["first"] = new["last"] = rows
+        new["scans"], new["times"], new["count"], new["previous"], new["open"] = window.scans, scan.time, 1, -1, 1
+        if not settings.paper:
+            odds = np.log(confidence / (1 - confidence) * (1 - settings.threshold) / settings.threshold)
+            new["unary"][:, PEDESTRIAN] = self._opinion() * odds
+        new["kind"] = new["unary"][:, PEDESTRIAN] < settings.track_cost
+        looks = self._describe(scan)
+        if self._cues:
+            clear = confidence * (1.05 - hidden(scan.boxes, confidence > 0.5)) ** 2
+            new["weight"] = clear * min(window.interval, 0.5)
+            looks *= new["weight"][:, None].astype(np.float32)
+        self.nodes = np.concatenate([self.nodes, new], dtype=nodes.NODE, casting="no")
+        self._looks = np.concatenate([self._looks, looks])
+
+    def _describe(self, scan: Scan) -> Array:
+        """The scan's appearance vectors, side by side. A cue is set up when it first appears."""
+        settings, values = self.settings, {}
+        if scan.looks is not None and self.describer:
+            values["colour"] = np.sqrt(self.describer.histograms(scan.looks)), settings.appearance, (0.55, 0.85)
+        if scan.embeddings is not None:
+            values["embedding"] = scan.embeddings[:, None], settings.embedding, (0.3, 0.75)
+        for name, (vectors, weight, typical) in values.items():
+            if name not in self._cues:
+                cue = likeness.Cue(self._looks.shape[1], *vectors.shape[1:], weight, settings.likeness, typical)
+                self._cues[name], self._looks = cue, np.pad(self._looks, [(0, 0), (0, cue.stop - cue.start)])
+        looks = np.zeros((len(scan), self._looks.shape[1]), np.float32)
+        for name, (vectors, _, _) in values.items():
+            self._cues[name].write(looks, vectors)
+        return looks
+
+    def _learn(self, scan: Scan, chosen: Array) -> None:
+        """Learn the detector's noise and the range of appearances from the newest confident links."""
+        window = self.window
+        newest = np.arange(len(self.nodes) - len(scan), len(self.nodes))
+        graph = self.nodes[newest]
+        sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > 0.6)
+        if self.settings.learn_noise:
+            window.roughness = self._roughness(window, graph["last"][sure], self.settings.noise[2])
+        if self._cues and sure.sum() > 1:
+            before, after = self._compared
+            own = graph["previous"][sure].astype(np.int32)
+            for cue in self._cues.values():
+                found = cue.similarities(before, after[newest[sure]], np.column_stack([np.roll(own, 1), own]))
+                cue.learn(found[:, 0], found[:, 1], math.exp(-window.interval / 60))
+
+    def _follow_camera(self, scan: Scan) -> None:
+        """With no pixels, take the camera's motion from how all the boxes moved."""
+        window, graph = self.window, self.nodes
+        recent = (graph["kind"] == PEDESTRIAN) & (graph["scans"][:, END] == window.scans - 1)
+        rows = graph["last"][recent] - window.observations.base
+        rows = rows[rows >= 0][:: len(rows) // _WITNESSES + 1]
+        states = links.states_of(past(window, None), np.column_stack([0 * rows - 1, rows]), window.fps, record(self.settings))
+        self._camera.follow(window, scan, states[:, END], self.settings)
+
+    def _first_detection(self, log_heights: Array) -> Array:
+        """Eq. 4: a log-normal scale (eq. 6), anywhere in the image (eq. 9)."""
+        mean, deviation = self.settings.scale_prior
+        area = math.prod(self.window.size or (1080, 1920))
+        scale = -0.5 * ((log_heights - mean) / deviation) ** 2 - math.log(deviation * math.sqrt(2 * math.pi))
+        return np.where(self.nodes["open"], scale + 2 * log_heights - math.log(area), 0.0)
+
+    def _motion(self, rows: Array) -> Array:
+        """Eq. 16 and 17: how much each open node's corners moved, under either type."""
+        scores = np.zeros((len(rows), 2), np.float32)
+        if self.flow and len(self.flow.bundles):
+            bundle = np.where(rows >= 0, self.window.observations.rows["bundle"][rows], -1) - self.flow.bundles.base
+            counts = self.flow.bundles.rows["motion"][bundle.clip(0)] * (bundle >= 0)[:, None]
+            votes = counts * _MOTION_VOTES / np.maximum(counts.sum(1, keepdims=True), _MOTION_VOTES)
+            shares = np.array([self.settings.moving, self.settings.still])
+            scores[:] = votes @ np.log(shares / shares.sum(1, keepdims=True)).T
+        return scores

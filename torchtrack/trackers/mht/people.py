@@ -1,0 +1,102 @@
+"""Identities that outlast tracks: an appearance model per person, merges, splits and re-identification."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...appearance import svm
+from ...geometry.boxes import from_shapes, overlaps
+from ...settings import MhtSettings
+from ..online import Columns, Roster, assign
+
+_TRAINING = 0.15  # seconds between samples
+_RECOGNISED = 0.55  # the share of its offset that a machine's response must reach
+
+
+class People:
+    """Each person is on a tree, or lost. One lost inside another's box is `carried` along by that tree."""
+
+    def __init__(self, settings: MhtSettings, roster: Roster) -> None:
+        self._settings, self._roster, self._people = settings, roster, Columns()
+
+    def update(self, tracks: Columns, time: float) -> Tensor:
+        """Take the confirmed tracks of the best hypothesis, and return their identities."""
+        if not len(tracks) and not len(self._people):
+            return torch.zeros(0, dtype=torch.int64)
+        boxes = from_shapes(tracks.mean[:, :4].numpy())
+        if len(self._people):
+            self._lose(tracks, boxes, time)
+        known = self._people.tree if len(self._people) else tracks.tree[:0]
+        new = (~torch.isin(tracks.tree, known)).nonzero()[:, 0]
+        if len(new) and len(self._people) and self._settings.reidentify:
+            new = self._reidentify(tracks, new, time)
+        self._enrol(tracks[new])
+        people = self._people
+        if not len(tracks):
+            return torch.zeros(0, dtype=torch.int64)
+        row = (tracks.tree[:, None] == people.tree).int().argmax(1)
+        seen = tracks.seen == time
+        people.shape[row[seen]], people.seen[row[seen]], people.placed[row[seen]] = tracks.mean[seen, :4], time, time
+        # A box that touches another holds two people's colours, and would corrupt the model.
+        alone = torch.from_numpy((overlaps(boxes, boxes) > 0.1).sum(1) == 1) & ~torch.isin(tracks.tree, people.carrier)
+        due = seen & (alone | (people.samples[row] == 0)) & (time - people.trained[row] >= _TRAINING)
+        if len(at := row[due]):
+            people.vectors[at], people.alphas[at], people.offset[at], people.samples[at] = svm.learn(
+                people.vectors[at], people.alphas[at], people.offset[at], people.samples[at], tracks.look[due], self._settings.nu
+            )
+            people.trained[at] = time
+        return people.identity[row]
+
+    def _lose(self, tracks: Columns, boxes: np.ndarray, time: float) -> None:
+        people = self._people
+        lost = ((people.tree > 0) & ~torch.isin(people.tree, tracks.tree)).nonzero()[:, 0]
+        if len(lost) and len(tracks):  # a merge: any number of people can join any number of groups
+            share, group = torch.from_numpy(overlaps(from_shapes(people.shape[lost].numpy()), boxes)).max(1)
+            people.carrier[lost] = torch.where(share > 0.1, tracks.tree[group], 0)
+        people.tree[lost] = 0
+        rider, group = (people.carrier[:, None] == tracks.tree).nonzero().T
+        people.group[rider], people.placed[rider] = tracks.mean[group, :2], time
+        self._people = people[(people.tree > 0) | (time - people.seen <= self._settings.memory)]
+
+    def _response(self, people: Tensor, looks: Tensor) -> Tensor:
+        """1 on the edge of a machine's class; without pixels, just enough to pass."""
+        table = self._people
+        ratio = svm.response(table.vectors[people], table.alphas[people], looks) / table.offset[people].clamp(min=1e-3)
+        return torch.where(looks.any(-1), ratio.clamp(max=1.2), _RECOGNISED + 0.1).double()
+
+    def _reidentify(self, tracks: Columns, new: Tensor, time: float) -> Tensor:
+        """Give new tracks to lost or coasting people who look like them and could have got there. Returns the rest."""
+        people = self._people
+        i, j = torch.cartesian_prod((people.seen < time).nonzero()[:, 0], new).view(-1, 2).T
+        unit, gap = people.shape[i, 2].exp(), tracks.born[j] - people.seen[i]
+        walked = (tracks.origin[j, :2] - people.shape[i, :2]).norm(dim=1) / unit / (0.5 + self._settings.max_speed * gap.clamp(min=0))
+        carried = (tracks.mean[j, :2] - people.group[i]).norm(dim=1) / unit / (1.2 + self._settings.max_speed * (time - people.placed[i]))
+        strain = torch.where(people.carrier[i] > 0, torch.minimum(walked, carried), walked)
+        possible = (gap > -0.2) & (strain < 1) & ((tracks.origin[j, 2] - people.shape[i, 2]).abs() < 0.3 + 0.1 * gap)
+        i, j, strain = i[possible], j[possible], strain[possible]
+        chosen = assign(i, j, self._response(i, tracks.look[j]) - _RECOGNISED - 0.2 * strain)
+        for person, track in zip(i[chosen].tolist(), j[chosen].tolist(), strict=True):
+            born, carrier = float(tracks.born[track]), int(people.carrier[person])
+            people.tree[person], people.carrier[person] = tracks.tree[track], 0
+            pair = [person]
+            if carrier and (holder := people.tree == carrier).any():  # a split: who left, and who stayed?
+                other, stayed = int(holder.int().argmax()), int((tracks.tree == carrier).int().argmax())
+                fit = self._response(torch.tensor([[person], [other]]), tracks.look[[track, stayed]][None])
+                if fit[0, 1] + fit[1, 0] > fit[0, 0] + fit[1, 1] + 0.1:
+                    pair.append(other)
+                    people.tree[pair] = people.tree[pair[::-1]]
+            for n in pair:
+                self._roster.show(int(people.tree[n]), int(people.identity[n]), born)
+        return new[~torch.isin(tracks.tree[new], people.tree)]
+
+    def _enrol(self, tracks: Columns) -> None:
+        if not (count := len(tracks)):
+            return
+        identities = [self._roster.identity() for _ in range(count)]
+        for tree, identity in zip(tracks.tree.tolist(), identities, strict=True):
+            self._roster.show(tree, identity)
+        self._people += Columns(
+            identity=torch.tensor(identities), tree=tracks.tree.clone(), carrier=torch.zeros_like(tracks.tree),
+            shape=tracks.mean[:, :4].clone(), group=tracks.mean[:, :2].clone(), seen=tracks.seen.clone(),
+            placed=tracks.seen.clone(), trained=tracks.seen - 1, **svm.untrained(count, tracks.look.shape[1]),
+        )  # fmt: skip

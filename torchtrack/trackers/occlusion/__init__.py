@@ -1,0 +1,5 @@
+"""McLaughlin, Martinez del Rincon and Miller: online tracking with occlusion reasoning and learned track linking."""
+
+from .tracker import OcclusionTracker
+
+__all__ = ["OcclusionTracker"]

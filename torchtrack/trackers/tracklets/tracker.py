@@ -1,0 +1,133 @@
+"""The two phases, scan by scan: extract tracklets, then revise the tracks that explain them."""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchtrack_kernels.jit import jit
+
+from ...config import Config
+from ...engine.window import Scan, Window
+from ...geometry.calibration import Calibration
+from ...table import Table
+from ..base import Method, noise_of
+from .sampler import FAR, SITE, SOURCES, SUPPORTS, sample
+from .volume import Volume
+
+_MOST_SCANS = 20  # in the window, whatever the detection rate
+_OPTIONS = np.dtype([("acceleration", "f8"), ("expected", "f8"), ("track_cost", "f8")])
+
+
+class TrackletsTracker(Method):
+    dense = True
+
+    def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
+        super().__init__(config, window, calibration)
+        self._settings = config.tracklets
+        self.memory = self._settings.window + self._settings.max_gap
+        self._volume, self._sites = Volume(self._settings), Table(SITE)
+        self._random, self._issued = np.random.default_rng(config.seed), 0
+
+    def update(self, scan: Scan) -> None:
+        settings, window, sites = self._settings, self.window, self._sites
+        shapes, quality = self._volume.add(scan, window.interval)
+        window.observe(scan, noise_of(scan))
+        sites.append(len(scan), time=scan.time)
+        observations = window.observations.rows
+        sites.drop_before("time", observations["time"][0] if len(observations) else math.inf)
+        if not len(observations):
+            return
+        scans = np.ascontiguousarray(observations["scan"])
+        starts = np.searchsorted(scans, window.scans + 1 - np.arange(settings.length + 1))
+        shapes[quality < settings.threshold] = np.nan
+        _support(observations, sites.rows, shapes, starts, settings.spread, math.log(settings.signal))
+        longest = max(settings.max_gap, 2.2 * window.interval)
+        _gate(observations, sites.rows, np.searchsorted(observations["time"], scan.time - longest), len(scan), settings.max_speed)
+
+        reach = min(max(round(settings.window / window.interval), 2), _MOST_SCANS)
+        opening = int(np.searchsorted(scans, window.scans - reach, "right"))
+        if opening == len(observations):
+            return
+        first = int(np.searchsorted(scans, scans[opening] - max(settings.length, round(longest / window.interval) - reach + 6)))
+        length = np.isfinite(shapes[:, :, 0]).any(0).sum() if np.isfinite(shapes).any() else 1
+        options = np.array([(settings.acceleration, length * settings.detection_rate, settings.track_cost)], _OPTIONS)
+        sample(observations, sites.rows, first, self._draws(opening, len(observations), len(scan)), options)
+        self._issued = _identify(observations, opening, self._issued)
+
+    def _draws(self, opening: int, stop: int, new: int) -> Array:
+        """Link the new scan greedily, sample the whole window, then polish."""
+        random, count = self._random, round(self._settings.sweeps * (stop - opening) * min(self.window.interval, 0.5))
+        sampled = [random.integers(opening, stop, count), random.integers(0, SOURCES, count), random.random(count) < 0.25, np.log1p(-random.random(count))]
+        recent = np.arange(max(stop - 3 * new, opening), stop)
+        greedy = np.array(np.meshgrid(np.arange(SOURCES), recent, [0], [0], indexing="ij")).reshape(4, -1)[[1, 0, 2, 3]]
+        undo = np.stack([sampled[0], sampled[1], sampled[2], np.zeros(count)])
+        return np.concatenate([greedy, np.stack(sampled), undo, greedy], 1).T.copy()
+
+
+@jit
+def _support(observations: Array, sites: Array, shapes: Array, starts: Array, spread: float, signal: float) -> None:
+    """Tell each observation which of the new tracklets have a state near it. `starts` bound the last scans' rows."""
+    for n in range(len(shapes)):
+        tracklet = starts[1] + n
+        for back in range(shapes.shape[1]):
+            x, y, size = shapes[n, back, 0], shapes[n, back, 1], shapes[n, back, 2]
+            if not np.isfinite(x):
+                continue
+            sites[tracklet]["states"] |= 1 << back
+            unit = math.exp(size)
+            for row in range(starts[back + 1], starts[back]):
+                shape, site = observations[row]["shape"], sites[row]
+                gain = signal - 0.5 * (((shape[0] - x) ** 2 + (shape[1] - y) ** 2) / unit**2 + (shape[2] - size) ** 2 / 4) / spread**2
+                if gain > FAR + 0.1 and site["count"] < SUPPORTS:
+                    site["supports"][site["count"]], site["gains"][site["count"]] = tracklet - row, gain
+                    site["count"] += 1
+
+
+@jit
+def _gate(observations: Array, sites: Array, oldest: int, new: int, max_speed: float) -> None:
+    """Each new observation's likeliest predecessors: those of the last two scans, and the ends of tracks."""
+    costs, stop = np.empty(SOURCES), len(observations) - new
+    scan = observations[-1]["scan"]
+    ends = [a for a in range(oldest, stop) if scan - observations[a]["scan"] <= 2 or (observations[a]["previous"] and not observations[a]["following"])]
+    for b in range(stop, len(observations)):
+        here, sources = observations[b], sites[b]["sources"]
+        costs[:], unit = np.inf, math.exp(here["shape"][2])
+        for a in ends:
+            there = observations[a]
+            reach = (0.25 + max_speed * (here["time"] - there["time"])) * unit
+            square = (here["shape"][0] - there["shape"][0]) ** 2 + (here["shape"][1] - there["shape"][1]) ** 2
+            growth = here["shape"][2] - there["shape"][2]
+            if square < reach**2 and abs(growth) < 0.5:
+                cost, back = 8 * square / reach**2 + 20 * growth**2 + 0.3 * math.log(scan - there["scan"]), b - a
+                for k in range(SOURCES):
+                    if cost < costs[k]:
+                        costs[k], cost = cost, costs[k]
+                        sources[k], back = back, sources[k]
+
+
+@jit
+def _identify(observations: Array, opening: int, issued: int) -> int:
+    """Pass identities down the tracks from row `opening` on. A track that starts there keeps its own if it is free."""
+    taken = {0}
+    for row in range(opening):
+        if observations[row]["identity"]:
+            taken.add(observations[row]["identity"])
+    for row in range(opening, len(observations)):
+        here = observations[row]
+        if 0 < here["previous"] <= row:
+            before = observations[row - here["previous"]]
+            if not before["identity"]:
+                issued += 1
+                before["identity"] = issued
+            here["identity"] = before["identity"]
+        elif not here["following"]:
+            here["identity"] = 0
+        else:
+            own = here["identity"] or observations[row + here["following"]]["identity"]
+            if own in taken:
+                issued += 1
+                own = issued
+            here["identity"] = own
+            taken.add(own)
+    return issued
