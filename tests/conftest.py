@@ -44,3 +44,54 @@ def opencv_hog():
     descriptor = cv2.HOGDescriptor()
     descriptor.setSVMDetector(cv2.HOGDescriptor.getDefaultPeopleDetector())
     return descriptor
+
+
+@pytest.fixture(scope="session")
+def clip(tmp_path_factory):
+    """A short synthetic street on disk: its video, detections and ground truth, and the tracks that they give."""
+    from types import SimpleNamespace
+
+    import torchtrack
+    from tests.support import mot_rows, street, write_rows, write_video
+
+    folder, (frames, truth) = tmp_path_factory.mktemp("clip"), street()
+    video, detections = write_video(folder / "clean.mp4", frames), write_rows(folder / "det.txt", mot_rows(truth))
+    labels = write_rows(folder / "gt.txt", mot_rows(truth, identities=True))
+
+    def track(source, **options):
+        return list(torchtrack.track(source, **{"detections": detections, "detect_every": 3, **options}))
+
+    return SimpleNamespace(frames=frames, truth=truth, video=video, detections=detections, labels=labels, track=track, tracks=track(video))
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Run the command line in this process; returns its status, output and error text."""
+    import logging
+    import warnings
+
+    from torchtrack.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["torchtrack", *map(str, arguments)])
+        log = logging.getLogger("torchtrack")
+        for name in ("handlers", "propagate"):
+            monkeypatch.setattr(log, name, getattr(log, name))
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stopped:
+            main()
+        out, error = capsys.readouterr()
+        return stopped.value.code or 0, out, "".join(line for line in error.splitlines(True) if "compiling" not in line)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def mixed_files(tmp_path_factory):
+    """Eight videos of three sizes, three frame rates and several lengths."""
+    from tests.support import street, write_video
+
+    folder, paths = tmp_path_factory.mktemp("mixed"), []
+    for n in range(8):
+        size, fps = [(192, 320), (200, 240), (176, 400)][n % 3], [10, 15, 6][n // 3]
+        paths.append(write_video(folder / f"camera{n}.mp4", street(size, 2 + n % 4 / 2, 2 + n % 2, n, fps)[0], fps=fps))
+    return paths

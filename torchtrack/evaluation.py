@@ -3,12 +3,17 @@
 import contextlib
 import io
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .errors import InputError
 from .io.annotations import Annotations, read_annotations
+
+if TYPE_CHECKING:
+    from .results import Result
 
 
 def read_truth(path: Path, heads: bool = False) -> Annotations:
@@ -17,6 +22,13 @@ def read_truth(path: Path, heads: bool = False) -> Annotations:
     if not truth.length:
         raise InputError(f"{path} has no ground truth")
     return truth
+
+
+def as_annotations(results: Iterable["Result"]) -> Annotations:
+    results = list(results)
+    frames = np.repeat([result.index for result in results], [len(result) for result in results])
+    ids, boxes, scores = (np.concatenate([getattr(r, name).numpy() for r in results]) for name in ("ids", "boxes", "scores"))
+    return Annotations(frames, ids, boxes.astype(float), scores)
 
 
 def _write(table: Annotations, frames: np.ndarray, path: Path, what: str) -> None:

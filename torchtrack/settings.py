@@ -43,7 +43,6 @@ class FlowSettings:
     refresh: float = within(0.25)  # a detection shares the corners of one this recent
     overlap: float = within(0.45, 0, 1)  # what counts as the same person when sharing or handing over
     handover: int = within(1, 0, 100)  # corners stop after this many newer sets take over; 0 for never
-    min_confidence: float = within(0.2, 0, 1)
     camera_motion: bool = True
 
 
@@ -77,11 +76,12 @@ class McmcSettings:
     false_scale: float = positive(0.01)
     flow_velocity: float = within(0.03)  # variance of the velocity that flow measures at a detection
     history: float = within(1.5)  # of a track, filtered to get its velocity; 0 for the paper's first-order model
-    weak_noise: float = within(2.0)  # extra variance at confidence 0
+    weak_noise: float = within(4.0)  # extra variance at confidence 0
     learn_noise: bool = True
     birth: float = within(1.5, -100, 100)  # the cost of starting a track
-    track_cost: float = within(1.0, -100, 100)  # what a pedestrian's track costs over a false one
+    track_cost: float = within(1.5, -100, 100)  # what a pedestrian's track costs over a false one
     gap_cost: float = within(1.3)  # times the log of the scans missed
+    min_confidence: float = within(0.3, 0, 1)
     threshold: float = positive(0.55, 0.999)  # the confidence that is no evidence either way
     evidence_time: float = positive(0.3)  # detections closer in time than this count as one opinion
     persistence: float = within(1.0)  # per such opinion, how much more a person is seen again than clutter
@@ -116,6 +116,7 @@ class TrackletSettings:
     track_cost: float = within(6.0)
     window: float = positive(4.0, 60)
     max_gap: float = positive(1.5)
+    min_confidence: float = within(0.15, 0, 1)
     sweeps: float = within(12.0)  # proposals per state in the window, per second
 
 
@@ -170,7 +171,6 @@ class DetectorSettings:
     min_height: float | None = positive(None)  # pixels; a tenth of the frame if not given
     max_height: float | None = positive(None)
     threshold: float | None = within(None, -1e6)  # on the detector's own scale
-    min_confidence: float = within(0.1, 0, 1)  # on our scale; no tracker sees anything weaker
     scale_step: float = within(1.08, 1.01, 2)
     perspective: bool = True
     foreground: bool = True
@@ -180,7 +180,7 @@ class DetectorSettings:
 PRESETS: dict[str, dict[str, Any]] = {
     "benfold-reid": {
         "tracker": "mcmc",
-        "flow": {"columns": 2, "rows": 2, "quorum": 1, "stray": 1e3, "handover": 0, "refresh": 0, "min_confidence": 0, "camera_motion": False},
+        "flow": {"columns": 2, "rows": 2, "quorum": 1, "stray": 1e3, "handover": 0, "refresh": 0, "camera_motion": False},
         "output": {"aspect_pull": 0, "follow": 0, "reach": 0},
         "mcmc": {
             "paper": True, "history": 0, "settle": 0, "memory": 6, "tails": 1e6, "appearance": 0, "weak_noise": 0,

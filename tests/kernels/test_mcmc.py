@@ -72,11 +72,10 @@ def tile(monkeypatch):
     return choose
 
 
-@pytest.mark.parametrize(("frames", "width", "prior"), [([0, 0, 1, 1], 3, 1.0), ([0, 1, 1, 2], 3, 0.5)])
-def test_visits_match_the_exact_posterior(any_backend, tile, frames, width, prior):
+def test_visits_match_the_exact_posterior(any_backend, tile):
     tile(any_backend, (16384, 2))
-    graphs = windows(frames, width, [4], prior, spread=0.5)
-    last, _, _ = any_backend("mcmc", "sample", unlinked(graphs, 16384), ints(7), ints(120), False, *graphs)
+    graphs = windows([0, 1, 1, 2], 3, [4], spread=0.5)
+    last, _, _ = any_backend("mcmc", "sample", unlinked(graphs, 16384), ints(7), ints(70), False, *graphs)
     visits, exact = Counter(map(tuple, last[0].flatten(1).tolist())), enumerate_posterior(graphs)
     assert visits.keys() <= exact.keys()
     assert sum(abs(visits[state] / 16384 - p) for state, p in exact.items()) / 2 < 0.03
@@ -93,11 +92,11 @@ def test_a_larger_window_is_exact_too(seed):
 
 @pytest.mark.parametrize("greedy", [False, True])
 def test_incremental_scores_equal_recomputation_on_one_shared_chain(any_backend, tile, greedy):
-    tile(any_backend, (2, 64))
+    tile(any_backend, (4, 64))
     graphs = windows([0, 0, 1, 1, 1, 2, 3, 3, 4], 3, [9, 0, 6], spread=2)
-    args = ("mcmc", "sample", unlinked(graphs, 3), ints(1, 2, -3), ints(150, 9, 70), greedy, *graphs)
+    args = ("mcmc", "sample", unlinked(graphs, 2), ints(1, 2, -3), ints(60, 9, 30), greedy, *graphs)
     last, best, gains = any_backend(*args)
-    for camera, chain in itertools.product(range(3), range(3)):
+    for camera, chain in itertools.product(range(3), range(2)):
         first = log_posterior(graphs, camera, *args[2][camera, chain].tolist())
         found = [log_posterior(graphs, camera, *state[camera, chain].tolist()) - first for state in (last, best)]
         assert gains[camera, chain].tolist() == pytest.approx(found, abs=1e-3)

@@ -57,7 +57,7 @@ def magnification(size: Size, images: Tensor) -> Array:
 class Detector(ABC):
     """One detector serves any number of cameras, so all that it remembers of one goes in that `View`."""
 
-    rate: float = 5.0  # detections per second when no schedule is given
+    rate: float = 4.0  # detections per second when no schedule is given
     heads = False  # it looks for nothing but heads
 
     def input_size(self, view: View) -> Size:

@@ -4,7 +4,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 _REMEMBERED = 2000
-TUNE = {"floor": 0.55, "full": 0.5, "junk": 0.3}
+_JUNK = 0.3  # of the way from the lowest score to a high one
+_DOUBT = 0.55  # what the lowest rank keeps of its confidence; from the median up, all of it
 
 
 class ScoreScale:
@@ -25,7 +26,7 @@ class ScoreScale:
         low, high = min(ordered[0], 0), ordered[int(0.95 * len(ordered))]
         if high <= low:
             return np.ones_like(scores)
-        plausible = ordered[np.searchsorted(ordered, low + TUNE["junk"] * (high - low)) :]
+        plausible = ordered[np.searchsorted(ordered, low + _JUNK * (high - low)) :]
         # A few scores rank nothing, so ranks start out high.
         rank = (np.searchsorted(plausible, scores, "right") + 5) / (len(plausible) + 5)
-        return np.minimum((scores - low) / (high - low), 1) * np.interp(rank, [0, TUNE["full"]], [TUNE["floor"], 1])
+        return np.minimum((scores - low) / (high - low), 1) * np.interp(rank, [0, 0.5], [_DOUBT, 1])

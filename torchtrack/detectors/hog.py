@@ -24,7 +24,10 @@ from .scene import Foreground, Perspective
 _THUMBNAIL = 160  # rows, about
 _SURVEY = 8  # once perspective is known, a scan still searches one in this many scales everywhere
 _MOST_WINDOWS = 4000
-TUNE = {"floor": -0.9, "slope": 2.0, "support": 0.5, "fg": 3.0, "fg0": 0.25, "fg1": 0.5, "ring": 1.0, "persp": 0.3, "sure": 0.8, "keep": -2.0, "same": 0.55, "rival": 0.35, "inside": 0.75, "gfloor": -2.5, "offset": 0.0, "sw": 1.0, "sh": 1.0, "dy": 0.0}
+# A window's log odds are its margin over the model's threshold times _SLOPE, plus what the scene adds.
+_SLOPE = 2.0
+_LEAST_MARGIN, _LEAST_WINDOW, _LEAST_PERSON = -1.25, -2.5, -2.0
+_TEACHES = 0.8  # log odds, perspective aside, at which a person is an example of the scene's perspective
 
 
 @dataclass
@@ -100,34 +103,21 @@ class HogDetector(Detector):
 
     def _examine(self, view: View, search: Search, scores: Array) -> tuple[Array, Array, Array]:
         """One model's people and their log odds, and (N, 5) boxes and log odds of all windows worth a thought."""
-        model, scene, T = search.model, view.memory, TUNE
+        model, scene = search.model, view.memory
         margins = scores - (model.threshold if self._settings.threshold is None else self._settings.threshold)
-        windows = np.flatnonzero(margins > T["floor"])
+        windows = np.flatnonzero(margins > _LEAST_MARGIN)
         windows = windows[np.argsort(-margins[windows], kind="stable")[:_MOST_WINDOWS]]
         objects = search.boxes(windows)
-        size=objects[:,2:]-objects[:,:2];c=(objects[:,2:]+objects[:,:2])/2;c[:,1]+=T["dy"]*size[:,1];size=size*[T["sw"],T["sh"]]/2;objects=np.c_[c-size,c+size]
         bodies = head_to_body(objects, view.calibration) if model.kind == "head" else objects
-        seen = T["slope"] * margins[windows].astype(float) + scene.foreground.trust * _movement(scene.foreground, bodies) + T["offset"]
-        odds = seen - np.minimum(T["persp"] * np.maximum(scene.perspective.surprise(bodies) ** 2 - 1, 0), 5.0)
-        likely = np.flatnonzero(odds > T["gfloor"])
-        found, peaks, mass = group(objects[likely], odds[likely], T["gfloor"], T["same"], T["rival"], T["inside"])
+        seen = _SLOPE * margins[windows].astype(float) + scene.foreground.evidence(bodies)
+        odds = seen - np.minimum(0.3 * np.maximum(scene.perspective.surprise(bodies) ** 2 - 1, 0), 5.0)
+        likely = odds > _LEAST_WINDOW
+        found, peaks, mass = group(objects[likely], odds[likely], _LEAST_WINDOW)
         if model.kind == "head":
             found = head_to_body(found, view.calibration)
-        support = T["support"] * (np.log(mass / (odds[likely][peaks] - T["gfloor"] + 1e-6)) - 1.5)
+        # A person sets off many neighbouring windows, and an accident of texture few.
+        support = 0.5 * (np.log(mass / (odds[likely][peaks] - _LEAST_WINDOW + 1e-6)) - 1.5)
         belief = odds[likely][peaks] + support
         if self._settings.perspective and model.kind != "head":
-            scene.perspective.learn(found[seen[likely][peaks] + support > T["sure"]])
-        return found[belief > T["keep"]], belief[belief > T["keep"]], np.column_stack([bodies[likely], odds[likely]])
-
-
-def _movement(foreground: Foreground, boxes: Array) -> Array:
-    """Log odds from the foreground: it should fill the box's core, and stop at its top and bottom."""
-    T = TUNE
-    width, height = (boxes[:, 2:] - boxes[:, :2]).T[..., None]
-
-    def share(left: float, top: float, right: float, bottom: float) -> Array:
-        return foreground.share(np.tile(boxes[:, :2], 2) + np.hstack([left * width, top * height, right * width, bottom * height]))
-
-    core = np.minimum(share(0.2, 0.05, 0.8, 0.5), share(0.15, 0.5, 0.85, 0.95) + 0.15)
-    beyond = (share(0.2, -0.2, 0.8, -0.03) + share(0.2, 1.03, 0.8, 1.2)) / 2
-    return T["fg"] * (np.minimum(core, T["fg1"]) - T["fg0"]) - T["ring"] * beyond
+            scene.perspective.learn(found[seen[likely][peaks] + support > _TEACHES])
+        return found[belief > _LEAST_PERSON], belief[belief > _LEAST_PERSON], np.column_stack([bodies, odds])[likely]

@@ -40,7 +40,7 @@ class Search:
         first_y, last_y = np.full(len(levels), -top - slack_y / 3), levels[:, 0] - bottom + slack_y
         if band:
             highest, lowest = (rows * levels[:, 0] / size[0] - bottom for rows in band(heights))
-            first_y, last_y = np.maximum(first_y, highest), np.minimum(last_y, lowest)
+            first_y, last_y = highest.clip(first_y, last_y + 2 * CELL), lowest.clip(first_y - 2 * CELL, last_y)
         first_x, first_y = np.floor(first_x / CELL) * CELL, np.floor(first_y / CELL) * CELL
         across, down = (last_x - first_x) // CELL + 1, (last_y - first_y) // CELL + 1
         columns = [0, levels[:, 1], levels[:, 0], first_x, first_y, across + model.weights.shape[1] - 1, down + len(model.weights) - 1]

@@ -8,7 +8,11 @@ from ..geometry.calibration import Pinhole
 from ..geometry.heads import STATURE
 from ..io.pictures import Size
 
-TUNE = {"floor": 0.06, "band": 2.5, "change": 20, "every": 0.6, "samples": 15, "enough": 25}
+_ENOUGH = 25  # people seen before perspective is trusted
+_STATURES = 0.06  # the spread of real heights: the least that a fit can leave
+_BAND = 2.5  # deviations
+_CHANGE = 20  # grey levels
+_SAMPLES, _SAMPLING = 15, 0.6  # thumbnails in the background's median, and about the seconds between them
 _REMEMBERED = 400
 
 
@@ -30,7 +34,7 @@ class Perspective:
 
     def _add(self, samples: Array) -> None:
         self._seen = np.concatenate([self._seen[-_REMEMBERED:], samples / self._size[0]])
-        if len(self._seen) < TUNE["enough"] or not len(samples):
+        if len(self._seen) < _ENOUGH or not len(samples):
             return
         centre, tall = self._seen[:, :2].mean(0), self._seen[:, 2]
         terms, weights = np.column_stack([self._seen[:, :2] - centre, np.ones(len(tall))]), 1 / tall**2
@@ -39,7 +43,7 @@ class Perspective:
             covariance = np.linalg.inv(terms.T * weights @ terms + ridge)
             plane = covariance @ (terms.T * weights @ tall)
             errors = abs(terms @ plane / tall - 1)
-            self._spread = max(1.48 * np.partition(errors, len(errors) // 2)[len(errors) // 2], TUNE["floor"])
+            self._spread = max(1.48 * np.partition(errors, len(errors) // 2)[len(errors) // 2], _STATURES)
             weights = 1 / tall**2 / (1 + (errors / self._spread / 2) ** 2)
         # Neighbouring frames repeat each other, so the fit is far less sure than its count of samples says.
         self._plane, self._centre, self._doubt = plane, centre, covariance * self._spread**2 * 15
@@ -66,7 +70,7 @@ class Perspective:
         fits = np.zeros((len(tall), len(rows)), bool)
         for x in (0.1, 0.9):
             mean, deviation = self._expected(np.full(len(rows), x * self._size[1]), rows)
-            fits |= abs(tall[:, None] - mean) < TUNE["band"] * deviation
+            fits |= abs(tall[:, None] - mean) < _BAND * deviation
         return np.where(fits, rows, np.inf).min(1), np.where(fits, rows, -np.inf).max(1)
 
 
@@ -79,19 +83,26 @@ class Foreground:
         self._sampled = -np.inf
         self._background: Array | None = None
         self._sums: Array | None = None
-        self.trust = 0.0  # 0 to 1: little while the background is young, none while the camera moves
+        self._trust = 0.0  # 0 to 1: little while the background is young, none while the camera moves
 
     def update(self, thumbnail: Array, time: float) -> None:
         """`thumbnail` is (3, h, w) uint8."""
         if self._background is not None:
-            changed = abs(thumbnail.astype(np.int16) - self._background).max(0) > TUNE["change"]
+            changed = abs(thumbnail.astype(np.int16) - self._background).max(0) > _CHANGE
             self._sums = np.pad(changed.cumsum(0, dtype=np.int32).cumsum(1, dtype=np.int32), [(1, 0), (1, 0)])
-            self.trust = min(len(self._samples) / 6, 1) * float(np.interp(changed.mean(), [0.35, 0.5], [1, 0]))
-        if time - self._sampled >= TUNE["every"] * max(len(self._samples) / 8, 0.5):
-            self._samples, self._sampled = [*self._samples[1 - TUNE["samples"] :], thumbnail], time
+            self._trust = min(len(self._samples) / 6, 1) * float(np.interp(changed.mean(), [0.35, 0.5], [1, 0]))
+        if time - self._sampled >= _SAMPLING * max(len(self._samples) / 8, 0.5):
+            self._samples, self._sampled = [*self._samples[1 - _SAMPLES :], thumbnail], time
             self._background = _median(self._samples)
 
-    def share(self, boxes: Array) -> Array:
+    def evidence(self, boxes: Array) -> Array:
+        """Log odds that each box is a person: change should fill its core, and stop at its top and bottom."""
+        size, corner = np.tile(boxes[:, 2:] - boxes[:, :2], 2), np.tile(boxes[:, :2], 2)
+        parts = np.array([[0.2, 0.05, 0.8, 0.5], [0.15, 0.5, 0.85, 0.95], [0.2, -0.2, 0.8, -0.03], [0.2, 1.03, 0.8, 1.2]])
+        trunk, legs, above, below = self._share((corner + parts[:, None] * size).reshape(-1, 4)).reshape(4, -1)
+        return self._trust * (3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2)
+
+    def _share(self, boxes: Array) -> Array:
         """How much of each box has changed."""
         if self._sums is None:
             return np.zeros(len(boxes))

@@ -22,6 +22,7 @@ LAYOUTS = {"body": ((128, 64), 16.0, 112.0), "head": ((48, 48), 9.0, 26.0)}
 _PENALTY = 0.01  # C
 _NEGATIVES = 25_000  # per round
 _STEP = 1.19
+_MISSED = 0.2  # the share of positives that score under the threshold
 
 
 def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENALTY) -> tuple[Array, float]:
@@ -42,13 +43,17 @@ def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENA
     return theta[:-1].astype(np.float32), float(theta[-1] - theta[:-1] @ centre.cpu().numpy())
 
 
-def _positives(model: HogModel, example: Example, device: Device) -> torch.Tensor:
-    """Each usable object, scaled to the window, and its mirror image."""
-    boxes, (_, height, width) = example.boxes[example.usable], example.image.shape
-    scale = (model.box[3] - model.box[1]) / heights(boxes)
-    centre = (boxes[:, 0] + boxes[:, 2]) / 2
+def _positives(model: HogModel, example: Example, random: np.random.Generator, device: Device) -> torch.Tensor:
+    """Each usable object, scaled to the window, and its mirror image; once as labelled and once a little off.
+
+    A search steps by a cell and by a few percent of scale, so it never sees an object perfectly placed.
+    """
+    boxes, (_, height, width) = np.tile(example.boxes[example.usable], (2, 1)), example.image.shape
+    offsets = random.uniform(-1, 1, (3, len(boxes))) * (np.arange(len(boxes)) >= len(boxes) // 2)
+    scale = (model.box[3] - model.box[1]) / heights(boxes) * (1 + 0.04 * offsets[0])
+    centre, top = (boxes[:, 0] + boxes[:, 2]) / 2 + 3 * offsets[1] / scale, boxes[:, 1] + 3 * offsets[2] / scale
     regions = [
-        [flipped, width * scale, height * scale, x * scale - model.window[1] / 2, boxes[:, 1] * scale - model.box[1], *model.weights.shape[1::-1]]
+        [flipped, width * scale, height * scale, x * scale - model.window[1] / 2, top * scale - model.box[1], *model.weights.shape[1::-1]]
         for flipped, x in enumerate((centre, width - centre))
     ]
     table = np.rint(np.concatenate([np.column_stack(np.broadcast_arrays(*columns)) for columns in regions])).astype(np.int64)
@@ -80,7 +85,7 @@ def train(examples: Sequence[Example], kind: str, rounds: int, seed: int, device
     model = HogModel(blank, 0.0, (round(width / 2 - half, 2), top, round(width / 2 + half, 2), bottom), kind, 0.0)
 
     random, most = np.random.default_rng(seed), max(_NEGATIVES // len(examples), 2)
-    features = torch.cat([_positives(model, example, device) for example in examples if example.usable.any()])
+    features = torch.cat([_positives(model, example, random, device) for example in examples if example.usable.any()])
     positives = len(features)
     for number in range(rounds + 1):
         found = torch.cat([_negatives(model, example, most, random, device) for example in examples])
@@ -91,4 +96,6 @@ def train(examples: Sequence[Example], kind: str, rounds: int, seed: int, device
         weights, bias = fit_svm(features, labels)
         model = dataclasses.replace(model, weights=weights.reshape(blank.shape), bias=bias)
         say(f"round {number}: {positives} positives, {len(found)} new {'hard ' if number else ''}negatives")
-    return model
+    # Negatives outnumber positives and push all scores down, so the even bet is set from the positives' own.
+    scores = device.download(features[:positives] @ device.upload(weights)) + bias
+    return dataclasses.replace(model, threshold=round(float(np.quantile(scores, _MISSED)), 3))

@@ -71,8 +71,8 @@ class Camera:
         yield from self._absorb(frame.time)
         times = self.window.frames.rows["time"]
         start, latency = self._unreported - self.window.frames.base, self._config.latency
-        if frame.time - times[start] >= latency - 1e-9:
-            self._finalise(np.searchsorted(times, frame.time - latency * (1 - _CHUNK) + 1e-9))
+        if frame.time + 1 / self.window.fps - times[start] > latency + 1e-9:  # the next frame would be too late
+            self._finalise(max(int(np.searchsorted(times, frame.time - latency * (1 - _CHUNK) + 1e-9)), start + 1))
             self._forget(frame.time - self._keep - self.window.interval)
 
     def finish(self) -> Step:
@@ -130,7 +130,7 @@ class Camera:
             if scan.frame >= self.window.frames.base:
                 if scan.confidence is None:
                     scan.confidence = self._confidence(scan.scores)
-                scans.append(scan.select(scan.confidence >= self._config.detection.min_confidence))
+                scans.append(scan.select(scan.confidence >= self.method.min_confidence))
         if self.flow and self.flow.ring.newest >= self.flow.ring.oldest and (advanced or scans):
             yield from self.flow.step(scans, advanced)
         for scan in scans:

@@ -27,7 +27,7 @@ class DetectorThread:
     def __init__(self, device: Device) -> None:
         self._device = device
         self._pool = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-detector")
-        self._stream = torch.cuda.Stream(device.torch) if device.cuda and torch.cuda.is_available() else None
+        self._stream = torch.cuda.Stream(device.torch) if device.cuda else None
 
     def submit(self, job: Callable[[], None]) -> None:
         if self._stream:  # the frames may have been made on the caller's stream

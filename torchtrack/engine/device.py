@@ -39,7 +39,7 @@ class Device:
     def __init__(self, device: torch.device) -> None:
         self.torch = device
         self.cuda = device.type == "cuda"
-        self._copies = torch.cuda.Stream(device) if self.cuda and torch.cuda.is_available() else None
+        self._copies = torch.cuda.Stream(device) if self.cuda else None
 
     def upload(self, array: Array) -> Tensor:
         return self._send(torch.from_numpy(array if array.flags.carray else np.array(array, order="C")))
@@ -57,7 +57,7 @@ class Device:
 
     def _send(self, host: Tensor) -> Tensor:
         if self._copies is None:
-            return host.to(self.torch, non_blocking=True) if self.cuda else host
+            return host if self.torch.type == "cpu" else host.to(self.torch)
         # PyTorch's allocator recycles a pinned buffer only when its copy is done. The copy has its own
         # stream, so it overlaps whatever the compute and detector streams are running.
         compute = torch.cuda.current_stream(self.torch)

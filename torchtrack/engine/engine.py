@@ -47,12 +47,12 @@ class Engine:
         return self._embedders[key]
 
     def arena(self, size: Size) -> Arena:
-        return self._arenas.setdefault(size, Arena(size, self.device))
+        arena = self._arenas[size] = self._arenas.get(size) or Arena(size, self.device)
+        return arena
 
     def run(self, steps: Mapping[Key, Step]) -> dict[Key, Exception]:
         """Run one step of each camera together, and return the errors of those that failed."""
-        on_gpu = self.device.cuda and torch.cuda.is_available()
-        with torch.no_grad(), torch.cuda.device(self.device.torch) if on_gpu else contextlib.nullcontext():
+        with torch.no_grad(), torch.cuda.device(self.device.torch) if self.device.cuda else contextlib.nullcontext():
             return run(steps, self.device)
 
     def run_alone(self, step: Step) -> None:

@@ -41,7 +41,7 @@ def _is_data(line: str) -> bool:
 
 def read_numbers(text: str, path: Path) -> tuple[Array, list[str], Array]:
     """Returns the rows, padded with NaN; the lower-cased header, if any; and each row's line number."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\"\xa0") and line.lstrip()[0] != "#"]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\"\xa0") and line.lstrip()[:1] not in ("", "#")]
     first = next((i for i, (_, line) in enumerate(lines[:_PREAMBLE]) if _is_data(line)), len(lines))
     header = split(lines[first - 1][1].lower(), separator_of(lines[first - 1][1])) if first else []
     if first == len(lines):

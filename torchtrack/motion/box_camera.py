@@ -9,21 +9,25 @@ from torchtrack_kernels.jit import inline, jit
 
 from ..engine.window import Scan, Window
 from ..geometry.boxes import to_shapes
-from ..settings import McmcSettings
 from .kalman1d import predict
 
-TUNE = {"floor": 0.003, "start": 0.1, "clutter": 0.3, "rate": 0.2, "gain": 1.0}
+_STEADIEST = 0.003  # the least variance of the shift, so that a still camera can start to move
+_CLUTTER = 0.3  # the density, per cubic height, of a track's having no detection
+_LEARNING = 0.2  # per second
 
 
 class BoxCamera:
     """The size of the shifts is learned, so a still camera soon stops being moved."""
 
     def __init__(self) -> None:
-        self._variance = np.array([1, 0.3]) * TUNE["start"]  # of the scene's speed, in typical heights per second
+        self._variance = np.array([0.1, 0.03])  # of the scene's speed, in typical heights per second
         self._frame = 0
 
-    def follow(self, window: Window, scan: Scan, states: Array, settings: McmcSettings) -> None:
-        """Shift the frames since the last scan. `states` are the (N, 3, 5) tracks that it saw."""
+    def follow(self, window: Window, scan: Scan, states: Array, noise: Array) -> None:
+        """Shift the frames since the last scan. `states` are the (N, 3, 5) tracks that it saw.
+
+        `noise` is (3, 3): the variances of a detection, of diffusion and of acceleration, by axis.
+        """
         frames, dt = window.frames.rows, window.interval
         start, self._frame = max(self._frame - window.frames.base, 0), scan.frame
         shapes = to_shapes(scan.boxes[scan.confidence > 0.5])
@@ -31,14 +35,13 @@ class BoxCamera:
             return
         states = states.astype(np.float64)
         unit = math.exp(np.sort(shapes[:, 2])[len(shapes) // 2]) * dt**0.75
-        noise = np.array([np.square(settings.noise[:3]) * window.roughness**2, settings.diffusion, settings.acceleration])
-        shift = _best_shift(states, shapes, dt, noise, (TUNE["gain"] * self._variance + TUNE["floor"]) * unit**2, TUNE["clutter"])
-        self._variance += (1 - math.exp(-dt * TUNE["rate"] - 0.02)) * ((shift / unit) ** 2 - self._variance)
+        shift = _best_shift(states, shapes, dt, noise, (self._variance + _STEADIEST) * unit**2)
+        self._variance += (1 - math.exp(-dt * _LEARNING - 0.02)) * ((shift / unit) ** 2 - self._variance)
         frames["offset"][start:] += shift * np.minimum((frames["time"][start:, None] - frames["time"][start]) / dt, 1)
 
 
 @inline
-def _climb(pairs: Array, count: int, x: float, y: float, prior: Array, clutter: float) -> tuple[float, float, float]:
+def _climb(pairs: Array, count: int, x: float, y: float, prior: Array) -> tuple[float, float, float]:
     """One expectation-maximisation step from a shift: its log posterior, and a better shift."""
     score, sx, sy, wx, wy = -0.5 * (x * x / prior[0] + y * y / prior[1]), 0.0, 0.0, 1 / prior[0], 1 / prior[1]
     n = 0
@@ -50,14 +53,14 @@ def _climb(pairs: Array, count: int, x: float, y: float, prior: Array, clutter: 
                 density = pairs[n, 5] * math.exp(-0.5 * square)
                 mass, mx, my = mass + density, mx + density * pairs[n, 1], my + density * pairs[n, 2]
             n += 1
-        whole = mass + clutter
+        whole = mass + _CLUTTER
         score += math.log(whole)
         sx, sy, wx, wy = sx + mx / whole * px, sy + my / whole * py, wx + mass / whole * px, wy + mass / whole * py
     return score, sx / wx, sy / wy
 
 
 @jit
-def _best_shift(states: Array, shapes: Array, dt: float, noise: Array, prior: Array, clutter: float) -> Array:
+def _best_shift(states: Array, shapes: Array, dt: float, noise: Array, prior: Array) -> Array:
     # A pair is (track, the shift that it implies, that shift's precisions, its weight).
     pairs, count, ahead = np.empty((len(states) * len(shapes), 6)), 0, np.empty((3, 2))
     for i in range(len(states)):
@@ -77,7 +80,7 @@ def _best_shift(states: Array, shapes: Array, dt: float, noise: Array, prior: Ar
     for n in range(-1, count, 1 + count // 40):
         x, y, score = (0.0, 0.0, 0.0) if n < 0 else (pairs[n, 1], pairs[n, 2], 0.0)
         for _ in range(3):
-            score, x, y = _climb(pairs, count, x, y, prior, clutter)
+            score, x, y = _climb(pairs, count, x, y, prior)
         if score > best:
             best, shift[0], shift[1] = score, x, y
     return shift

@@ -73,7 +73,7 @@ class Flow:
         if scan.frame < ring.oldest or not len(scan):
             return np.zeros(0), np.zeros(0), np.zeros(0)
         alive, carried = bundle_ops.predicted_boxes(*self.bundles.arrays, scan.frame)
-        wanted = scan.confidence >= settings.min_confidence
+        wanted = np.ones(len(scan), bool)
         since = np.full(len(scan), max(scan.frame - self._span, ring.oldest))
         if len(alive) and settings.handover:
             match = overlaps(scan.boxes, carried)

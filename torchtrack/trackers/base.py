@@ -30,6 +30,7 @@ class Method(ABC):
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         self.config, self.window, self.calibration = config, window, calibration
+        self.min_confidence = getattr(config, config.tracker).min_confidence  # weaker detections never reach it
 
     @abstractmethod
     def update(self, scan: Scan) -> Step | None:

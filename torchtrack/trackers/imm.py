@@ -70,7 +70,7 @@ class ImmTracker(Method):
         looks = np.zeros((len(scan), np.prod(self.describer.bins)), np.float32)
         if scan.looks is not None:
             looks[:] = self.describer.histograms(scan.looks, smoothing=0.15).reshape(looks.shape) / 2
-        found = observe(self.window, scan, self._settings.min_confidence, look=looks)
+        found = observe(self.window, scan, look=looks)
         height, width = found.shape[:, 2:].exp().T
         found.value = torch.column_stack([found.shape[:, :2], width, height, height / _WINDOW_HEIGHT])
         units = torch.column_stack([height, height, 1.5 * width, height, 2 * height / _WINDOW_HEIGHT])

@@ -43,13 +43,13 @@ class Columns:
         return type(self)(**{name: torch.cat([column, getattr(other, name)]) for name, column in vars(self).items()})
 
 
-def observe(window: Window, scan: Scan, least: float, **extra: Any) -> Columns:
-    """Add a scan to the window, and return the detections with at least this confidence."""
+def observe(window: Window, scan: Scan, **extra: Any) -> Columns:
+    """Add a scan to the window, and return its detections."""
     first = window.observations.end
     added = window.observe(scan, noise_of(scan))
     columns = {name: added[name].copy() for name in ("shape", "noise", "confidence")}
     columns |= {"row": first + np.arange(len(scan)), "box": scan.boxes, **extra}
-    return Columns(**{name: torch.as_tensor(values) for name, values in columns.items()})[torch.from_numpy(scan.confidence >= least)]
+    return Columns(**{name: torch.as_tensor(values) for name, values in columns.items()})
 
 
 class Roster:

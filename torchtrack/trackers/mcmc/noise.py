@@ -3,11 +3,15 @@
 import numpy as np
 from numpy import ndarray as Array
 
+from torchtrack_kernels.jit import jit
+
 from ...engine.window import Window
 
 _REMEMBERED = 500
-_PRIOR = 10  # samples' worth of belief in the configured noise
-_CORRELATED = 0.35  # seconds: a detector errs alike on frames closer than this
+_PRIOR = 10  # samples' worth of belief in the typical noise
+_TYPICAL = 0.06  # the deviation of log height that counts as 1
+_MEDIAN_TO_DEVIATION = 1.93  # 1.48 for a Gaussian, and more for the slow errors that a second difference misses
+_CORRELATED = 0.25  # seconds: a detector errs alike on frames closer than this
 
 
 class Roughness:
@@ -16,17 +20,13 @@ class Roughness:
     def __init__(self) -> None:
         self._samples = np.zeros(0)
 
-    def __call__(self, window: Window, rows: Array, expected: float) -> float:
-        """Take in the tracks that end at observations `rows`; return the noise as a multiple of `expected`."""
+    def __call__(self, window: Window, rows: Array) -> float:
+        """Take in the tracks that end at observations `rows`; return the noise as a multiple of a typical detector's."""
         table = window.observations.rows
         self._samples = np.concatenate([self._samples[-_REMEMBERED:], _bends(table, rows - window.observations.base)])
         count = len(self._samples)
-        measured = np.partition(self._samples, count // 2)[count // 2] / 0.6745 / expected if count else 1.0
-        return float(np.clip((count * measured * TUNE["gain"] + _PRIOR) / (count + _PRIOR), TUNE["low"], 1.5))
-
-
-TUNE = {"gain": 1.3, "low": 0.3}
-from torchtrack_kernels.jit import jit
+        measured = np.partition(self._samples, count // 2)[count // 2] * _MEDIAN_TO_DEVIATION / _TYPICAL if count else 1.0
+        return float(np.clip((count * measured + _PRIOR) / (count + _PRIOR), 0.3, 1.5))
 
 
 @jit
@@ -37,7 +37,7 @@ def _bends(observations: Array, rows: Array) -> Array:
         picked[0], found = row, 1
         while found < 3 and 0 < observations[row]["previous"] <= row:
             row -= observations[row]["previous"]
-            if observations[picked[found - 1]]["time"] - observations[row]["time"] >= _CORRELATED - 0.1:
+            if observations[picked[found - 1]]["time"] - observations[row]["time"] >= _CORRELATED:
                 picked[found], found = row, found + 1
         if found == 3:
             a, b, c = observations[picked[0]], observations[picked[1]], observations[picked[2]]

@@ -112,6 +112,10 @@ class McmcTracker(Method):
         steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
         return Associate(settings, key, steps, hypothesis, states, times, counts, unary, start, candidates, flows, bias)
 
+    def _noise(self) -> Array:
+        """The variance of a confident detection."""
+        return np.square(self.settings.noise) * (self.window.roughness**2 if self.settings.learn_noise else 1)
+
     def _opinion(self) -> float:
         """How much of an independent opinion the latest scan is."""
         return min(self.window.interval / self.settings.evidence_time, 1.0) if self.window.scans > 1 else 0.5
@@ -119,7 +123,7 @@ class McmcTracker(Method):
     def _add(self, scan: Scan) -> None:
         window, settings = self.window, self.settings
         confidence = scan.confidence.clip(0.02, 0.98)
-        noise = noise_of(scan, np.square(settings.noise) * window.roughness**2)
+        noise = noise_of(scan, self._noise())
         rows = window.observations.end + np.arange(len(scan))
         window.observe(scan, noise * (1 + settings.weak_noise * (1 - confidence[:, None])))
 
@@ -160,8 +164,7 @@ class McmcTracker(Method):
         newest = np.arange(len(self.nodes) - len(scan), len(self.nodes))
         graph = self.nodes[newest]
         sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > 0.6)
-        if self.settings.learn_noise:
-            window.roughness = self._roughness(window, graph["last"][sure], self.settings.noise[2])
+        window.roughness = self._roughness(window, graph["last"][sure])
         if self._cues and sure.sum() > 1:
             before, after = self._compared
             own = graph["previous"][sure].astype(np.int32)
@@ -176,7 +179,7 @@ class McmcTracker(Method):
         rows = graph["last"][recent] - window.observations.base
         rows = rows[rows >= 0][:: len(rows) // _WITNESSES + 1]
         states = links.states_of(past(window, None), np.column_stack([0 * rows - 1, rows]), window.fps, record(self.settings))
-        self._camera.follow(window, scan, states[:, END], self.settings)
+        self._camera.follow(window, scan, states[:, END], np.array([self._noise()[:3], self.settings.diffusion, self.settings.acceleration]))
 
     def _first_detection(self, log_heights: Array) -> Array:
         """Eq. 4: a log-normal scale (eq. 6), anywhere in the image (eq. 9)."""

@@ -18,6 +18,7 @@ class People:
 
     def __init__(self, settings: MhtSettings, roster: Roster) -> None:
         self._settings, self._roster, self._people = settings, roster, Columns()
+        self.abandoned = torch.zeros(0, dtype=torch.int64)
 
     def update(self, tracks: Columns, time: float) -> Tensor:
         """Take the confirmed tracks of the best hypothesis, and return their identities."""
@@ -28,13 +29,17 @@ class People:
             self._lose(tracks, boxes, time)
         known = self._people.tree if len(self._people) else tracks.tree[:0]
         new = (~torch.isin(tracks.tree, known)).nonzero()[:, 0]
+        owner = dict(zip(known.tolist(), range(len(known)), strict=True))
         if len(new) and len(self._people) and self._settings.reidentify:
             new = self._reidentify(tracks, new, time)
         self._enrol(tracks[new])
         people = self._people
         if not len(tracks):
             return torch.zeros(0, dtype=torch.int64)
-        row = (tracks.tree[:, None] == people.tree).int().argmax(1)
+        # A coasting tree whose person has turned up on another keeps their name for its past, and ends.
+        self.abandoned = tracks.tree[~torch.isin(tracks.tree, people.tree)]
+        owner |= zip(people.tree.tolist(), range(len(people)), strict=True)
+        row = torch.tensor([owner[tree] for tree in tracks.tree.tolist()])
         seen = tracks.seen == time
         people.shape[row[seen]], people.seen[row[seen]], people.placed[row[seen]] = tracks.mean[seen, :4], time, time
         # A box that touches another holds two people's colours, and would corrupt the model.

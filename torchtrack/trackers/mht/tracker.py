@@ -55,7 +55,7 @@ class MhtTracker(Method):
             looks[:, :colours] = np.sqrt(self.describer.histograms(scan.looks, 0.1).reshape(-1, colours) / 2 * (1 - _SHAPE_SHARE))
             shape = scan.looks[:, colours:]
             looks[:, colours:] = shape / np.maximum(np.linalg.norm(shape, axis=1, keepdims=True), 1e-6) * _SHAPE_SHARE**0.5
-        found = observe(self.window, scan, self._settings.min_confidence, look=looks)
+        found = observe(self.window, scan, look=looks)
         found.unit = found.shape[:, 2].exp()
         found.spread = walker.scaled(found.noise, found.unit).diag_embed()
         found.odds = found.confidence.clamp(0.05, 0.9).logit()
@@ -105,10 +105,11 @@ class MhtTracker(Method):
         winner = torch.full_like(trees, -1).index_put((tree[best],), best)[tree]
         final = leaves.path[:, 0]
         agrees = torch.where(winner >= 0, final == final[winner], (final < 0) & (leaves.path >= 0).any(1))
-        # An established tree can be passed over only while it is fully open, which would take it to have no past.
+        # A tree outside the best hypothesis lives only until its first detection would become final.
         agrees &= (winner >= 0) | (leaves.born > time - (self._settings.depth + 0.5) * self.window.interval)
         patience = max(self._settings.coast, 1.5 * self.window.interval)
         agrees &= (time - leaves.seen[torch.where(winner >= 0, winner, torch.arange(len(leaves)))]) <= patience
+        agrees &= ~torch.isin(leaves.tree, self._people.abandoned)
         merit = torch.where(winner == torch.arange(len(leaves)), torch.inf, scores)
         order = torch.from_numpy(np.lexsort((-merit.numpy(), tree.numpy())))
         order = order[agrees[order]]

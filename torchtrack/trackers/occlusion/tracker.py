@@ -56,7 +56,7 @@ class OcclusionTracker(Method):
         looks = np.zeros((len(scan), bins[0], np.prod(bins[1:])), np.float32)
         if scan.looks is not None:
             looks = self.describer.histograms(scan.looks, smoothing=0.1)
-        found = observe(self.window, scan, self._settings.min_confidence, look=looks)
+        found = observe(self.window, scan, look=looks)
         found.value, found.unit = found.shape, found.shape[:, 2].exp()
         found.spread = walker.scaled(found.noise, found.unit).diag_embed()
         if not self.calibration:

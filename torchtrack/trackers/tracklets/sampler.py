@@ -147,10 +147,11 @@ def _pair(observations: Array, sites: Array, a: int, b: int, first: int, sign: f
 
 
 @jit
-def sample(observations: Array, sites: Array, first: int, draws: Array, options: Array) -> float:
+def sample(observations: Array, sites: Array, first: int, opening: int, draws: Array, options: Array) -> float:
     """Make one proposal per draw of (row b, source, exchange or not, log of a uniform), and return the log posterior.
 
-    Tracks are followed back to row `first`. A log of 0 accepts only gains.
+    Tracks are followed back to row `first`, and only rows from `opening` on can change their way in.
+    A log of 0 accepts only gains.
     """
     size, settings = len(observations), options[0]
     work = (np.zeros(size), np.zeros(size), np.zeros(2 * size, np.int64), np.zeros(1, np.int64), np.zeros(size, np.int64), np.zeros(4096, np.int64))
@@ -178,7 +179,7 @@ def sample(observations: Array, sites: Array, first: int, draws: Array, options:
             d, e = _following(observations, c), _following(observations, b)
             if not (_allowed(sites, b, d) and _allowed(sites, c, e)):
                 continue
-        if 0 <= p < first or not (c == b or _allowed(sites, p, c)):
+        if 0 <= p < first or 0 <= c < opening or not (c == b or _allowed(sites, p, c)):
             continue
         gain = _pair(observations, sites, a, b, first, -1.0, settings, work)
         if c == b:

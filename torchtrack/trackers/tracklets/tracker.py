@@ -52,7 +52,7 @@ class TrackletsTracker(Method):
         first = int(np.searchsorted(scans, scans[opening] - max(settings.length, round(longest / window.interval) - reach + 6)))
         length = np.isfinite(shapes[:, :, 0]).any(0).sum() if np.isfinite(shapes).any() else 1
         options = np.array([(settings.acceleration, length * settings.detection_rate, settings.track_cost)], _OPTIONS)
-        sample(observations, sites.rows, first, self._draws(opening, len(observations), len(scan)), options)
+        sample(observations, sites.rows, first, opening, self._draws(opening, len(observations), len(scan)), options)
         self._issued = _identify(observations, opening, self._issued)
 
     def _draws(self, opening: int, stop: int, new: int) -> Array:

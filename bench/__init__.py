@@ -1,0 +1,1 @@
+"""Accuracy and speed measurements. See docs/accuracy.md and docs/performance.md."""

@@ -1,0 +1,166 @@
+"""Each paper's own claim on real footage, and two checks of the product's: `python -m bench.claims [NAME ...]`."""
+
+import csv
+import io
+import math
+import sys
+import zipfile
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+
+import torchtrack
+from torchtrack import detectors
+from torchtrack.detectors.base import View
+from torchtrack.engine.device import Device
+from torchtrack.engine.window import Scan
+from torchtrack.evaluation import read_truth
+from torchtrack.geometry.boxes import heights, overlaps
+from torchtrack.io.annotations import Annotations, read_annotations
+from torchtrack.io.files import open_path
+from torchtrack.io.images import decode_image
+from torchtrack.io.pictures import ArrayPicture
+from torchtrack.settings import DetectorSettings, TrackletSettings
+from torchtrack.trackers.tracklets.volume import Volume
+
+from .harness import VIDEO_SET, Run, data, markdown, score_all, track_all
+
+CPU = Device(torch.device("cpu"))
+# Chosen from the first frame alone: across the left path, the middle of the road, and the road's far right end.
+LINES = {"left": ((250, 420), (250, 150)), "middle": ((500, 500), (500, 150)), "far": ((560, 230), (767, 230))}
+
+
+def compare(variants: dict[str, dict[str, Any]], names: Sequence[str] = VIDEO_SET, rate: float = math.inf) -> None:
+    _table([Run(label, rate, options) for label, options in variants.items()], names)
+
+
+def _table(runs: list[Run], names: Sequence[str]) -> None:
+    scores, columns = score_all([data() / "sequences" / name for name in names], runs), ["HOTA", "MOTA", "precision", "recall"]
+    rows = [[run.label, *(fmean(s[c] for s in scores[run].values()) for c in columns), sum(s["switches"] for s in scores[run].values())] for run in runs]
+    print(markdown(["", *columns, "switches"], rows), flush=True)
+
+
+def online() -> None:
+    """VAL against TTL, the posterior union against its rivals, and what linking and re-identification save."""
+    compare(
+        {f"imm, {name}": {"tracker": "imm", "imm": {"strategy": name}} for name in ("val", "ttl")}
+        | {f"occlusion, {name}": {"tracker": "occlusion", "occlusion": {"similarity": name}} for name in ("union", "product", "whole")}
+        | {"occlusion, no linking": {"tracker": "occlusion", "occlusion": {"link": False}}}
+        | {"mht": {"tracker": "mht"}, "mht, no re-identification": {"tracker": "mht", "mht": {"reidentify": False}}}
+    )
+
+
+def benfold() -> None:
+    """The published model against latency and against detection rate."""
+    paper = {"preset": "benfold-reid"}
+    latencies = [Run(f"1 Hz, latency {latency:g} s", 1, paper | {"latency": latency}) for latency in (0, 1, 2, 5)]
+    _table([*latencies, *(Run(f"{rate:g} Hz, latency 5 s", rate, paper) for rate in (0.5, 3))], VIDEO_SET)
+
+
+def _matches(boxes: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    overlap = overlaps(boxes, truth)
+    found, real = linear_sum_assignment(overlap * (overlap >= 0.5), maximize=True)
+    return found[overlap[found, real] >= 0.5], real[overlap[found, real] >= 0.5]
+
+
+def jitter() -> None:
+    """How much a crop's centre shakes: the second difference of its error against the labels, in percent of height."""
+
+    def shake(table: Annotations, truth: Annotations) -> float:
+        errors = np.full((truth.ids.max() + 1, truth.length, 2), np.nan)
+        for frame in range(truth.length):
+            boxes, real = table.boxes[table.rows_of(frame)], truth.boxes[rows := truth.rows_of(frame)]
+            i, j = _matches(boxes, real)
+            errors[truth.ids[rows][j], frame] = (boxes[i] - real[j]).reshape(-1, 2, 2).mean(1) / heights(real[j])[:, None]
+        return 100 * float(np.nanmean(np.linalg.norm(np.diff(errors, 2, 1), axis=2)))
+
+    rows = []
+    for name in ("PETS09-S2L1", "TUD-Stadtmitte"):
+        folder = data() / "sequences" / name
+        tables = [read_annotations(folder / "det/det.txt"), *track_all(folder, [Run("", 3, {"preset": "benfold-reid"}), Run("", 3)])]
+        rows.append([name, *(f"{shake(table, read_truth(folder)):.2f}" for table in tables)])
+    print(markdown(["", "Detections, every frame", "benfold-reid, 3 Hz", "Default, 3 Hz"], rows), flush=True)
+
+
+def _curve(scores: np.ndarray, correct: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Thresholds from high to low, with the precision and recall at each."""
+    order = np.argsort(-scores, kind="stable")
+    hits = correct[order].cumsum()
+    return scores[order], hits / np.arange(1, len(hits) + 1), hits / total
+
+
+def _greedy(near: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Best score first, each detection takes the nearest free label for which `near` is positive."""
+    correct, near = np.zeros(len(scores), bool), np.c_[near, np.zeros(len(scores))]
+    for n in np.argsort(-scores, kind="stable"):
+        if near[n].max() > 0:
+            correct[n], near[:, near[n].argmax()] = True, 0
+    return correct
+
+
+def tracklets() -> None:
+    """Detections ranked by their tracklet's likelihood, against the raw HOG score. Length 1 is the raw detector."""
+    lengths, rows = (1, 2, 3, 5, 10), []
+    for name, frames in (("PETS09-S2L1", 200), ("TUD-Stadtmitte", 100)):
+        source, truth = open_path(data() / "sequences" / name, None), read_truth(data() / "sequences" / name)
+        detector, view = detectors.create("hog", DetectorSettings(foreground=False, perspective=False), CPU), None
+        volumes, ranked, total = [Volume(TrackletSettings(length=n)) for n in lengths], [[] for _ in lengths], 0  # type: ignore[var-annotated]
+        for frame, _ in zip(source.frames(), range(frames), strict=False):
+            view = view or View(frame.picture.size, dense=True)
+            [found] = detector(CPU.stack([frame.picture.rgb(view.size)]), [view], CPU)
+            scan = Scan(frame.index, frame.time, found.boxes, found.scores, found.heads, volume=found.volume, confidence=found.scores)
+            labels = truth.boxes[truth.rows_of(frame.index)]
+            total += len(labels)
+            for length, volume, kept in zip(lengths, volumes, ranked, strict=True):
+                quality = volume.add(scan, 1 / source.fps)[1] if length > 1 else found.scores
+                kept.append(np.c_[quality, _greedy(overlaps(found.boxes, labels) - 0.5, quality)])
+        for length, kept in zip(lengths, ranked, strict=True):
+            _, precision, recall = _curve(*np.concatenate(kept).T, total)
+            at = [100 * recall[precision >= level].max(initial=0) for level in (0.9, 0.97)]
+            rows.append([name, length, 100 * float(precision @ np.diff(recall, prepend=0)), *at])
+    print(markdown(["", "Length", "Average precision", "Recall at precision 90", "Recall at precision 97"], rows), flush=True)
+
+
+def heads() -> None:
+    """A head is found if a detection's centre is within that detection's height of its labelled point."""
+    from torchtrack.geometry.heads import body_to_head
+
+    archive, rows = zipfile.ZipFile(data() / "training/mall-heads.zip"), []
+    labels = list(csv.DictReader(io.StringIO(archive.read("heads.csv").decode())))
+    for title, settings in (("Default", DetectorSettings()), ("No foreground evidence", DetectorSettings(foreground=False))):
+        detector, view, ranked = detectors.create("head", settings, CPU), View((480, 640)), []
+        for name in sorted({label["image"] for label in labels}):
+            view.time += 5
+            [found] = detector(CPU.stack([ArrayPicture(decode_image(archive.read(name), name)).rgb(view.size)]), [view], CPU)
+            boxes, points = body_to_head(found.boxes), np.array([[float(p["x"]), float(p["y"])] for p in labels if p["image"] == name])
+            distance = np.linalg.norm((boxes[:, None, :2] + boxes[:, None, 2:]) / 2 - points, axis=2)
+            ranked.append(np.c_[found.scores, _greedy(1 - distance / heights(boxes)[:, None], found.scores)])
+        scores, precision, recall = _curve(*np.concatenate(ranked).T, len(labels))
+        rows += [[title, f"{level:g}", 100 * precision[scores >= level][-1], 100 * recall[scores >= level][-1]] for level in (0.2, 0.5, 0.8)]
+    print(markdown(["", "Confidence from", "Precision", "Recall"], rows), flush=True)
+
+
+def lines() -> None:
+    """Crossings of three lines on PETS09-S2L1, from pixels with no options, against the same count on its labels."""
+    folder = data() / "sequences" / "PETS09-S2L1"
+    truth = read_truth(folder)
+    scored = [(n, truth.rows_of(n)) for n in range(truth.length)]
+    labelled = [torchtrack.Result(n, n / 7, *(torch.from_numpy(column[rows]) for column in (truth.ids, truth.boxes, truth.scores))) for n, rows in scored]
+    rows: list[list[Any]] = [[f"{name}: {points}"] for name, points in LINES.items()]
+    for results in (list(torchtrack.track(folder)), labelled):
+        for row, points in zip(rows, LINES.values(), strict=True):
+            counter = torchtrack.LineCounter(*points)
+            total = sum(len(counter.update(result)) for result in results)
+            row.append(f"{total} ({counter.counts['right']} + {counter.counts['left']})")
+    print(markdown(["Line", "Tracked (right + left)", "Ground truth"], rows), flush=True)
+
+
+if __name__ == "__main__":
+    claims = {claim.__name__: claim for claim in (benfold, jitter, online, tracklets, heads, lines)}
+    for chosen in sys.argv[1:] or claims:
+        print(f"{chosen}: {claims[chosen].__doc__}\n")
+        claims[chosen]()

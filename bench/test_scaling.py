@@ -1,0 +1,123 @@
+"""Cost against cameras, people and time; memory; and a live camera with a slow detector."""
+
+import itertools
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import torchtrack
+from torchtrack import config
+from torchtrack.detectors.base import Detections
+from torchtrack.engine.camera import Camera
+from torchtrack.engine.engine import Engine
+from torchtrack.evaluation import as_annotations, evaluate, read_truth
+from torchtrack.io.pictures import Frame
+from torchtrack.synthetic import Street
+
+TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
+
+
+def test_cost_per_camera(note, data, device):
+    video, costs = data / "sequences/TUD-Stadtmitte", {1: [], 4: [], 16: []}
+    for cameras in [1, 1, 4, 16, 1, 4, 1, 4]:  # the first compiles
+        start = time.perf_counter()
+        with torchtrack.CameraGroup([video] * cameras, device=device, detect_hz=1) as group:
+            frames = sum(1 for _ in group)
+        costs[cameras].append(1e3 * (time.perf_counter() - start) / frames)
+    one, four, sixteen = (np.median(times[-3:]) for times in costs.values())
+    note(f"ms per camera-frame: {one:.2f} at 1, {four:.2f} at 4, {sixteen:.2f} at 16")
+    assert max(four, sixteen) <= 1.05 * one
+
+
+def crowd(tracker, people):
+    """Track people who keep arriving and leaving, one per 12 square heights, at 25 fps with noisy boxes at 5 Hz.
+
+    Yields after each frame.
+    """
+    random, side, engine = np.random.default_rng(0), 100 * (12 * people) ** 0.5, Engine("cpu")
+    camera = Camera(engine, config.load(tracker=tracker), 25, "", (int(side) + 100,) * 2, None)
+    place, velocity = random.uniform(0, side, (people, 2)), random.normal(0, (50, 20), (people, 2))
+    for index in itertools.count():
+        found = None
+        if index % 5 == 0:
+            place += velocity / 5
+            gone = ((place < 0) | (place > side)).any(1) | (random.random(people) < 0.01)
+            place[gone], velocity[gone] = random.uniform(0, side, (gone.sum(), 2)), random.normal(0, (50, 20), (gone.sum(), 2))
+            seen = np.r_[place[random.random(people) < 0.9], random.uniform(0, side, (random.poisson(people / 20), 2))]
+            found = Detections(np.c_[seen, seen + np.array([38, 100])] + random.normal(0, 2, (len(seen), 4)), random.uniform(0.7, 1, len(seen)))
+        engine.run_alone(camera.step(Frame(index, index / 25, None), found))
+        camera.final.clear()
+        yield
+
+
+def advance(frames, count):
+    """The processor time of the next `count` frames, in ms each."""
+    start = time.thread_time()
+    for _ in itertools.islice(frames, count):
+        pass
+    return 1e3 * (time.thread_time() - start) / count
+
+
+def in_turns(first, second, count):
+    """Time two trackers over `count` frames each, alternating so that a change in the machine's load meets both."""
+    return np.mean([(advance(first, 100), advance(second, 100)) for _ in range(count // 100)], 0)
+
+
+@pytest.mark.parametrize("tracker", TRACKERS)
+def test_100_000_frames(note, tracker):
+    """The last tenth of a run is timed in turns with the second tenth of an identical run."""
+    young, old, process = crowd(tracker, 10), crowd(tracker, 10), psutil.Process()
+    advance(young, 10_000)
+    advance(old, 20_000)
+    early_memory = process.memory_info().rss
+    advance(old, 70_000)
+    early, late = in_turns(young, old, 10_000)
+    growth = process.memory_info().rss / early_memory
+    note(f"{early:.2f} ms per frame in the second tenth, {late:.2f} in the last ({late / early:.3f}x); memory {growth:.3f}x of {early_memory / 1e6:.0f} MB")
+    assert late <= 1.1 * early and growth <= 1.1
+
+
+@pytest.mark.parametrize("tracker", TRACKERS)
+def test_ten_times_the_people(note, tracker):
+    few, many = crowd(tracker, 20), crowd(tracker, 200)
+    in_turns(few, many, 300)
+    small, large = in_turns(few, many, 400)
+    note(f"{small:.2f} ms per frame for 20 people, {large:.2f} for 200 ({large / small:.1f}x)")
+    assert large <= 12 * small
+
+
+def test_memory_of_a_1080p_camera(note, data):
+    def peak(cameras):
+        code = (
+            f"import torchtrack; group = torchtrack.CameraGroup([{str(data / 'sequences/MOT17-09-val')!r}] * {cameras}, device='cpu');"
+            "all(group); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        )
+        return int(subprocess.check_output([sys.executable, "-c", code])) * 1024 / 1e6
+
+    one, three = peak(1), peak(3)
+    note(f"{(three - one) / 2:.0f} MB per added camera; {one:.0f} MB with one")
+    assert (three - one) / 2 <= 300
+
+
+def test_live_camera_with_a_slow_detector(note, tmp_path):
+    Street(fps=25, seconds=20).save(tmp_path)
+    truth, latency = read_truth(tmp_path), 3.0
+
+    def slow(image):
+        done = time.monotonic() + 1.2
+        finder = torchtrack.Tracker(1, detector="hog", latency=0, mcmc={"track_cost": -9})
+        found = finder.update(image)
+        time.sleep(max(done - time.monotonic(), 0))
+        return found.boxes, found.scores
+
+    list(torchtrack.track(tmp_path, detect_hz=0.2))  # compiles
+    with torchtrack.CameraGroup([tmp_path], live=True, detector=slow, latency=latency) as group:
+        seen = [(result, group.stats()[tmp_path.name]) for result in group]
+    stats, worst = seen[-1][1], max(stats.delay for _, stats in seen)
+    scores = evaluate(truth, as_annotations(result for result, _ in seen))
+    note(f"{seen[400][1].fps:.1f} fps, {stats.dropped} dropped, delay at most {worst:.2f} s for latency {latency}, {stats.detection_rate:.2f} detections/s, MOTA {scores['MOTA']:.1f}")
+    assert stats.dropped == 0 and seen[400][1].fps > 24.5 and worst < latency + 1 and scores["MOTA"] > 70

@@ -1,0 +1,83 @@
+"""What survives a signal, a kill, a full disk and a lost worker."""
+
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import av
+import pytest
+
+from tests.support import mot_rows, street, write_rows, write_video
+from torchtrack.io.annotations import read_annotations
+
+COMMAND = [sys.executable, "-m", "torchtrack", "track"]
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 240
+    while not (found := condition()):
+        assert process.poll() is None and time.monotonic() < deadline, process.stderr.read()
+        time.sleep(0.05)
+    return found
+
+
+@pytest.fixture(scope="module")
+def long_run(tmp_path_factory, clip):
+    folder, (frames, truth) = tmp_path_factory.mktemp("long"), street()
+    order = [*range(30), *range(29, -1, -1)] * 10
+    video = write_video(folder / "long.mp4", [frames[n] for n in order])
+    return [*COMMAND, video, "--detections", write_rows(folder / "det.txt", mot_rows([truth[n] for n in order])), "--latency", "1"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_file_leaves_readable_files_marked_partial(long_run, tmp_path, number):
+    (tmp_path / "a.txt").write_text("earlier results\n")
+    rows = tmp_path / "a.partial.txt"
+    process = subprocess.Popen([*long_run, "--live", "--out", tmp_path / "a.txt", "--video", tmp_path / "a.mp4"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    wait_for(lambda: rows.exists() and rows.read_text().count("\n") > 20, process)
+    process.send_signal(number)
+    out, error = process.communicate(timeout=60)
+    assert (tmp_path / "a.txt").read_text() == "earlier results\n" and rows.read_text().endswith("\n") and "Traceback" not in error
+    if number != signal.SIGKILL:
+        frames = int(out.split()[1])
+        assert process.returncode == 128 + number and str(rows) in error and read_annotations(rows).length >= frames
+        assert len(list(av.open(str(tmp_path / "a.partial.mp4")).decode(video=0))) == frames
+
+
+def test_a_full_disk_keeps_whole_rows(long_run, tmp_path):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
+    run = subprocess.run([*long_run, "--out", tmp_path / "a.txt"], preexec_fn=limit, capture_output=True, text=True, env=environment)
+    assert run.returncode == 1 and "cannot write" in run.stderr and "Traceback" not in run.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["a.partial.txt"]
+    assert (tmp_path / "a.partial.txt").read_text().endswith("-1,-1,-1\n") and read_annotations(tmp_path / "a.partial.txt").length > 20
+
+
+def test_a_ray_cluster_that_loses_a_worker_equals_solo_runs(cli, mixed_files, tmp_path):
+    psutil = pytest.importorskip("psutil")
+    pytest.importorskip("ray")
+    process = subprocess.Popen([*COMMAND, *mixed_files, "--out", tmp_path / "ray", "--ray", "local", "--device", "cpu"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+    def busy_worker():
+        for child in psutil.Process(process.pid).children(recursive=True):
+            try:
+                if any(".partial." in file.path for file in child.open_files()):
+                    return child
+            except psutil.Error:
+                continue
+
+    try:
+        wait_for(busy_worker, process).kill()
+        _, error = process.communicate(timeout=240)
+    finally:
+        process.terminate()
+    assert process.returncode == 0, error
+    for path in mixed_files:
+        assert cli("track", path, "--out", tmp_path / "solo.txt", "--device", "cpu")[0] == 0
+        assert (tmp_path / "ray" / f"{path.stem}.txt").read_text() == (tmp_path / "solo.txt").read_text()
+    assert len(list((tmp_path / "ray").iterdir())) == 8

@@ -1,0 +1,185 @@
+import struct
+
+import av
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+
+import torchtrack
+from tests.support import FPS, assert_same, scores, write_video
+from torchtrack.io.files import open_path
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "pixels", "tolerance"),
+    [
+        ("clip.mkv", "libx264", "yuv420p", 0),
+        ("clip.avi", "libx264", "yuv420p", 0),
+        ("my clip: улица 街.mov", "libx264", "yuv420p", 0),
+        ("clip.ts", "libx264", "yuv420p", 0),
+        ("ten-bit.mp4", "libx264", "yuv420p10le", 1),
+        ("grey.mkv", "ffv1", "gray", 1),
+        ("rgb.mkv", "ffv1", "bgr0", 1),
+        ("mjpeg.avi", "mjpeg", "yuvj420p", 1),
+    ],
+)
+def test_containers_and_pixel_formats(clip, tmp_path, caplog, name, codec, pixels, tolerance):
+    found = clip.track(write_video(tmp_path / name, clip.frames, codec, pixels))
+    assert_same(found, clip.tracks, tolerance)
+    assert [r.time for r in found] == [r.time for r in clip.tracks] and "damaged" not in caplog.text
+
+
+@pytest.mark.parametrize(("turns", "matrix"), [(1, (0, 1, -1, 0)), (2, (-1, 0, 0, -1)), (3, (0, -1, 1, 0))])
+def test_phone_rotation(clip, tmp_path, turns, matrix):
+    path = write_video(tmp_path / "phone.mp4", [np.rot90(frame, turns) for frame in clip.frames])
+    data = bytearray(path.read_bytes())
+    a, b, c, d = (value << 16 for value in matrix)
+    struct.pack_into(">5i", data, data.rindex(b"tkhd") + 44, a, b, 0, c, d)  # the track's display matrix
+    path.write_bytes(data)
+    assert np.abs(cv2.VideoCapture(str(path)).read()[1].astype(int) - clip.frames[0]).mean() < 4
+    assert_same(clip.track(path), clip.tracks, 0.5)
+
+
+def test_odd_size(clip, tmp_path):
+    path = write_video(tmp_path / "odd.mkv", [frame[:-1, :-1] for frame in clip.frames], pixels="yuv444p")
+    assert_same(clip.track(path), clip.tracks, 1)
+
+
+def test_variable_frame_rate(clip, tmp_path):
+    kept = [n for n in range(len(clip.frames)) if n % 5 not in (1, 2) or n < 10]
+    path = write_video(tmp_path / "vfr.mp4", [clip.frames[n] for n in kept], times=[n / FPS for n in kept])
+    detections = iter(clip.truth[n][:, 1:] for n in kept)
+    found = list(torchtrack.track(path, detector=lambda _: next(detections), detect_every=1))
+    assert [r.time for r in found] == pytest.approx([n / FPS for n in kept], abs=2e-3)
+    assert scores(found, [clip.truth[n] for n in kept])["MOTA"] > 95
+
+
+def test_raw_h264_has_no_timestamps(clip, tmp_path, caplog):
+    path = write_video(tmp_path / "bare.h264", clip.frames)
+    assert_same(clip.track(path, fps=FPS), clip.tracks)
+    assert "no timestamps" not in caplog.text
+    assert len(clip.track(path)) == len(clip.frames) and "no timestamps" in caplog.text
+
+
+def test_audio_track_first(clip, tmp_path):
+    def add_audio(container, video):
+        if video is None:
+            container.add_stream("aac", 8000, layout="mono")
+        else:
+            sound = av.AudioFrame.from_ndarray(np.zeros((1, 24000), np.float32), "fltp", "mono")
+            sound.sample_rate, sound.pts = 8000, 0
+            container.mux(container.streams[0].encode(sound) + container.streams[0].encode())
+
+    path = write_video(tmp_path / "sound.mp4", clip.frames, prepare=add_audio)
+    assert av.open(str(path)).streams[0].type == "audio"
+    assert_same(clip.track(path), clip.tracks)
+
+
+def test_interlaced_frames_lose_their_combs(clip, tmp_path):
+    woven = [frame.copy() for frame in clip.frames]
+    for frame, later in zip(woven, clip.frames[1:], strict=False):
+        frame[1::2] = later[1::2]
+
+    def interlace(_, stream):
+        if stream:
+            stream.options = {"crf": "4", "x264-params": "tff=1"}
+
+    path = write_video(tmp_path / "fields.mp4", woven, prepare=interlace)
+    decoded = [frame.picture.bgr() for frame in open_path(path, None).frames()]
+
+    def combing(frames):
+        return np.mean([(np.abs(np.diff(frame.astype(int), 2, 0)) > 100).mean() for frame in frames])
+
+    assert combing(decoded) < combing(woven) / 5
+    assert_same(clip.track(path), clip.tracks, 2)  # half of each frame was later
+
+
+@pytest.mark.parametrize(("name", "options"), [("cut.mkv", {}), ("cut.avi", {}), ("cut.mp4", {"movflags": "faststart"})])
+def test_truncated_file_is_tracked_as_far_as_it_goes(clip, tmp_path, caplog, name, options):
+    path = write_video(tmp_path / name, clip.frames, options=options)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 7 // 10])
+    found = clip.track(path)
+    assert 10 < len(found) < len(clip.frames) and "truncated or damaged" in caplog.text
+    assert_same(found[:8], clip.tracks[:8], 1)
+
+
+def test_damage_in_the_middle_is_stepped_over(clip, tmp_path, caplog):
+    path = write_video(tmp_path / "hole.mp4", clip.frames)
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2 : len(data) // 2 + 6000] = b"\xff" * 6000
+    path.write_bytes(data)
+    assert clip.track(path)[-1].index == len(clip.frames) - 1 and "truncated or damaged" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [("a.mp4", None, "No such file"), ("a.mp4", b"", "is empty"), ("a.mp4", b"junk" * 999, "cannot decode"), ("a.txt", b"1,2,3\n" * 999, "cannot decode")],
+)
+def test_unusable_files(tmp_path, name, content, cause):
+    if content is not None:
+        (tmp_path / name).write_bytes(content)
+    with pytest.raises(torchtrack.InputError, match=cause):
+        torchtrack.track(tmp_path / name)
+
+
+def save_plain(path, image):
+    cv2.imwrite(str(path), image)
+
+
+def save_turned(path, image):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.fromarray(np.rot90(image)[..., ::-1]).save(path, exif=exif, quality=100, subsampling=0)
+
+
+def folder_of(folder, frames, name="{:04}.png", save=save_plain):
+    folder.mkdir()
+    for n, frame in enumerate(frames, 1):
+        save(folder / name.format(n), frame)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "tolerance"),
+    [
+        ("frame {}.png", save_plain, 0),
+        ("{}.png", lambda path, image: save_plain(path.with_suffix(".PNG" if int(path.stem) % 2 else ".bmp"), image), 0),
+        ("{}.png", lambda path, image: save_plain(path, cv2.cvtColor(image, cv2.COLOR_BGR2BGRA)), 0),
+        ("{}.png", lambda path, image: save_plain(path, image.astype(np.uint16) * 257), 0),
+        ("{}.jpg", save_turned, 0.5),
+    ],
+    ids=["natural order", "mixed case", "alpha", "16-bit", "exif"],
+)
+def test_image_folders(clip, tmp_path, name, save, tolerance):
+    folder = folder_of(tmp_path / "odd", clip.frames, name, save)
+    for stray in ("Thumbs.db", "notes.txt", "._1.png", ".DS_Store"):
+        (folder / stray).write_bytes(b"\0stray")
+    (folder / "more.png").mkdir()
+    clean = clip.track(folder_of(tmp_path / "clean", clip.frames), fps=FPS)
+    assert_same(clip.track(folder, fps=FPS), clean, tolerance)
+    assert_same(clean, clip.tracks, 1)
+
+
+def test_a_broken_image_keeps_its_place(clip, tmp_path, caplog):
+    folder = folder_of(tmp_path / "images", clip.frames)
+    (folder / "0011.png").write_bytes(b"")
+    assert_same(clip.track(folder, fps=FPS), clip.tracks, 2)
+    assert "0011.png" in caplog.text
+
+
+def test_sequence_folder_with_and_without_pixels(clip, tmp_path):
+    (tmp_path / "det").mkdir()
+    (tmp_path / "det" / "det.txt").write_bytes(clip.detections.read_bytes())
+    (tmp_path / "seqinfo.ini").write_text(f"[Sequence]\nframeRate={FPS}\nseqLength=30\nimWidth=320\nimHeight=192\n")
+    assert scores(torchtrack.track(tmp_path), clip.truth)["MOTA"] > 95
+    with pytest.raises(torchtrack.InputError, match="no pixels"):
+        torchtrack.track(tmp_path, detector="hog")
+    folder_of(tmp_path / "img1", clip.frames)
+    assert_same(clip.track(tmp_path, detections="det/det.txt"), clip.tracks, 1)
+
+
+def test_frame_size_limit(tmp_path):
+    folder = folder_of(tmp_path / "wide", [np.zeros((16, 20_000, 3), np.uint8)])
+    with pytest.raises(torchtrack.InputError, match="16384"):
+        torchtrack.track(folder, fps=1)

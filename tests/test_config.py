@@ -1,0 +1,47 @@
+import pytest
+
+from torchtrack import InputError, config
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("latancy = 1", "unknown setting 'latancy'; did you mean 'latency'"),
+        ("[mcmc]\nwindw = 3", "did you mean 'mcmc.window'"),
+        ('tracker = "mcm"', "did you mean 'mcmc'"),
+        ('preset = "benfold"', "did you mean 'benfold-reid'"),
+        ("latency = -1", "latency must be at least 0"),
+        ("latency = nan", "latency must be"),
+        ("detect_every = 1.5", "whole number"),
+        ('latency = "1"', "must be a number"),
+        ("latency = true", "must be a number"),
+        ("mcmc = 3", "must be a table"),
+        ("[mcmc]\nnoise = [1, 2]", "list of 4"),
+        ("detect_every = 2\ndetect_hz = 1", "only one of"),
+        ('[[lines]]\nname = "a"', "needs points"),
+        ('[[zones]]\nname = "a"\npoints = [[0, 0], [1, 1]]', "three points"),
+        ("version = 2", "reads version 1"),
+        ("latency 1", "not valid TOML"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, text, cause):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        config.load(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_flags_beat_the_file_which_beats_its_preset(tmp_path, encoding):
+    (tmp_path / "det.txt").touch()
+    text = 'version = 1\r\npreset = "benfold-reid"\r\nlatency = 2\r\ndetect_hz = 1\r\ndetections = "det.txt"\r\n[mcmc]\r\nmemory = 7\r\n'
+    (tmp_path / "a.toml").write_bytes(text.encode(encoding))
+    found = config.load(tmp_path / "a.toml", detect_every=4, mcmc={"window": 5})
+    assert (found.latency, found.detect_every, found.detect_hz) == (2, 4, None)
+    assert (found.mcmc.paper, found.mcmc.memory, found.mcmc.window) == (True, 7, 5)
+    assert found.detections == str(tmp_path / "det.txt")
+
+
+def test_written_tables_read_back_whole(tmp_path):
+    original = config.load(preset="benfold-reid", imm={"strategy": "ttl"})
+    (tmp_path / "a.toml").write_text(config.dumps(original, ("flow", "output", "mcmc", "imm", "detection")))
+    assert config.load(tmp_path / "a.toml") == original

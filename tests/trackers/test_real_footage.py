@@ -1,0 +1,26 @@
+"""Fails when accuracy drops. Each floor is about three points under the figure in docs/accuracy.md."""
+
+import pytest
+
+import torchtrack
+from tests.support import scores
+from torchtrack.evaluation import read_truth
+
+
+@pytest.mark.parametrize(
+    ("sequence", "options", "hota"),
+    [
+        ("TUD-Stadtmitte", {"detections": "det/det.txt"}, 63),
+        ("TUD-Stadtmitte", {"detections": "det/det.txt", "detect_hz": 1}, 56),
+        ("TUD-Stadtmitte", {"detections": "det/det.txt", "latency": 0}, 54),
+        ("TUD-Stadtmitte", {"detections": "det/acf.txt"}, 42),
+        ("TUD-Stadtmitte", {}, 52),
+        ("ETH-Sunnyday", {"detections": "det/det.txt", "detect_hz": 1}, 54),
+        ("MOT17-10-val", {"detect_hz": 3}, 59),
+        *(("TUD-Stadtmitte", {"detections": "det/det.txt", "tracker": name}, 46) for name in ("imm", "mht", "occlusion", "tracklets")),
+    ],
+    ids=str,
+)
+def test_accuracy_holds(data, sequence, options, hota):
+    folder = data / "sequences" / sequence
+    assert scores(torchtrack.track(folder, **options), read_truth(folder))["HOTA"] >= hota
