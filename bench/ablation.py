@@ -20,11 +20,19 @@ ANYWHERE: dict[str, dict[str, Any]] = {
     "Widths pulled to typical": {"output": {"aspect_pull": 0}},
     "Camera motion": {"flow": {"camera_motion": False}, "mcmc": {"box_camera_motion": False}},
 }
-WITH_PIXELS: dict[str, dict[str, Any]] = {"Flow": {"flow": {"enabled": False}}, "Part appearance": {"mcmc": {"appearance": 0}}}
-DETECTOR: dict[str, dict[str, Any]] = {"Foreground evidence": {"detection": {"foreground": False}}, "Learned perspective": {"detection": {"perspective": False}}}
+WITH_PIXELS: dict[str, dict[str, Any]] = {
+    "Flow": {"flow": {"enabled": False}},
+    "Part appearance": {"mcmc": {"appearance": 0}},
+}
+DETECTOR: dict[str, dict[str, Any]] = {
+    "Foreground evidence": {"detection": {"foreground": False}},
+    "Learned perspective": {"detection": {"perspective": False}},
+}
 
 
-def ablate(title: str, names: tuple[str, ...], parts: dict[str, dict[str, Any]], rates: list[float | None], **base: Any) -> None:
+def ablate(
+    title: str, names: tuple[str, ...], parts: dict[str, dict[str, Any]], rates: list[float | None], **base: Any
+) -> None:
     runs = [Run(part, rate, base | options) for part, options in {"": {}, **parts}.items() for rate in rates]
     scores = score_all([data() / "sequences" / name for name in names], runs)
     hota = {(run.label, run.rate): [figures["HOTA"] for figures in scores[run].values()] for run in runs}

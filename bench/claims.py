@@ -39,8 +39,18 @@ def compare(variants: dict[str, dict[str, Any]], names: Sequence[str] = VIDEO_SE
 
 
 def _table(runs: list[Run], names: Sequence[str]) -> None:
-    scores, columns = score_all([data() / "sequences" / name for name in names], runs), ["HOTA", "MOTA", "precision", "recall"]
-    rows = [[run.label, *(fmean(s[c] for s in scores[run].values()) for c in columns), sum(s["switches"] for s in scores[run].values())] for run in runs]
+    scores, columns = (
+        score_all([data() / "sequences" / name for name in names], runs),
+        ["HOTA", "MOTA", "precision", "recall"],
+    )
+    rows = [
+        [
+            run.label,
+            *(fmean(s[c] for s in scores[run].values()) for c in columns),
+            sum(s["switches"] for s in scores[run].values()),
+        ]
+        for run in runs
+    ]
     print(markdown(["", *columns, "switches"], rows), flush=True)
 
 
@@ -48,7 +58,10 @@ def online() -> None:
     """VAL against TTL, the posterior union against its rivals, and what linking and re-identification save."""
     compare(
         {f"imm, {name}": {"tracker": "imm", "imm": {"strategy": name}} for name in ("val", "ttl")}
-        | {f"occlusion, {name}": {"tracker": "occlusion", "occlusion": {"similarity": name}} for name in ("union", "product", "whole")}
+        | {
+            f"occlusion, {name}": {"tracker": "occlusion", "occlusion": {"similarity": name}}
+            for name in ("union", "product", "whole")
+        }
         | {"occlusion, no linking": {"tracker": "occlusion", "occlusion": {"link": False}}}
         | {"mht": {"tracker": "mht"}, "mht, no re-identification": {"tracker": "mht", "mht": {"reidentify": False}}}
     )
@@ -75,13 +88,18 @@ def jitter() -> None:
         for frame in range(truth.length):
             boxes, real = table.boxes[table.rows_of(frame)], truth.boxes[rows := truth.rows_of(frame)]
             i, j = _matches(boxes, real)
-            errors[truth.ids[rows][j], frame] = (boxes[i] - real[j]).reshape(-1, 2, 2).mean(1) / heights(real[j])[:, None]
+            errors[truth.ids[rows][j], frame] = (boxes[i] - real[j]).reshape(-1, 2, 2).mean(1) / heights(real[j])[
+                :, None
+            ]
         return 100 * float(np.nanmean(np.linalg.norm(np.diff(errors, 2, 1), axis=2)))
 
     rows = []
     for name in ("PETS09-S2L1", "TUD-Stadtmitte"):
         folder = data() / "sequences" / name
-        tables = [read_annotations(folder / "det/det.txt"), *track_all(folder, [Run("", 3, {"preset": "benfold-reid"}), Run("", 3)])]
+        tables = [
+            read_annotations(folder / "det/det.txt"),
+            *track_all(folder, [Run("", 3, {"preset": "benfold-reid"}), Run("", 3)]),
+        ]
         rows.append([name, *(f"{shake(table, read_truth(folder)):.2f}" for table in tables)])
     print(markdown(["", "Detections, every frame", "benfold-reid, 3 Hz", "Default, 3 Hz"], rows), flush=True)
 
@@ -112,7 +130,15 @@ def tracklets() -> None:
         for frame, _ in zip(source.frames(), range(frames), strict=False):
             view = view or View(frame.picture.size, dense=True)
             [found] = detector(CPU.stack([frame.picture.rgb(view.size)]), [view], CPU)
-            scan = Scan(frame.index, frame.time, found.boxes, found.scores, found.heads, volume=found.volume, confidence=found.scores)
+            scan = Scan(
+                frame.index,
+                frame.time,
+                found.boxes,
+                found.scores,
+                found.heads,
+                volume=found.volume,
+                confidence=found.scores,
+            )
             labels = truth.boxes[truth.rows_of(frame.index)]
             total += len(labels)
             for length, volume, kept in zip(lengths, volumes, ranked, strict=True):
@@ -122,25 +148,39 @@ def tracklets() -> None:
             _, precision, recall = _curve(*np.concatenate(kept).T, total)
             at = [100 * recall[precision >= level].max(initial=0) for level in (0.9, 0.97)]
             rows.append([name, length, 100 * float(precision @ np.diff(recall, prepend=0)), *at])
-    print(markdown(["", "Length", "Average precision", "Recall at precision 90", "Recall at precision 97"], rows), flush=True)
+    print(
+        markdown(["", "Length", "Average precision", "Recall at precision 90", "Recall at precision 97"], rows),
+        flush=True,
+    )
 
 
 def heads() -> None:
-    """A head is found if a detection's centre is within that detection's height of its labelled point."""
+    """A head, 10 to 25 pixels tall here, is found if a detection's centre is within 10 of its labelled point."""
     from torchtrack.geometry.heads import body_to_head
 
     archive, rows = zipfile.ZipFile(data() / "training/mall-heads.zip"), []
     labels = list(csv.DictReader(io.StringIO(archive.read("heads.csv").decode())))
-    for title, settings in (("Default", DetectorSettings()), ("No foreground evidence", DetectorSettings(foreground=False))):
+    for title, settings in (
+        ("Default", DetectorSettings()),
+        ("No foreground evidence", DetectorSettings(foreground=False)),
+    ):
         detector, view, ranked = detectors.create("head", settings, CPU), View((480, 640)), []
         for name in sorted({label["image"] for label in labels}):
             view.time += 5
-            [found] = detector(CPU.stack([ArrayPicture(decode_image(archive.read(name), name)).rgb(view.size)]), [view], CPU)
-            boxes, points = body_to_head(found.boxes), np.array([[float(p["x"]), float(p["y"])] for p in labels if p["image"] == name])
+            [found] = detector(
+                CPU.stack([ArrayPicture(decode_image(archive.read(name), name)).rgb(view.size)]), [view], CPU
+            )
+            boxes, points = (
+                body_to_head(found.boxes),
+                np.array([[float(p["x"]), float(p["y"])] for p in labels if p["image"] == name]),
+            )
             distance = np.linalg.norm((boxes[:, None, :2] + boxes[:, None, 2:]) / 2 - points, axis=2)
-            ranked.append(np.c_[found.scores, _greedy(1 - distance / heights(boxes)[:, None], found.scores)])
+            ranked.append(np.c_[found.scores, _greedy(10 - distance, found.scores)])
         scores, precision, recall = _curve(*np.concatenate(ranked).T, len(labels))
-        rows += [[title, f"{level:g}", 100 * precision[scores >= level][-1], 100 * recall[scores >= level][-1]] for level in (0.2, 0.5, 0.8)]
+        rows += [
+            [title, f"{level:g}", 100 * precision[scores >= level][-1], 100 * recall[scores >= level][-1]]
+            for level in (0.2, 0.5, 0.8)
+        ]
     print(markdown(["", "Confidence from", "Precision", "Recall"], rows), flush=True)
 
 
@@ -149,7 +189,12 @@ def lines() -> None:
     folder = data() / "sequences" / "PETS09-S2L1"
     truth = read_truth(folder)
     scored = [(n, truth.rows_of(n)) for n in range(truth.length)]
-    labelled = [torchtrack.Result(n, n / 7, *(torch.from_numpy(column[rows]) for column in (truth.ids, truth.boxes, truth.scores))) for n, rows in scored]
+    labelled = [
+        torchtrack.Result(
+            n, n / 7, *(torch.from_numpy(column[rows]) for column in (truth.ids, truth.boxes, truth.scores))
+        )
+        for n, rows in scored
+    ]
     rows: list[list[Any]] = [[f"{name}: {points}"] for name, points in LINES.items()]
     for results in (list(torchtrack.track(folder)), labelled):
         for row, points in zip(rows, LINES.values(), strict=True):

@@ -53,7 +53,11 @@ def race(benchmark, note):
 
         benchmark.pedantic(synchronised, setup=time_peer, rounds=rounds)
         mine, theirs = benchmark.stats.stats.median, sorted(peer_times)[len(peer_times) // 2]
-        figures = f"{work / mine:.1f} fps against {work / theirs:.1f}" if work > 1 else f"{1e3 * mine:.1f} ms against {1e3 * theirs:.1f}"
+        figures = (
+            f"{work / mine:.1f} fps against {work / theirs:.1f}"
+            if work > 1
+            else f"{1e3 * mine:.1f} ms against {1e3 * theirs:.1f}"
+        )
         benchmark.extra_info["ratio"] = theirs / mine
         note(f"{theirs / mine:.2f}x; {figures}")
         return theirs / mine

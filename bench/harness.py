@@ -21,7 +21,13 @@ from torchtrack.io.files import open_path
 
 VIDEO_SET = ("PETS09-S2L1", "TUD-Stadtmitte", "ADL-Rundle-6", "MOT17-09-val", "ETH-Sunnyday")
 BOX_SET = ("MOT17-02-val", "MOT17-04-val", "MOT17-05-val", "MOT17-10-val")
-PEERS = {"bytetrack": "ByteTrackTracker", "ocsort": "OCSORTTracker", "cbiou": "CBIoUTracker", "botsort": "BoTSORTTracker", "sort": "SORTTracker"}
+PEERS = {
+    "bytetrack": "ByteTrackTracker",
+    "ocsort": "OCSORTTracker",
+    "cbiou": "CBIoUTracker",
+    "botsort": "BoTSORTTracker",
+    "sort": "SORTTracker",
+}
 
 
 def data() -> Path:
@@ -65,7 +71,9 @@ class Peer:
                 filled.append(np.column_stack([np.interp(frames, run[:, 0], column) for column in run.T]))
         rows = np.concatenate(filled)
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        return Annotations(rows[:, 0].round().astype(int), rows[:, 1].round().astype(int), rows[:, 2:], np.ones(len(rows)))
+        return Annotations(
+            rows[:, 0].round().astype(int), rows[:, 1].round().astype(int), rows[:, 2:], np.ones(len(rows))
+        )
 
 
 def track_all(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[Annotations]:
@@ -74,7 +82,9 @@ def track_all(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[A
     recorded = Recorded("det/det.txt", folder, None)
     strides = [None if run.rate is None else max(round(source.fps / run.rate), 1) for run in runs]
     trackers: list[Camera | Peer] = [
-        Peer(run.label) if run.label in PEERS else Camera(engine, config.load(detect_every=stride, **run.options), source.fps, "", source.size, None)
+        Peer(run.label)
+        if run.label in PEERS
+        else Camera(engine, config.load(detect_every=stride, **run.options), source.fps, "", source.size, None)
         for run, stride in zip(runs, strides, strict=True)
     ]
     for frame in source.frames():
@@ -92,13 +102,19 @@ def track_all(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[A
     for stride, tracker in zip(strides, trackers, strict=True):
         if isinstance(tracker, Camera):
             engine.run_alone(tracker.finish())
-        tables.append(as_annotations(tracker.final) if isinstance(tracker, Camera) else tracker.table(max(source.fps, 2 * (stride or 1))))
+        tables.append(
+            as_annotations(tracker.final)
+            if isinstance(tracker, Camera)
+            else tracker.table(max(source.fps, 2 * (stride or 1)))
+        )
     source.close()
     engine.close()
     return tables
 
 
-def score_all(folders: Sequence[Path], runs: Sequence[Run], device: str = "auto") -> dict[Run, dict[str, dict[str, float]]]:
+def score_all(
+    folders: Sequence[Path], runs: Sequence[Run], device: str = "auto"
+) -> dict[Run, dict[str, dict[str, float]]]:
     """TrackEval's figures, by run and then by sequence."""
     scores: dict[Run, dict[str, dict[str, float]]] = {run: {} for run in runs}
     for folder in folders:
@@ -109,5 +125,9 @@ def score_all(folders: Sequence[Path], runs: Sequence[Run], device: str = "auto"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *([f"{v:.1f}" if isinstance(v, float) else str(v) for v in row] for row in rows)]
+    lines = [
+        header,
+        ["---"] * len(header),
+        *([f"{v:.1f}" if isinstance(v, float) else str(v) for v in row] for row in rows),
+    ]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -23,7 +23,11 @@ from .harness import markdown
 STAGES = {
     "Colour conversion": [(DecodedPicture, "rgb")],
     "HOG scores": [(hog, "hog_scores")],
-    "Grouping and scene evidence": [(hog.HogDetector, "_people"), (hog.HogDetector, "_search"), (hog.Foreground, "update")],
+    "Grouping and scene evidence": [
+        (hog.HogDetector, "_people"),
+        (hog.HogDetector, "_search"),
+        (hog.Foreground, "update"),
+    ],
     "Histograms": [(Describer, "__call__")],
     "Pyramids": [(Ingest, "serve")],
     "Corners and flow": [(Follow, "serve")],
@@ -51,7 +55,10 @@ def breakdown(source: str) -> list[str]:
     whole, own = time.process_time() - start, time.thread_time() - own
     detector = sum(spent[stage] for stage in list(STAGES)[:4])
     rest = own - (spent.total() - detector)
-    return [f"{1e3 * seconds / frames:.2f}" for seconds in (whole - own - detector, *(spent[stage] for stage in STAGES), rest, whole)]
+    return [
+        f"{1e3 * seconds / frames:.2f}"
+        for seconds in (whole - own - detector, *(spent[stage] for stage in STAGES), rest, whole)
+    ]
 
 
 if __name__ == "__main__":

@@ -23,7 +23,14 @@ def test_multi_scale_hog(race, frames, device):
         descriptor.setSVMDetector(descriptor.getDefaultPeopleDetector())
     found = [sorted(d.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05)[0].tolist()) for d in (peer, ours)]
     assert found[0] == found[1]
-    assert race(lambda: ours.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05), lambda: peer.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05), 7) >= 3.5
+    assert (
+        race(
+            lambda: ours.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
+            lambda: peer.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
+            7,
+        )
+        >= 3.5
+    )
 
 
 def test_flow(race, frames, device):
@@ -31,7 +38,10 @@ def test_flow(race, frames, device):
     grey = np.stack([cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) for frame in frames])
     corners = cv2.goodFeaturesToTrack(grey[0], 1000, 0.001, 10)[:, 0]
     images, points = torch.from_numpy(grey).to(device), torch.tensor(np.c_[corners, 0 * corners], device=device)
-    plan, route = (torch.tensor(rows, dtype=torch.int32, device=device) for rows in ([[0, 1, n, 0, 3] for n in range(1000)], [0, 1]))
+    plan, route = (
+        torch.tensor(rows, dtype=torch.int32, device=device)
+        for rows in ([[0, 1, n, 0, 3] for n in range(1000)], [0, 1])
+    )
 
     def ours():
         return flow.track_points(flow.build_pyramids(images, 0, 4), (1080, 1920), points, plan, route, 1000)

@@ -60,19 +60,26 @@ def test_pets_against_opencv_hog_and_bytetrack(race, note, data, device):
     descriptor.setSVMDetector(descriptor.getDefaultPeopleDetector())
 
     def detect(image):
-        rectangles, weights = descriptor.detectMultiScale(cv2.resize(image, None, fx=1.6, fy=1.6), winStride=(8, 8), scale=1.08)
+        rectangles, weights = descriptor.detectMultiScale(
+            cv2.resize(image, None, fx=1.6, fy=1.6), winStride=(8, 8), scale=1.08
+        )
         corner, size = np.hsplit(np.reshape(rectangles, (-1, 4)) / 1.6, 2)
         trim = size * (1 - np.array([0.58, 0.76])) / 2
         return Detections(np.c_[corner + trim, corner + size - trim], np.ravel(weights))
 
-    thresholds = [lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.2, 0.5, 0.8)]
+    thresholds = [
+        lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.2, 0.5, 0.8)
+    ]
     ratio = race(
         lambda: tables.update(ours=as_annotations(torchtrack.track(folder, device=device))),
         lambda: tables.update(peer=with_bytetrack(folder, detect, thresholds)),
         1,
         795,
     )
-    mine, theirs = (max(evaluate(read_truth(folder), table)["HOTA"] for table in group) for group in ([tables["ours"]], tables["peer"]))
+    mine, theirs = (
+        max(evaluate(read_truth(folder), table)["HOTA"] for table in group)
+        for group in ([tables["ours"]], tables["peer"])
+    )
     note(f"HOTA {mine:.1f} against {theirs:.1f}")
     assert ratio >= 12 and mine > theirs
 
@@ -95,7 +102,11 @@ def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):
     model, folders, tables = data / "models/yolox_nano.onnx", [data / "sequences" / name for name in VIDEO_SET[:3]], {}
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
-    providers = [p for p in onnxruntime.get_available_providers() if p in ("CPUExecutionProvider", f"{device.upper()}ExecutionProvider")]
+    providers = [
+        p
+        for p in onnxruntime.get_available_providers()
+        if p in ("CPUExecutionProvider", f"{device.upper()}ExecutionProvider")
+    ]
     session = onnxruntime.InferenceSession(model, options, providers)
     grid = np.array([(x, y, s) for s in (8, 16, 32) for y in range(416 // s) for x in range(416 // s)])
 
@@ -106,19 +117,31 @@ def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):
         rows = session.run(None, {session.get_inputs()[0].name: canvas.transpose(2, 0, 1)[None]})[0][0]
         keep = rows[:, 4] * rows[:, 5] > 0.1
         rows, cells = rows[keep], grid[keep]
-        centre, size, scores = (rows[:, :2] + cells[:, :2]) * cells[:, 2:], np.exp(rows[:, 2:4]) * cells[:, 2:], rows[:, 4] * rows[:, 5]
+        centre, size, scores = (
+            (rows[:, :2] + cells[:, :2]) * cells[:, 2:],
+            np.exp(rows[:, 2:4]) * cells[:, 2:],
+            rows[:, 4] * rows[:, 5],
+        )
         best = np.array(cv2.dnn.NMSBoxes(np.c_[centre - size / 2, size], scores, 0.1, 0.45), int)
         return Detections(np.c_[centre - size / 2, centre + size / 2][best] / scale, scores[best])
 
-    thresholds = [lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.4, 0.55, 0.7)]
+    thresholds = [
+        lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.4, 0.55, 0.7)
+    ]
     ratio = race(
-        lambda: tables.update(ours=[[as_annotations(torchtrack.track(f, detector=model, detect_hz=1, device=device))] for f in folders]),
+        lambda: tables.update(
+            ours=[[as_annotations(torchtrack.track(f, detector=model, detect_hz=1, device=device))] for f in folders]
+        ),
         lambda: tables.update(peer=[with_bytetrack(f, detect, thresholds) for f in folders]),
         1,
         795 + 179 + 525,
     )
     mine, theirs = (
-        fmean(max(evaluate(read_truth(f), table)["HOTA"] for table in group) for f, group in zip(folders, tables[side], strict=True)) for side in ("ours", "peer")
+        fmean(
+            max(evaluate(read_truth(f), table)["HOTA"] for table in group)
+            for f, group in zip(folders, tables[side], strict=True)
+        )
+        for side in ("ours", "peer")
     )
     note(f"mean HOTA {mine:.1f} against {theirs:.1f}")
     assert ratio >= 2 and mine > theirs
@@ -129,13 +152,23 @@ def test_start_up(note, data, device):
 
     def until_it_prints(code):
         start = time.perf_counter()
-        with subprocess.Popen([sys.executable, "-c", f"{code}; print(flush=True)"], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        with subprocess.Popen(
+            [sys.executable, "-c", f"{code}; print(flush=True)"], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        ) as process:
             assert process.stdout.readline() == b"\n"
             elapsed = time.perf_counter() - start
             assert b"compiling" not in process.stderr.read()
         return elapsed
 
-    first_frame = f"import torchtrack; next(torchtrack.track({str(data / 'sequences/PETS09-S2L1')!r}, latency=0, device={device!r}))"
-    bare, ours = (median(times) for times in zip(*((until_it_prints("import torch"), until_it_prints(first_frame)) for _ in range(5)), strict=True))
+    first_frame = (
+        f"import torchtrack; next(torchtrack.track({str(data / 'sequences/PETS09-S2L1')!r}, latency=0, "
+        f"device={device!r}))"
+    )
+    bare, ours = (
+        median(times)
+        for times in zip(
+            *((until_it_prints("import torch"), until_it_prints(first_frame)) for _ in range(5)), strict=True
+        )
+    )
     note(f"{ours - bare:.2f} s more than importing torch, which takes {bare:.2f} s")
     assert ours - bare <= 2

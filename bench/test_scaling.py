@@ -46,9 +46,15 @@ def crowd(tracker, people):
         if index % 5 == 0:
             place += velocity / 5
             gone = ((place < 0) | (place > side)).any(1) | (random.random(people) < 0.01)
-            place[gone], velocity[gone] = random.uniform(0, side, (gone.sum(), 2)), random.normal(0, (50, 20), (gone.sum(), 2))
+            place[gone], velocity[gone] = (
+                random.uniform(0, side, (gone.sum(), 2)),
+                random.normal(0, (50, 20), (gone.sum(), 2)),
+            )
             seen = np.r_[place[random.random(people) < 0.9], random.uniform(0, side, (random.poisson(people / 20), 2))]
-            found = Detections(np.c_[seen, seen + np.array([38, 100])] + random.normal(0, 2, (len(seen), 4)), random.uniform(0.7, 1, len(seen)))
+            found = Detections(
+                np.c_[seen, seen + np.array([38, 100])] + random.normal(0, 2, (len(seen), 4)),
+                random.uniform(0.7, 1, len(seen)),
+            )
         engine.run_alone(camera.step(Frame(index, index / 25, None), found))
         camera.final.clear()
         yield
@@ -77,7 +83,10 @@ def test_100_000_frames(note, tracker):
     advance(old, 70_000)
     early, late = in_turns(young, old, 10_000)
     growth = process.memory_info().rss / early_memory
-    note(f"{early:.2f} ms per frame in the second tenth, {late:.2f} in the last ({late / early:.3f}x); memory {growth:.3f}x of {early_memory / 1e6:.0f} MB")
+    note(
+        f"{early:.2f} ms per frame in the second tenth, {late:.2f} in the last ({late / early:.3f}x); memory "
+        f"{growth:.3f}x of {early_memory / 1e6:.0f} MB"
+    )
     assert late <= 1.1 * early and growth <= 1.1
 
 
@@ -93,7 +102,8 @@ def test_ten_times_the_people(note, tracker):
 def test_memory_of_a_1080p_camera(note, data):
     def peak(cameras):
         code = (
-            f"import torchtrack; group = torchtrack.CameraGroup([{str(data / 'sequences/MOT17-09-val')!r}] * {cameras}, device='cpu');"
+            f"import torchtrack; group = torchtrack.CameraGroup([{str(data / 'sequences/MOT17-09-val')!r}] * "
+            f"{cameras}, device='cpu');"
             "all(group); print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
         )
         return int(subprocess.check_output([sys.executable, "-c", code])) * 1024 / 1e6
@@ -119,5 +129,8 @@ def test_live_camera_with_a_slow_detector(note, tmp_path):
         seen = [(result, group.stats()[tmp_path.name]) for result in group]
     stats, worst = seen[-1][1], max(stats.delay for _, stats in seen)
     scores = evaluate(truth, as_annotations(result for result, _ in seen))
-    note(f"{seen[400][1].fps:.1f} fps, {stats.dropped} dropped, delay at most {worst:.2f} s for latency {latency}, {stats.detection_rate:.2f} detections/s, MOTA {scores['MOTA']:.1f}")
+    note(
+        f"{seen[400][1].fps:.1f} fps, {stats.dropped} dropped, delay at most {worst:.2f} s for latency "
+        f"{latency}, {stats.detection_rate:.2f} detections/s, MOTA {scores['MOTA']:.1f}"
+    )
     assert stats.dropped == 0 and seen[400][1].fps > 24.5 and worst < latency + 1 and scores["MOTA"] > 70

@@ -61,7 +61,9 @@ def clip(tmp_path_factory):
     def track(source, **options):
         return list(torchtrack.track(source, **{"detections": detections, "detect_every": 3, **options}))
 
-    return SimpleNamespace(frames=frames, truth=truth, video=video, detections=detections, labels=labels, track=track, tracks=track(video))
+    return SimpleNamespace(
+        frames=frames, truth=truth, video=video, detections=detections, labels=labels, track=track, tracks=track(video)
+    )
 
 
 @pytest.fixture

@@ -24,7 +24,18 @@ def street(size=(192, 320), seconds=3.0, people=3, seed=0, fps=FPS):
 def mot_rows(truth, identities=False):
     """Ten-column MOT rows, rounded as a file would be, with scores that vary."""
     return [
-        [n, int(i) if identities else -1, round(x, 1), round(y, 1), round(r - x, 1), round(b - y, 1), 1 - (n + i) % 4 / 32, -1, -1, -1]
+        [
+            n,
+            int(i) if identities else -1,
+            round(x, 1),
+            round(y, 1),
+            round(r - x, 1),
+            round(b - y, 1),
+            1 - (n + i) % 4 / 32,
+            -1,
+            -1,
+            -1,
+        ]
         for n, people in enumerate(truth, 1)
         for i, x, y, r, b in people.tolist()
     ]
@@ -40,7 +51,9 @@ def write_video(path, frames, codec="libx264", pixels="yuv420p", times=None, fps
     with av.open(str(path), "w", options=options or {}) as container:
         if prepare:
             prepare(container, None)
-        stream = container.add_stream(codec, fps, {"qp": "0", "preset": "ultrafast"} if codec == "libx264" else {"qmax": "2"})
+        stream = container.add_stream(
+            codec, fps, {"qp": "0", "preset": "ultrafast"} if codec == "libx264" else {"qmax": "2"}
+        )
         stream.height, stream.width = frames[0].shape[:2]
         stream.pix_fmt = pixels
         if times is not None:
@@ -49,7 +62,9 @@ def write_video(path, frames, codec="libx264", pixels="yuv420p", times=None, fps
             prepare(container, stream)
         for n, image in enumerate(frames):
             frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(image), "bgr24")
-            frame.pts, frame.time_base = (n, Fraction(1, fps)) if times is None else (round(times[n] * 1000), Fraction(1, 1000))
+            frame.pts, frame.time_base = (
+                (n, Fraction(1, fps)) if times is None else (round(times[n] * 1000), Fraction(1, 1000))
+            )
             container.mux(stream.encode(frame))
         container.mux(stream.encode())
     return path

@@ -51,7 +51,11 @@ def as_ultralytics(rows):
         lambda rows: list(torch.tensor(rows)),
         lambda rows: (rows[:, :4], rows[:, 4]),
         lambda rows: np.r_[np.c_[rows, np.zeros(len(rows))], [[5, 5, 60, 40, 1, 2]]],
-        lambda rows: {"boxes": torch.tensor(rows[:, :4]), "scores": torch.ones(len(rows)), "labels": torch.ones(len(rows))},
+        lambda rows: {
+            "boxes": torch.tensor(rows[:, :4]),
+            "scores": torch.ones(len(rows)),
+            "labels": torch.ones(len(rows)),
+        },
         as_supervision,
         as_ultralytics,
     ],
@@ -94,7 +98,14 @@ def test_none_is_no_detection_and_empty_is_nobody(nobody):
 
 
 def test_bad_boxes_are_dropped_with_one_warning(clean):
-    bad = [[np.nan, 0, 9, 9, 1], [50, 50, 20, 90, 1], [7, 7, 7, 30, 1], [900, 0, 950, 90, 1], [0, 0, np.inf, 9, 1], [0, 0, 9, 30, np.nan]]
+    bad = [
+        [np.nan, 0, 9, 9, 1],
+        [50, 50, 20, 90, 1],
+        [7, 7, 7, 30, 1],
+        [900, 0, 950, 90, 1],
+        [0, 0, np.inf, 9, 1],
+        [0, 0, 9, 30, np.nan],
+    ]
     with pytest.warns(UserWarning, match="dropping detections") as caught:
         assert_same(run(detections=[np.r_[bad, rows] for rows in ROWS]), clean)
     assert len(caught) == 1
@@ -155,12 +166,20 @@ def test_results_convert_to_supervision(clean):
 
 
 coordinate = st.sampled_from([np.nan, -1e9, 1e-9, 1e5]) | st.integers(-5, 12).map(lambda n: 8.0 * n)
-box = st.tuples(coordinate, coordinate, coordinate, coordinate, st.floats(-5, 5)).map(lambda b: [*b[:2], b[0] + b[2], b[1] + b[3], b[4]])
+box = st.tuples(coordinate, coordinate, coordinate, coordinate, st.floats(-5, 5)).map(
+    lambda b: [*b[:2], b[0] + b[2], b[1] + b[3], b[4]]
+)
 
 
 @pytest.mark.parametrize("name", TRACKERS)
 @settings(derandomize=True, deadline=None, max_examples=25, database=None)
-@given(st.lists(box, max_size=6), st.sampled_from([0, 0.3, 2]), st.sampled_from([1, 7, 30]), st.booleans(), st.integers(0, 99))
+@given(
+    st.lists(box, max_size=6),
+    st.sampled_from([0, 0.3, 2]),
+    st.sampled_from([1, 7, 30]),
+    st.booleans(),
+    st.integers(0, 99),
+)
 def test_results_are_finite_unique_and_final(name, boxes, latency, fps, pixels, seed):
     random, tracker, seen, copies = np.random.default_rng(seed), Tracker(fps, tracker=name, latency=latency), [], []
     people = np.array([*boxes, [20, 20, 45, 90, 5], [30, 22, 55, 92, 4]], float)
@@ -178,7 +197,9 @@ def test_results_are_finite_unique_and_final(name, boxes, latency, fps, pixels, 
     assert all(torch.equal(result.boxes, copy) for result, copy in zip(seen, copies, strict=False))
 
 
-@pytest.mark.parametrize("module", ["torchtrack.api", "torchtrack.detectors.opencv", "torchtrack_kernels.hog", "torchtrack_kernels.flow"])
+@pytest.mark.parametrize(
+    "module", ["torchtrack.api", "torchtrack.detectors.opencv", "torchtrack_kernels.hog", "torchtrack_kernels.flow"]
+)
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(module))
     assert attempted and not failed

@@ -33,7 +33,10 @@ def test_mistakes_are_named(tmp_path, text, cause):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_flags_beat_the_file_which_beats_its_preset(tmp_path, encoding):
     (tmp_path / "det.txt").touch()
-    text = 'version = 1\r\npreset = "benfold-reid"\r\nlatency = 2\r\ndetect_hz = 1\r\ndetections = "det.txt"\r\n[mcmc]\r\nmemory = 7\r\n'
+    text = (
+        'version = 1\r\npreset = "benfold-reid"\r\nlatency = 2\r\ndetect_hz = 1\r\ndetections = "det.txt"\r\n'
+        "[mcmc]\r\nmemory = 7\r\n"
+    )
     (tmp_path / "a.toml").write_bytes(text.encode(encoding))
     found = config.load(tmp_path / "a.toml", detect_every=4, mcmc={"window": 5})
     assert (found.latency, found.detect_every, found.detect_hz) == (2, 4, None)

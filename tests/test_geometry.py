@@ -17,7 +17,9 @@ GROUND = np.array([[-2.0, -1], [3, -2], [2.5, 3], [-3, 2], [0.3, 0.4]])
 
 
 def project(points, distortion):
-    return cv2.projectPoints(np.c_[points, np.zeros(len(points))], CAMERA["rvec"], CAMERA["tvec"], CAMERA["camera_matrix"], distortion)[0][:, 0]
+    return cv2.projectPoints(
+        np.c_[points, np.zeros(len(points))], CAMERA["rvec"], CAMERA["tvec"], CAMERA["camera_matrix"], distortion
+    )[0][:, 0]
 
 
 @pytest.mark.parametrize("suffix", ["yml", "xml"])
@@ -69,7 +71,9 @@ def test_pets_feet_land_on_its_world_columns(data):
 
 def test_town_centre_heads_and_bodies_convert(data):
     calibration = read_calibration(data / "formats/TownCentre-calibration.ci")
-    heads, bodies = (read_annotations(data / "formats/TownCentre-first-500-frames.top", flag).boxes for flag in (True, False))
+    heads, bodies = (
+        read_annotations(data / "formats/TownCentre-first-500-frames.top", flag).boxes for flag in (True, False)
+    )
     for camera, error in ((calibration, 0.12), (None, 0.25)):
         assert np.median(np.abs(head_to_body(heads, camera) - bodies).max(1) / heights(bodies)) < error
         assert np.median(np.abs(body_to_head(bodies, camera) - heads).max(1) / heights(bodies)) < 0.1

@@ -15,7 +15,17 @@ if TYPE_CHECKING:
     from .results import Result, to_dataframe
 
 __version__ = "0.1.0"
-__all__ = ["CameraGroup", "HOGDescriptor", "InputError", "LineCounter", "Result", "Tracker", "ZoneCounter", "to_dataframe", "track"]
+__all__ = [
+    "CameraGroup",
+    "HOGDescriptor",
+    "InputError",
+    "LineCounter",
+    "Result",
+    "Tracker",
+    "ZoneCounter",
+    "to_dataframe",
+    "track",
+]
 
 # Imported on first use, so that the command line can answer `--help` without torch.
 _HOMES = {

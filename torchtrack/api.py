@@ -121,7 +121,9 @@ class CameraGroup:
         ...         print(result.camera, result.ids)
     """
 
-    def __init__(self, sources: list[Location] | tuple[Location, ...] = (), *, config: ConfigFile = None, **options: Any) -> None:
+    def __init__(
+        self, sources: list[Location] | tuple[Location, ...] = (), *, config: ConfigFile = None, **options: Any
+    ) -> None:
         if isinstance(sources, str | int | os.PathLike):
             raise InputError("CameraGroup takes a list of sources; use track for one")
         self._config = configs.load(config, **options)

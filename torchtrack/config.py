@@ -117,9 +117,13 @@ def _table(kind: Any, current: Any, values: Any, prefix: str) -> Any:
     fields, changes = {field.name: field for field in dataclasses.fields(kind)}, {}
     for name, value in values.items():
         if name not in fields:
-            raise unknown("setting", f"{prefix}{name}", [prefix + known for known in fields] + ["preset"] * (not prefix))
+            raise unknown(
+                "setting", f"{prefix}{name}", [prefix + known for known in fields] + ["preset"] * (not prefix)
+            )
         field = fields[name]
-        changes[name] = _value(field.type, getattr(current, name, None), value, prefix + name, field.metadata.get("range"))
+        changes[name] = _value(
+            field.type, getattr(current, name, None), value, prefix + name, field.metadata.get("range")
+        )
     if current is not None:
         return dataclasses.replace(current, **changes)
     if missing := fields.keys() - changes.keys():
@@ -141,7 +145,9 @@ def _value(kind: Any, current: Any, value: Any, name: str, bounds: tuple[float, 
         return value
     if origin is tuple:
         if not isinstance(value, list | tuple) or (... not in arguments and len(value) != len(arguments)):
-            raise InputError(f"{name} must be a list{'' if ... in arguments else f' of {len(arguments)}'}, not {value!r}")
+            raise InputError(
+                f"{name} must be a list{'' if ... in arguments else f' of {len(arguments)}'}, not {value!r}"
+            )
         return tuple(_value(arguments[0], None, item, name, bounds) for item in value)
     expected, words = {
         float: (Real, "a number"),
@@ -152,7 +158,7 @@ def _value(kind: Any, current: Any, value: Any, name: str, bounds: tuple[float, 
     }[kind]
     if not isinstance(value, expected) or isinstance(value, bool) != (kind is bool):
         raise InputError(f"{name} must be {words}, not {value!r}")
-    if bounds and not bounds[0] <= value <= bounds[1]:
+    if bounds and not bounds[0] <= typing.cast(float, value) <= bounds[1]:
         low = "above 0" if bounds[0] == 1e-9 else f"at least {bounds[0]:g}"
         raise InputError(f"{name} must be {low} and at most {bounds[1]:g}, not {value!r}")
     return kind(value)

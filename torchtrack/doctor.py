@@ -37,8 +37,22 @@ def _cases() -> Iterator[tuple[Any, str, tuple[Any, ...], float]]:
     states = uniform(1, 12, 2, 3, 5) * torch.tensor([4, 1, 0.01, 0, 0.3]) + torch.tensor([0, 0, 0.01, 0, 0.01])
     parameters = torch.tensor([[0.02] * 10 + [0.7, 8, 0.01]])
     yield mcmc, "score_links", (states, times, candidates, uniform(1, 12, 3, 4, 2), parameters), 0.01
-    graphs = ints(12), times, torch.ones(1, 12), uniform(1, 12, 2), uniform(1, 12, 2), candidates, uniform(1, 12, 3, 2), torch.ones(1)
-    yield mcmc, "sample", (ints(-1, 0)[None, None, :, None].repeat(1, 2, 1, 12), ints(1), ints(200), False, *graphs), 1e-3
+    graphs = (
+        ints(12),
+        times,
+        torch.ones(1, 12),
+        uniform(1, 12, 2),
+        uniform(1, 12, 2),
+        candidates,
+        uniform(1, 12, 3, 2),
+        torch.ones(1),
+    )
+    yield (
+        mcmc,
+        "sample",
+        (ints(-1, 0)[None, None, :, None].repeat(1, 2, 1, 12), ints(1), ints(200), False, *graphs),
+        1e-3,
+    )
 
 
 def check_kernels(device: torch.device) -> Iterator[tuple[str, str | None]]:

@@ -27,7 +27,9 @@ def read_truth(path: Path, heads: bool = False) -> Annotations:
 def as_annotations(results: Iterable["Result"]) -> Annotations:
     results = list(results)
     frames = np.repeat([result.index for result in results], [len(result) for result in results])
-    ids, boxes, scores = (np.concatenate([getattr(r, name).numpy() for r in results]) for name in ("ids", "boxes", "scores"))
+    ids, boxes, scores = (
+        np.concatenate([getattr(r, name).numpy() for r in results]) for name in ("ids", "boxes", "scores")
+    )
     return Annotations(frames, ids, boxes.astype(float), scores)
 
 
@@ -42,7 +44,15 @@ def _write(table: Annotations, frames: np.ndarray, path: Path, what: str) -> Non
         raise InputError(f"the {what} has a box that is not finite")
     classes = table.classes if table.classes is not None and what != "result" else np.ones(len(table.ids))
     identities, sizes = np.unique(table.ids, return_inverse=True)[1], table.boxes[:, 2:] - table.boxes[:, :2]
-    rows = [np.searchsorted(frames, table.frames) + 1, identities + 1, table.boxes[:, :2], sizes, table.scores != 0, classes, classes * 0]
+    rows = [
+        np.searchsorted(frames, table.frames) + 1,
+        identities + 1,
+        table.boxes[:, :2],
+        sizes,
+        table.scores != 0,
+        classes,
+        classes * 0,
+    ]
     path.parent.mkdir(parents=True)
     np.savetxt(path, np.column_stack(rows), "%.10g", ",")
 

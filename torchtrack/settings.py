@@ -106,17 +106,18 @@ class McmcSettings:
 
 @dataclass(frozen=True)
 class TrackletSettings:
-    length: int = within(5, 1, 30)  # scans
+    length: int = within(3, 1, 30)  # scans
     max_speed: float = positive(1.6)
-    threshold: float = within(-0.5, -100, 100)  # on a tracklet's mean log likelihood ratio
-    spread: float = positive(0.08)  # of g in eq. 7
-    signal: float = positive(8.0)  # the peak of c_2 g in eq. 8
-    detection_rate: float = positive(0.5, 1)
-    acceleration: float = positive(0.12)  # sigma_m of eq. 9, for the shortest track
-    track_cost: float = within(6.0)
+    threshold: float = within(-1.0, -100, 100)  # on a tracklet's mean log likelihood ratio
+    spread: float = positive(0.07)  # of g in eq. 7
+    signal: float = positive(15.0)  # the peak of c_2 g in eq. 8
+    detection_rate: float = positive(0.3, 1)
+    acceleration: float = positive(0.1)  # sigma_m of eq. 9, for the shortest track
+    track_cost: float = within(5.0)
+    gap_cost: float = within(0.5)
     window: float = positive(4.0, 60)
     max_gap: float = positive(1.5)
-    min_confidence: float = within(0.15, 0, 1)
+    min_confidence: float = within(0.35, 0, 1)
     sweeps: float = within(12.0)  # proposals per state in the window, per second
 
 
@@ -180,15 +181,35 @@ class DetectorSettings:
 PRESETS: dict[str, dict[str, Any]] = {
     "benfold-reid": {
         "tracker": "mcmc",
-        "flow": {"columns": 2, "rows": 2, "quorum": 1, "stray": 1e3, "handover": 0, "refresh": 0, "camera_motion": False},
+        "flow": {
+            "columns": 2,
+            "rows": 2,
+            "quorum": 1,
+            "stray": 1e3,
+            "handover": 0,
+            "refresh": 0,
+            "camera_motion": False,
+        },
         "output": {"aspect_pull": 0, "follow": 0, "reach": 0},
         "mcmc": {
-            "paper": True, "history": 0, "settle": 0, "memory": 6, "tails": 1e6, "appearance": 0, "weak_noise": 0,
-            "learn_noise": False, "box_camera_motion": False, "candidates": 8, "track_cost": 0,
-            "noise": [0.04, 0.05, 0.06, 0.12], "diffusion": [0.05, 0.02, 0.04], "acceleration": [0, 0, 0], "false_scale": 0.04,
+            "paper": True,
+            "history": 0,
+            "settle": 0,
+            "memory": 6,
+            "tails": 1e6,
+            "appearance": 0,
+            "weak_noise": 0,
+            "learn_noise": False,
+            "box_camera_motion": False,
+            "candidates": 8,
+            "track_cost": 0,
+            "noise": [0.04, 0.05, 0.06, 0.12],
+            "diffusion": [0.05, 0.02, 0.04],
+            "acceleration": [0, 0, 0],
+            "false_scale": 0.04,
         },
     }
-}  # fmt: skip
+}
 
 
 @functools.lru_cache(maxsize=256)

@@ -59,8 +59,16 @@ class Street:
             rows += [f"{count},{n:.0f},{x:.2f},{y:.2f},{r - x:.2f},{b - y:.2f},1,-1,-1,-1\n" for n, x, y, r, b in truth]
         encoder.close(True)
         write_whole(folder / "gt" / "gt.txt", "".join(rows).encode())
-        info = {"name": folder.name, "frameRate": f"{self.fps:g}", "seqLength": count, "imWidth": self.size[1], "imHeight": self.size[0]}
-        write_whole(folder / "seqinfo.ini", "".join(["[Sequence]\n", *(f"{k}={v}\n" for k, v in info.items())]).encode())
+        info = {
+            "name": folder.name,
+            "frameRate": f"{self.fps:g}",
+            "seqLength": count,
+            "imWidth": self.size[1],
+            "imHeight": self.size[0],
+        }
+        write_whole(
+            folder / "seqinfo.ini", "".join(["[Sequence]\n", *(f"{k}={v}\n" for k, v in info.items())]).encode()
+        )
 
 
 def _person(image: Array, x: float, foot: float, tall: float, stride: float, shirt: list[int]) -> None:

@@ -31,7 +31,9 @@ def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[...,
         return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name)
 
     def run(*args: Any) -> Any:
-        return implementation(args[0].device.type)(*(a.contiguous() if isinstance(a, torch.Tensor) else a for a in args))
+        return implementation(args[0].device.type)(
+            *(a.contiguous() if isinstance(a, torch.Tensor) else a for a in args)
+        )
 
     _LIBRARY.define(schema)
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")

@@ -12,7 +12,6 @@ import numba
 import torch
 from numba.core import event
 
-
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
@@ -24,7 +23,9 @@ class _Notice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("torchtrack"):
             self.said = True
-            logging.getLogger("torchtrack").warning("compiling CPU kernels; this takes a minute or so, and only the first time")
+            logging.getLogger("torchtrack").warning(
+                "compiling CPU kernels; this takes a minute or so, and only the first time"
+            )
 
     def on_end(self, ended: event.Event) -> None:
         pass
@@ -48,7 +49,8 @@ def flat(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a `flat` helper into its callers."""
-    return numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 @functools.cache

@@ -20,7 +20,7 @@ from .mcmc import cuda as mcmc
 ARCHITECTURES = (75, 86, 90, 120)
 _TYPES = {"B": "*u8", "F": "*fp32", "I": "*i32", "f": "fp32", "i": "i32"}
 # Each kernel as it is launched: the types of its arguments, its compile-time constants and its options.
-KERNELS = (
+KERNELS: tuple[tuple[Any, str, tuple[int, ...], dict[str, Any]], ...] = (
     (hog.blocks_kernel, "BIFiiii", (hog.STRIP,), hog.BLOCK_OPTIONS),
     (hog.scores_kernel, "FIFFfii", (hog.WINDOWS,), {}),
     (flow.halve_kernel, "BiBiii", (flow.PIXELS,), {}),
@@ -31,7 +31,9 @@ KERNELS = (
 )
 
 
-def usage(kernel: Any, types: str, constants: tuple[int, ...], options: dict, architecture: int) -> tuple[int, int, int]:
+def usage(
+    kernel: Any, types: str, constants: tuple[int, ...], options: dict, architecture: int
+) -> tuple[int, int, int]:
     """Registers per thread, bytes spilled per thread, and bytes of shared memory per program."""
     signature = dict(zip(kernel.arg_names, [_TYPES[t] for t in types] + ["constexpr"] * len(constants), strict=True))
     source = ASTSource(kernel, signature, dict(zip(kernel.arg_names[len(types) :], constants, strict=True)))

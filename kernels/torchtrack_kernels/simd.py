@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic  # callers do not pass its first argument
 LANES = 16
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -41,7 +42,9 @@ def _lanewise(emit: Callable[..., Any], result: Any = _VECTOR) -> Callable[..., 
         vectors = []
         for value, kind in zip(values, signature.args, strict=True):
             if kind != _VECTOR:
-                first = builder.insert_element(_FLOATS(None), context.cast(builder, value, kind, types.float32), _INT(0))
+                first = builder.insert_element(
+                    _FLOATS(None), context.cast(builder, value, kind, types.float32), _INT(0)
+                )
                 value = builder.shuffle_vector(first, first, _INTS(None))
             vectors.append(value)
         return emit(builder, *vectors)
@@ -90,7 +93,9 @@ sqrt = _unary(lambda builder, a: _call(builder, "llvm.sqrt.v16f32", a))
 fabs = _unary(lambda builder, a: _call(builder, "llvm.fabs.v16f32", a))
 floor = _unary(lambda builder, a: _call(builder, "llvm.floor.v16f32", a))
 total = _unary(_total, types.float32)
-add_unfused = _binary(lambda builder, a, b: builder.fadd(a, b, flags=["nsz"]))  # any flag keeps Numba from adding its own
+add_unfused = _binary(
+    lambda builder, a, b: builder.fadd(a, b, flags=["nsz"])
+)  # any flag keeps Numba from adding its own
 maximum = _binary(lambda builder, a, b: _greater(builder, a, b, a, b))
 minimum = _binary(lambda builder, a, b: _greater(builder, b, a, a, b))
 evens = _binary(lambda builder, a, b: builder.shuffle_vector(a, b, _INTS(list(range(0, 2 * LANES, 2)))))

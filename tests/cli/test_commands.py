@@ -11,7 +11,11 @@ from torchtrack import config, track
 
 @pytest.mark.parametrize("command", ["", "track", "eval", "demo", "train", "learn", "doctor"])
 def test_help_needs_no_torch(command):
-    run = subprocess.run([sys.executable, "-X", "importtime", "-m", "torchtrack", *command.split(), "--help"], capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchtrack", *command.split(), "--help"],
+        capture_output=True,
+        text=True,
+    )
     imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
     assert run.returncode == 0 and "Usage" in run.stdout and "typer" in imported and not imported & {"torch", "numpy"}
 
@@ -42,19 +46,30 @@ def test_help_needs_no_torch(command):
         ("clip.mp4 --config junk.mp4", "not valid TOML"),
         ("clip.mp4 link.mp4", "must be a folder"),
         ("clip.mp4 --device gpu", "unknown device"),
-        pytest.param("clip.mp4 --device cuda", "not available", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")),
+        pytest.param(
+            "clip.mp4 --device cuda",
+            "not available",
+            marks=pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU"),
+        ),
     ],
 )
 def test_a_mistake_is_one_line_and_loses_nothing(cli, clip, tmp_path, monkeypatch, arguments, cause):
     monkeypatch.chdir(tmp_path)
-    files = {"old.txt": b"earlier results\n", "empty.mp4": b"", "junk.mp4": b"junk" * 99, "clip.mp4": clip.video.read_bytes()}
+    files = {
+        "old.txt": b"earlier results\n",
+        "empty.mp4": b"",
+        "junk.mp4": b"junk" * 99,
+        "clip.mp4": clip.video.read_bytes(),
+    }
     for name, content in files.items():
         (tmp_path / name).write_bytes(content)
     (tmp_path / "folder").mkdir()
     (tmp_path / "link.mp4").symlink_to("clip.mp4")
     status, out, error = cli("track", *arguments.split(), "--out", "old.txt")
     assert status != 0 and not out and error.count("\n") == 1 and cause in error
-    assert {path.name: path.read_bytes() for path in tmp_path.iterdir() if path.is_file() and not path.is_symlink()} == files
+    assert {
+        path.name: path.read_bytes() for path in tmp_path.iterdir() if path.is_file() and not path.is_symlink()
+    } == files
 
 
 def test_several_sources_one_bad_and_a_rerun(cli, mixed_files, tmp_path):
@@ -95,9 +110,27 @@ def test_learn_recovers_the_detectors_noise(cli, tmp_path, preset):
     import numpy as np
 
     (frames, truth), random = street((270, 480), 12.0, 4), np.random.default_rng(0)
-    rows = [[*row[:2], row[2] + random.normal(0, 0.06) * row[5], row[3] + random.normal(0, 0.012) * row[5], *row[4:]] for row in mot_rows(truth)]
+    rows = [
+        [*row[:2], row[2] + random.normal(0, 0.06) * row[5], row[3] + random.normal(0, 0.012) * row[5], *row[4:]]
+        for row in mot_rows(truth)
+    ]
     video, detections = write_video(tmp_path / "a.mp4", frames), write_rows(tmp_path / "det.txt", rows)
-    assert cli("learn", video, "--detections", detections, "--detect-every", 2, "--proposals", 120, "--out", tmp_path / "a.toml", *preset)[0] == 0
+    assert (
+        cli(
+            "learn",
+            video,
+            "--detections",
+            detections,
+            "--detect-every",
+            2,
+            "--proposals",
+            120,
+            "--out",
+            tmp_path / "a.toml",
+            *preset,
+        )[0]
+        == 0
+    )
     x, y, *_ = config.load(tmp_path / "a.toml").mcmc.noise
     assert x == pytest.approx(0.06, rel=0.35) and 0.004 < y < 0.02
     assert scores(track(video, detections=detections, detect_every=2, config=tmp_path / "a.toml"), truth)["IDF1"] > 80

@@ -29,18 +29,34 @@ def long_run(tmp_path_factory, clip):
     folder, (frames, truth) = tmp_path_factory.mktemp("long"), street()
     order = [*range(30), *range(29, -1, -1)] * 10
     video = write_video(folder / "long.mp4", [frames[n] for n in order])
-    return [*COMMAND, video, "--detections", write_rows(folder / "det.txt", mot_rows([truth[n] for n in order])), "--latency", "1"]
+    return [
+        *COMMAND,
+        video,
+        "--detections",
+        write_rows(folder / "det.txt", mot_rows([truth[n] for n in order])),
+        "--latency",
+        "1",
+    ]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_file_leaves_readable_files_marked_partial(long_run, tmp_path, number):
     (tmp_path / "a.txt").write_text("earlier results\n")
     rows = tmp_path / "a.partial.txt"
-    process = subprocess.Popen([*long_run, "--live", "--out", tmp_path / "a.txt", "--video", tmp_path / "a.mp4"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        [*long_run, "--live", "--out", tmp_path / "a.txt", "--video", tmp_path / "a.mp4"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
     wait_for(lambda: rows.exists() and rows.read_text().count("\n") > 20, process)
     process.send_signal(number)
     out, error = process.communicate(timeout=60)
-    assert (tmp_path / "a.txt").read_text() == "earlier results\n" and rows.read_text().endswith("\n") and "Traceback" not in error
+    assert (
+        (tmp_path / "a.txt").read_text() == "earlier results\n"
+        and rows.read_text().endswith("\n")
+        and "Traceback" not in error
+    )
     if number != signal.SIGKILL:
         frames = int(out.split()[1])
         assert process.returncode == 128 + number and str(rows) in error and read_annotations(rows).length >= frames
@@ -52,16 +68,25 @@ def test_a_full_disk_keeps_whole_rows(long_run, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
 
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
-    run = subprocess.run([*long_run, "--out", tmp_path / "a.txt"], preexec_fn=limit, capture_output=True, text=True, env=environment)
+    run = subprocess.run(
+        [*long_run, "--out", tmp_path / "a.txt"], preexec_fn=limit, capture_output=True, text=True, env=environment
+    )
     assert run.returncode == 1 and "cannot write" in run.stderr and "Traceback" not in run.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["a.partial.txt"]
-    assert (tmp_path / "a.partial.txt").read_text().endswith("-1,-1,-1\n") and read_annotations(tmp_path / "a.partial.txt").length > 20
+    assert (tmp_path / "a.partial.txt").read_text().endswith("-1,-1,-1\n") and read_annotations(
+        tmp_path / "a.partial.txt"
+    ).length > 20
 
 
 def test_a_ray_cluster_that_loses_a_worker_equals_solo_runs(cli, mixed_files, tmp_path):
     psutil = pytest.importorskip("psutil")
     pytest.importorskip("ray")
-    process = subprocess.Popen([*COMMAND, *mixed_files, "--out", tmp_path / "ray", "--ray", "local", "--device", "cpu"], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        [*COMMAND, *mixed_files, "--out", tmp_path / "ray", "--ray", "local", "--device", "cpu"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
 
     def busy_worker():
         for child in psutil.Process(process.pid).children(recursive=True):

@@ -10,7 +10,9 @@ from torchtrack.detectors.background import mixture_step
 def masks(frames):
     mixture = torch.zeros(1, 3, 5, *frames[0].shape[:2])
     for n, frame in enumerate(frames, 1):
-        foreground, shadow = mixture_step(mixture, torch.from_numpy(frame).permute(2, 0, 1)[None].float(), torch.tensor([1 / n]))
+        foreground, shadow = mixture_step(
+            mixture, torch.from_numpy(frame).permute(2, 0, 1)[None].float(), torch.tensor([1 / n])
+        )
         yield foreground[0].numpy(), shadow[0].numpy()
 
 
@@ -28,7 +30,12 @@ def test_shadows_and_flicker_are_not_foreground():
         frame[0] = (250, 20, 20)
     frames[-1][1], frames[-1][2] = (45, 90, 135), (120, 120, 60)
     foreground, shadow = list(masks(frames))[-1]
-    assert foreground[:, 0].tolist() == [False, False, True, False] and shadow[:, 0].tolist() == [False, True, False, False]
+    assert foreground[:, 0].tolist() == [False, False, True, False] and shadow[:, 0].tolist() == [
+        False,
+        True,
+        False,
+        False,
+    ]
 
 
 def test_blobs_are_tracked():

@@ -24,23 +24,40 @@ def corners(rectangles):
 
 
 def test_default_detector_is_opencvs(opencv_hog):
-    np.testing.assert_allclose(torchtrack.HOGDescriptor.getDefaultPeopleDetector(), cv2.HOGDescriptor.getDefaultPeopleDetector(), rtol=1e-6)
+    np.testing.assert_allclose(
+        torchtrack.HOGDescriptor.getDefaultPeopleDetector(), cv2.HOGDescriptor.getDefaultPeopleDetector(), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("grey", [False, True])
-@pytest.mark.parametrize("arguments", [(), ((8, 8), (8, 8)), ((4, 6), (3, 5)), ((16, 16), (0, 0)), ((8, 8), (0, 0), [(3, 5), (20, 1)])])
+@pytest.mark.parametrize(
+    "arguments", [(), ((8, 8), (8, 8)), ((4, 6), (3, 5)), ((16, 16), (0, 0)), ((8, 8), (0, 0), [(3, 5), (20, 1)])]
+)
 def test_compute_and_detect_match_opencv(ours, opencv_hog, arguments, grey):
     image = np.ascontiguousarray(street()[0][9][30:181, 100:196, 1 if grey else slice(None)])
     np.testing.assert_allclose(ours.compute(image, *arguments), opencv_hog.compute(image, *arguments), atol=0.02)
-    (places, found), (expected_places, expected) = ours.detect(image, -99, *arguments), opencv_hog.detect(image, -99, *arguments)
+    (places, found), (expected_places, expected) = (
+        ours.detect(image, -99, *arguments),
+        opencv_hog.detect(image, -99, *arguments),
+    )
     assert np.array_equal(places, expected_places) and np.abs(found - expected).max() < 0.02
 
 
-@pytest.mark.parametrize("options", [{}, {"winStride": (4, 4), "padding": (8, 8), "scale": 1.2}, {"groupThreshold": 0, "hitThreshold": 0.3, "scale": 1.3}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"winStride": (4, 4), "padding": (8, 8), "scale": 1.2},
+        {"groupThreshold": 0, "hitThreshold": 0.3, "scale": 1.3},
+    ],
+)
 def test_detect_multi_scale_finds_opencvs_people(ours, opencv_hog, real_frames, options):
     matched = total = 0
     for frame in real_frames("TUD-Stadtmitte", 150)[::50] + real_frames("ETH-Sunnyday", 1):
-        overlap = overlaps(corners(opencv_hog.detectMultiScale(frame, **options)[0]), corners(ours.detectMultiScale(frame, **options)[0]))
+        overlap = overlaps(
+            corners(opencv_hog.detectMultiScale(frame, **options)[0]),
+            corners(ours.detectMultiScale(frame, **options)[0]),
+        )
         matched, total = matched + (overlap.max(1, initial=0) >= 0.9).sum(), total + max(overlap.shape)
     assert total > 8 and matched / total >= 0.95
 
@@ -64,17 +81,25 @@ def test_finds_small_and_large_people_untold(real_frames, name, start, low, high
 
 def test_heads_alone_give_head_boxes_and_with_bodies_give_bodies(real_frames):
     frames = real_frames("TUD-Stadtmitte", 30)[::6]
-    heads, both = (drive(torchtrack.Tracker(4, detector=name), frames, [None] * 5)[2].boxes.double().numpy() for name in ("head", "hog+head"))
+    heads, both = (
+        drive(torchtrack.Tracker(4, detector=name), frames, [None] * 5)[2].boxes.double().numpy()
+        for name in ("head", "hog+head")
+    )
     assert len(heads) >= 2 and len(both) >= 3 and np.median(heights(both)) > 4 * np.median(heights(heads))
 
 
 def test_training_on_boxes_finds_people_in_other_footage(cli, tmp_path):
     frames, truth = street((270, 480), 8.0, 4, seed=1)
-    video, labels = write_video(tmp_path / "a.mp4", frames[::8]), write_rows(tmp_path / "gt.txt", mot_rows(truth[::8], True))
+    video, labels = (
+        write_video(tmp_path / "a.mp4", frames[::8]),
+        write_rows(tmp_path / "gt.txt", mot_rows(truth[::8], True)),
+    )
     status, _, log = cli("train", video, "--boxes", labels, "--rounds", 1, "--out", tmp_path / "model.json")
     assert status == 0 and "hard negatives" in log
     frames, truth = street((270, 480), 8.0, 4)
-    results = drive(torchtrack.Tracker(FPS, detector=tmp_path / "model.json", detect_hz=2), frames, [None] * len(frames))
+    results = drive(
+        torchtrack.Tracker(FPS, detector=tmp_path / "model.json", detect_hz=2), frames, [None] * len(frames)
+    )
     assert scores(results, truth)["MOTA"] > 70
 
 
@@ -87,10 +112,27 @@ def test_training_on_some_of_inria_points_where_the_shipped_head_weights_do(cli,
     assert ours.box == shipped.box and np.corrcoef(ours.weights.ravel(), shipped.weights.ravel())[0, 1] > 0.5
 
 
-@pytest.mark.parametrize(("change", "cause"), [({}, None), ({"version": 2}, "version 2"), ({"weights": [1]}, "not a usable model"), ({"format": "x"}, "format is 'x'")])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({}, None),
+        ({"version": 2}, "version 2"),
+        ({"weights": [1]}, "not a usable model"),
+        ({"format": "x"}, "format is 'x'"),
+    ],
+)
 def test_model_files(tmp_path, change, cause):
-    stored = {"format": "torchtrack-hog", "version": 1, "kind": "body", "credit": "", "window": [24, 16], "box": [2, 2, 14, 22]}
-    (tmp_path / "a.json").write_text(json.dumps(stored | {"threshold": 0, "bias": -1, "weights": list(range(72))} | change))
+    stored = {
+        "format": "torchtrack-hog",
+        "version": 1,
+        "kind": "body",
+        "credit": "",
+        "window": [24, 16],
+        "box": [2, 2, 14, 22],
+    }
+    (tmp_path / "a.json").write_text(
+        json.dumps(stored | {"threshold": 0, "bias": -1, "weights": list(range(72))} | change)
+    )
     if cause:
         with pytest.raises(torchtrack.InputError, match=cause):
             load_model(str(tmp_path / "a.json"))

@@ -17,7 +17,9 @@ def constant_model(path, output):
     onnx = pytest.importorskip("onnx")
     image = onnx.helper.make_tensor_value_info("image", onnx.TensorProto.FLOAT, [1, 3, 64, 64])
     result = onnx.helper.make_tensor_value_info("result", onnx.TensorProto.FLOAT, output.shape)
-    node = onnx.helper.make_node("Constant", [], ["result"], value=onnx.numpy_helper.from_array(output.astype(np.float32)))
+    node = onnx.helper.make_node(
+        "Constant", [], ["result"], value=onnx.numpy_helper.from_array(output.astype(np.float32))
+    )
     graph = onnx.helper.make_graph([node], "constant", [image], [result])
     onnx.save(onnx.helper.make_model(graph, ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 13)]), path)
     return path
@@ -101,7 +103,9 @@ def calls(frames, **options):
     seen, frames = [], [frame.copy() for frame in frames]
     for n, frame in enumerate(frames):
         frame[0, 0] = n
-    drive(Tracker(FPS, detector=lambda image: seen.append(int(image[0, 0, 0])), **options), frames, [None] * len(frames))
+    drive(
+        Tracker(FPS, detector=lambda image: seen.append(int(image[0, 0, 0])), **options), frames, [None] * len(frames)
+    )
     return seen
 
 

@@ -21,7 +21,9 @@ def by_camera(results):
     return found
 
 
-@pytest.mark.parametrize("options", [{}, {"detect_budget": 2, "latency": 0.4}, {"tracker": "mht", "detector": "background"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"detect_budget": 2, "latency": 0.4}, {"tracker": "mht", "detector": "background"}], ids=str
+)
 def test_eight_mixed_files_equal_their_solo_runs(mixed_files, options):
     with CameraGroup(mixed_files, device="cpu", **options) as group:
         together = by_camera(group)
@@ -41,7 +43,9 @@ def test_cameras_with_their_own_settings_join_and_leave(clip):
             if (result.camera, result.index) == ("leaver", 10):
                 group.remove("leaver")
     found = by_camera(results)
-    assert group.stats()["leaver"].state == "stopped" and 10 < len(found["leaver"]) == group.stats()["leaver"].frames < 30
+    assert (
+        group.stats()["leaver"].state == "stopped" and 10 < len(found["leaver"]) == group.stats()["leaver"].frames < 30
+    )
     for name in TRACKERS:
         assert_same(found[name], clip.track(clip.video, tracker=name, latency=0.5))
 
@@ -94,18 +98,22 @@ def test_launches_do_not_grow_with_cameras():
 def test_the_whole_pipeline_on_a_gpu(tmp_path, name):
     frames, truth = street((360, 640), 6.0, 4)
     path = write_video(tmp_path / "street.mp4", frames)
-    on_cpu, on_gpu = (scores(torchtrack.track(path, tracker=name, device=device), truth)["MOTA"] for device in ("cpu", "cuda"))
+    on_cpu, on_gpu = (
+        scores(torchtrack.track(path, tracker=name, device=device), truth)["MOTA"] for device in ("cpu", "cuda")
+    )
     assert on_gpu > max(on_cpu - 5, 50)
 
 
 class Elsewhere(torch.Tensor):
-    """Stands in for a CUDA tensor: it computes on the CPU, refuses host tensors, and counts every wait for the device."""
+    """Stands in for a CUDA tensor: it computes on the CPU, refuses host tensors, and counts every wait."""
 
     waits = Counter()  # noqa: RUF012
 
     @staticmethod
     def __new__(cls, values):
-        tensor = cls._make_wrapper_subclass(cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device="meta")
+        tensor = cls._make_wrapper_subclass(
+            cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device="meta"
+        )
         tensor.values = values
         return tensor
 
@@ -125,11 +133,16 @@ class Device(TorchDispatchMode):
         there = any(isinstance(tensor, Elsewhere) for tensor in tensors)
         assert not there or all(isinstance(t, Elsewhere) or not t.dim() for t in tensors), f"{function} mixes devices"
         target = kwargs["device"].type == "meta" if kwargs.get("device") else there
-        if there and (not target or name in ("_local_scalar_dense", "nonzero", "masked_select", "equal", "unique", "index", "index_put_")):
+        if there and (
+            not target
+            or name in ("_local_scalar_dense", "nonzero", "masked_select", "equal", "unique", "index", "index_put_")
+        ):
             Elsewhere.waits[name] += 1
         if kwargs.get("device"):
             kwargs["device"] = torch.device("cpu")
-        result = function(*tree_map_only(Elsewhere, lambda t: t.values, args), **tree_map_only(Elsewhere, lambda t: t.values, kwargs))
+        result = function(
+            *tree_map_only(Elsewhere, lambda t: t.values, args), **tree_map_only(Elsewhere, lambda t: t.values, kwargs)
+        )
         return args[0] if name.endswith("_") else tree_map_only(torch.Tensor, Elsewhere, result) if target else result
 
 
@@ -142,7 +155,11 @@ def test_the_device_path_mixes_no_devices_and_reads_back_little(monkeypatch, det
         camera._thread, camera._head_start = None, 0
         for n, frame in enumerate(frames):
             Elsewhere.waits.clear()
-            engine.run_alone(camera.step(Frame(n, n / FPS, ArrayPicture(frame)), None if detector else as_detections(truth[n][:, 1:])))
+            engine.run_alone(
+                camera.step(
+                    Frame(n, n / FPS, ArrayPicture(frame)), None if detector else as_detections(truth[n][:, 1:])
+                )
+            )
             waits.append(dict(Elsewhere.waits))
         engine.run_alone(camera.finish())
         return camera.final, waits

@@ -65,7 +65,11 @@ def by_colour(image):
     mask = (np.ptp(colour, axis=0) > 60).astype(np.uint8)
     mask[: len(mask) // 4] = 0
     stats = cv2.connectedComponentsWithStats(mask)[2][1:]
-    return [[x + w / 2 - 0.45 * h, y - 0.4 * h, x + w / 2 + 0.45 * h, y + 2.1 * h] for x, y, w, h, area in stats if area > 60]
+    return [
+        [x + w / 2 - 0.45 * h, y - 0.4 * h, x + w / 2 + 0.45 * h, y + 2.1 * h]
+        for x, y, w, h, area in stats
+        if area > 60
+    ]
 
 
 @pytest.fixture(autouse=True)
@@ -87,9 +91,13 @@ def watch(group, until):
 @pytest.mark.parametrize("stall", [False, True])
 def test_a_cut_stream_resumes_at_another_size_and_disturbs_no_other(monkeypatch, caplog, stall):
     monkeypatch.setattr(live, "STALL", 2.0)
-    frames, truth = street(seconds=6.0, people=1)
+    frames, _ = street(seconds=6.0, people=1)
     larger = [cv2.resize(frame, None, fx=2, fy=2) for frame in frames[25:45]]
-    with camera(frames[:20], larger, stall=stall) as flaky, camera(frames) as steady, CameraGroup(detector=by_colour, latency=0.5) as group:
+    with (
+        camera(frames[:20], larger, stall=stall) as flaky,
+        camera(frames) as steady,
+        CameraGroup(detector=by_colour, latency=0.5) as group,
+    ):
         name = group.add(flaky)
         group.add(steady, "steady")
         results = watch(group, lambda _: group.stats()[name].frames >= 38 and group.stats()["steady"].frames >= 58)
@@ -124,7 +132,9 @@ def test_flow_goes_on_while_a_slow_detector_works(tmp_path, caplog):
         return truth[n][:, 1:]
 
     results = []
-    for result in torchtrack.track(write_video(tmp_path / "a.mkv", frames, "ffv1", "bgr0", fps=25), live=True, detector=slow, latency=1):
+    for result in torchtrack.track(
+        write_video(tmp_path / "a.mkv", frames, "ffv1", "bgr0", fps=25), live=True, detector=slow, latency=1
+    ):
         with progress:
             results.append(result)
             progress.notify_all()

@@ -46,7 +46,9 @@ def test_forms_of_mot_rows(clip, tmp_path, form):
     assert_same(clip.track(clip.video, detections=write_rows(tmp_path / "det.txt", rows, **options)), clip.tracks)
 
 
-@pytest.mark.parametrize("change", [lambda row: row[:6], lambda row: [*row[:6], row[6] * 40 - 35]], ids=["no scores", "signed"])
+@pytest.mark.parametrize(
+    "change", [lambda row: row[:6], lambda row: [*row[:6], row[6] * 40 - 35]], ids=["no scores", "signed"]
+)
 def test_scores_missing_or_of_any_range(clip, tmp_path, change):
     path = write_rows(tmp_path / "det.txt", map(change, mot_rows(clip.truth)))
     assert scores(clip.track(clip.video, detections=path), as_annotations(clip.tracks))["IDF1"] == 100
@@ -63,9 +65,12 @@ def test_sparse_rows_need_no_schedule_and_missing_frames_are_bridged(clip, tmp_p
 def test_town_centre_and_cvml_give_the_same_tracks(clip, tmp_path):
     rows = mot_rows(clip.truth, identities=True)
     expected = clip.track(clip.video, detections=write_rows(tmp_path / "det.txt", [row[:6] for row in rows]))
-    top = write_rows(tmp_path / "a.top", [[i, n - 1, 1, 1, x, y, x + 5, y + 5, x, y, x + w, y + h] for n, i, x, y, w, h, *_ in rows])
+    top = write_rows(
+        tmp_path / "a.top", [[i, n - 1, 1, 1, x, y, x + 5, y + 5, x, y, x + w, y + h] for n, i, x, y, w, h, *_ in rows]
+    )
     frames = "".join(
-        f'<frame number="{n - 1}"><objectlist><object id="{i}"><box xc="{x + w / 2}" yc="{y + h / 2}" w="{w}" h="{h}"/></object></objectlist></frame>'
+        f'<frame number="{n - 1}"><objectlist><object id="{i}"><box xc="{x + w / 2}" yc="{y + h / 2}" w="{w}" '
+        f'h="{h}"/></object></objectlist></frame>'
         for n, i, x, y, w, h, *_ in rows
     )
     (tmp_path / "a.xml").write_text(f'<?xml version="1.0" encoding="UTF-16"?><dataset>{frames}</dataset>', "utf-16")
@@ -74,7 +79,10 @@ def test_town_centre_and_cvml_give_the_same_tracks(clip, tmp_path):
 
 
 def test_real_files(data):
-    cvml, mot = read_annotations(data / "formats/PETS2009-S2L1.xml"), read_annotations(data / "sequences/PETS09-S2L1/gt/gt.txt")
+    cvml, mot = (
+        read_annotations(data / "formats/PETS2009-S2L1.xml"),
+        read_annotations(data / "sequences/PETS09-S2L1/gt/gt.txt"),
+    )
     a, b = (np.lexsort((table.ids, table.frames)) for table in (cvml, mot))
     assert np.array_equal(cvml.ids[a], mot.ids[b]) and np.abs(cvml.boxes[a] - mot.boxes[b]).max() < 1.1
     top = data / "formats/TownCentre-first-500-frames.top"
@@ -82,7 +90,9 @@ def test_real_files(data):
     assert read_annotations(top, heads=True).boxes[0].tolist() == [270.828, 794.098, 309.037, 834.066]
     caviar = data / "formats/CAVIAR-mc1gt.xml"
     bodies, heads = read_annotations(caviar), read_annotations(caviar, heads=True)
-    assert len(bodies.ids) == caviar.read_text().count("<object ") and len(heads.ids) == caviar.read_text().count("<head ")
+    assert len(bodies.ids) == caviar.read_text().count("<object ") and len(heads.ids) == caviar.read_text().count(
+        "<head "
+    )
     assert bodies.boxes[bodies.rows_of(69)][0].tolist() == [65.5, 86.5, 92.5, 105.5]
 
 
@@ -119,7 +129,11 @@ number = st.integers(-99999, 99999).map(lambda n: n / 100)
 
 @PROPERTY
 @given(
-    st.lists(st.tuples(st.integers(1, 500), st.integers(1, 9), number, number, number, number, number), min_size=1, max_size=6),
+    st.lists(
+        st.tuples(st.integers(1, 500), st.integers(1, 9), number, number, number, number, number),
+        min_size=1,
+        max_size=6,
+    ),
     st.sampled_from([",", ";", " ", "\t", " , "]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
@@ -127,7 +141,9 @@ number = st.integers(-99999, 99999).map(lambda n: n / 100)
 def test_any_spelling_of_rows_reads_back(tmp_path_factory, rows, separator, encoding, end):
     table = read_annotations(write_rows(tmp_path_factory.getbasetemp() / "rows.txt", rows, separator, end, encoding))
     expected = np.array(sorted(rows, key=lambda row: row[0]))
-    found = np.c_[table.frames + 1, table.ids, table.boxes[:, :2], table.boxes[:, 2:] - table.boxes[:, :2], table.scores]
+    found = np.c_[
+        table.frames + 1, table.ids, table.boxes[:, :2], table.boxes[:, 2:] - table.boxes[:, :2], table.scores
+    ]
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 

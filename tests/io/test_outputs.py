@@ -14,7 +14,9 @@ from torchtrack.io.annotations import read_annotations
 from torchtrack.io.crops import crop
 from torchtrack.io.locations import redact
 
-SQUARE = "version = 1\nimage = [[0, 0], [320, 0], [320, 192], [0, 192]]\nground = [[0, 0], [8, 0], [8, 4.8], [0, 4.8]]\n"
+SQUARE = (
+    "version = 1\nimage = [[0, 0], [320, 0], [320, 192], [0, 192]]\nground = [[0, 0], [8, 0], [8, 4.8], [0, 4.8]]\n"
+)
 
 
 def track(cli, clip, *options):
@@ -35,8 +37,9 @@ def test_every_format_reads_back(cli, clip, tmp_path, suffix):
 @pytest.mark.parametrize(
     "text",
     [
-        "camera,frame,time,id,left,top,right,bottom,score,x,y,speed,version\n\"a,b\",3,0.2,7,1.0,2.0,11.0,32.0,0.5,,,,1\n",
-        '{"version": 1, "camera": "a", "frame": 3, "time": 0.2, "people": [{"id": 7, "box": [1, 2, 11, 32], "score": 0.5}]}\n',
+        'camera,frame,time,id,left,top,right,bottom,score,x,y,speed,version\n"a,b",3,0.2,7,1.0,2.0,11.0,32.0,0.5,,,,1\n',
+        '{"version": 1, "camera": "a", "frame": 3, "time": 0.2, "people": [{"id": 7, "box": [1, 2, 11, 32], '
+        '"score": 0.5}]}\n',
     ],
 )
 def test_version_1_results_open(tmp_path, text):
@@ -81,7 +84,8 @@ def test_annotated_video_is_browser_h264_and_blur_hides_heads(cli, clip, tmp_pat
 @pytest.mark.parametrize(("part", "size"), [("head", (96, 96)), ("body", (256, 128))])
 def test_a_clip_per_person(cli, clip, tmp_path, part, size):
     track(cli, clip, "--crops", tmp_path, "--crop-part", part)
-    assert len(paths := sorted(tmp_path.iterdir())) == 3
+    paths = sorted(tmp_path.iterdir())
+    assert len(paths) == 3
     frames = [frame.to_ndarray(format="gray") for frame in av.open(str(paths[0])).decode(video=0)]
     assert len(frames) == 30 and frames[0].shape == size
 
@@ -100,21 +104,36 @@ def test_names_stay_text_and_stay_in_the_folder(cli, clip, tmp_path):
     (tmp_path / "wall.toml").write_text(
         f'detections = "{clip.detections}"\n[[cameras]]\nname = "../=cmd"\nsource = "{clip.video}"\n'
         f'[[cameras]]\nname = "=1+1"\nsource = "{clip.video}"\n'
-        '[[zones]]\nname = "@all"\npoints = [[0, 0], [999, 0], [0, 999]]\n[[lines]]\nname = "007"\npoints = [[160, 192], [160, 0]]\n'
+        '[[zones]]\nname = "@all"\npoints = [[0, 0], [999, 0], [0, 999]]\n[[lines]]\nname = "007"\npoints = '
+        "[[160, 192], [160, 0]]\n"
     )
     out = tmp_path / "out"
-    status, summary, _ = cli("track", "--config", tmp_path / "wall.toml", "--out", out, "--format", "csv", "--report", out)
+    status, summary, _ = cli(
+        "track", "--config", tmp_path / "wall.toml", "--out", out, "--format", "csv", "--report", out
+    )
     assert status == 0 and "line 007: 2 to its right, 1 to its left" in summary
     assert {path.name for path in tmp_path.iterdir()} == {"out", "wall.toml"}
     first_cells = {row[0] for path in out.rglob("*.csv") for row in list(csv.reader(path.open()))[1:]}
     assert first_cells == {"'../=cmd", "'=1+1", "'@all", "'007"}
-    assert json.loads((out / "=1+1" / "summary.json").read_text())["zones"]["@all"] == {"visits": 3, "mean_dwell": 2.9, "peak": 3}
-    assert all(cv2.imread(str(out / "=1+1" / name)).shape == (192, 320, 3) for name in ("heatmap.png", "trajectories.png"))
+    assert json.loads((out / "=1+1" / "summary.json").read_text())["zones"]["@all"] == {
+        "visits": 3,
+        "mean_dwell": 2.9,
+        "peak": 3,
+    }
+    assert all(
+        cv2.imread(str(out / "=1+1" / name)).shape == (192, 320, 3) for name in ("heatmap.png", "trajectories.png")
+    )
 
 
 @pytest.mark.parametrize(
     "url",
-    ["rtsp://me:hunter2@cam/live", "rtsp://me:p@ss/hunter2#@cam/live", "http://cam/a?pwd=hunter2", "rtsp://cam/user=me&password=hunter2&ch=1", "rtsp://me:my hunter2@cam/x"],
+    [
+        "rtsp://me:hunter2@cam/live",
+        "rtsp://me:p@ss/hunter2#@cam/live",
+        "http://cam/a?pwd=hunter2",
+        "rtsp://cam/user=me&password=hunter2&ch=1",
+        "rtsp://me:my hunter2@cam/x",
+    ],
 )
 def test_passwords_are_removed(url):
     assert "hunter2" not in redact(f"cannot open '{url}': refused") + names.source_name(url)
@@ -122,16 +141,31 @@ def test_passwords_are_removed(url):
 
 
 def test_clashing_names_are_told_apart():
-    assert names.source_names(["a/video.mp4", "b/video.mp4", "c.avi", "x/d.mp4", "x/D.avi", 0]) == ["a-video", "b-video", "c", "x-d", "x-D-2", "webcam-0"]
+    assert names.source_names(["a/video.mp4", "b/video.mp4", "c.avi", "x/d.mp4", "x/D.avi", 0]) == [
+        "a-video",
+        "b-video",
+        "c",
+        "x-d",
+        "x-D-2",
+        "webcam-0",
+    ]
 
 
 def walk(xs, y=100.0):
-    return [torchtrack.Result(n, n / 10, torch.tensor([1]), torch.tensor([[x - 20, y - 100, x + 20, y]]), torch.ones(1)) for n, x in enumerate(xs)]
+    return [
+        torchtrack.Result(n, n / 10, torch.tensor([1]), torch.tensor([[x - 20, y - 100, x + 20, y]]), torch.ones(1))
+        for n, x in enumerate(xs)
+    ]
 
 
 @pytest.mark.parametrize(
     ("xs", "y", "counts"),
-    [([50, 97, 103, 96, 104, 99, 150], 100, (1, 0)), ([50, 104, 96, 104, 50], 100, (0, 0)), ([150, 50, 150], 100, (1, 1)), ([50, 150], 300, (0, 0))],
+    [
+        ([50, 97, 103, 96, 104, 99, 150], 100, (1, 0)),
+        ([50, 104, 96, 104, 50], 100, (0, 0)),
+        ([150, 50, 150], 100, (1, 1)),
+        ([50, 150], 300, (0, 0)),
+    ],
     ids=["jitter then across", "jitter then back", "there and back", "past the end"],
 )
 def test_line_crossings(xs, y, counts):

@@ -95,7 +95,9 @@ def test_interlaced_frames_lose_their_combs(clip, tmp_path):
     assert_same(clip.track(path), clip.tracks, 2)  # half of each frame was later
 
 
-@pytest.mark.parametrize(("name", "options"), [("cut.mkv", {}), ("cut.avi", {}), ("cut.mp4", {"movflags": "faststart"})])
+@pytest.mark.parametrize(
+    ("name", "options"), [("cut.mkv", {}), ("cut.avi", {}), ("cut.mp4", {"movflags": "faststart"})]
+)
 def test_truncated_file_is_tracked_as_far_as_it_goes(clip, tmp_path, caplog, name, options):
     path = write_video(tmp_path / name, clip.frames, options=options)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 7 // 10])
@@ -114,7 +116,12 @@ def test_damage_in_the_middle_is_stepped_over(clip, tmp_path, caplog):
 
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
-    [("a.mp4", None, "No such file"), ("a.mp4", b"", "is empty"), ("a.mp4", b"junk" * 999, "cannot decode"), ("a.txt", b"1,2,3\n" * 999, "cannot decode")],
+    [
+        ("a.mp4", None, "No such file"),
+        ("a.mp4", b"", "is empty"),
+        ("a.mp4", b"junk" * 999, "cannot decode"),
+        ("a.txt", b"1,2,3\n" * 999, "cannot decode"),
+    ],
 )
 def test_unusable_files(tmp_path, name, content, cause):
     if content is not None:
@@ -144,7 +151,11 @@ def folder_of(folder, frames, name="{:04}.png", save=save_plain):
     ("name", "save", "tolerance"),
     [
         ("frame {}.png", save_plain, 0),
-        ("{}.png", lambda path, image: save_plain(path.with_suffix(".PNG" if int(path.stem) % 2 else ".bmp"), image), 0),
+        (
+            "{}.png",
+            lambda path, image: save_plain(path.with_suffix(".PNG" if int(path.stem) % 2 else ".bmp"), image),
+            0,
+        ),
         ("{}.png", lambda path, image: save_plain(path, cv2.cvtColor(image, cv2.COLOR_BGR2BGRA)), 0),
         ("{}.png", lambda path, image: save_plain(path, image.astype(np.uint16) * 257), 0),
         ("{}.jpg", save_turned, 0.5),

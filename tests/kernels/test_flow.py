@@ -67,7 +67,9 @@ def test_finds_the_corner_of_a_square():
 
 def test_nothing_to_do(any_backend):
     pyramids, height, width, points, plan, route, *_ = journeys(15, 0.0)
-    assert any_backend("flow", "track_points", pyramids, height, width, points[:0], plan[:0], route, 0, 15, 0.0).shape == (0, 3)
+    assert any_backend(
+        "flow", "track_points", pyramids, height, width, points[:0], plan[:0], route, 0, 15, 0.0
+    ).shape == (0, 3)
     assert any_backend("flow", "build_pyramids", scene([(0, 0)])[:0], 1, 1).shape == (0, 1600)
     assert any_backend("flow", "find_corners", pyramids, height, width, plan[:0]).shape == (0, 2)
 

@@ -19,8 +19,19 @@ def weights():
 
 def test_scores_match_the_reference(backend, reference):
     # Either side of the CPU's vector length, which the slow interpreter need not see.
-    wide = [] if backend.name == "interpreter" else [0, 61, 45, 0, 0, 15, 4, 1, 140, 99, 5, 60, 16, 7, 0, 300, 40, 0, 0, 35, 3]
-    args = ("hog", "hog_scores", noise(2, 1 if backend.name == "interpreter" else 3, 45, 61), REGIONS + wide, weights(), -0.5)
+    wide = (
+        []
+        if backend.name == "interpreter"
+        else [0, 61, 45, 0, 0, 15, 4, 1, 140, 99, 5, 60, 16, 7, 0, 300, 40, 0, 0, 35, 3]
+    )
+    args = (
+        "hog",
+        "hog_scores",
+        noise(2, 1 if backend.name == "interpreter" else 3, 45, 61),
+        REGIONS + wide,
+        weights(),
+        -0.5,
+    )
     torch.testing.assert_close(backend(*args), reference(*args), atol=2e-4, rtol=0)
 
 

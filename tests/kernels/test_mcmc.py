@@ -29,7 +29,9 @@ def windows(frames, width, sizes, prior=1.0, seed=0, spread=0.7):
     times = torch.tensor(frames).float()[None, :, None].repeat(count, 1, 2)
     counts = torch.from_numpy(rng.choice([1.0, 1.0, 2.0], (count, nodes))).float()
     priors = torch.full((count,), prior)
-    return Graphs(ints(*sizes), times, counts, normal(2), normal(2), torch.from_numpy(candidates), normal(width, 2), priors)
+    return Graphs(
+        ints(*sizes), times, counts, normal(2), normal(2), torch.from_numpy(candidates), normal(width, 2), priors
+    )
 
 
 def unlinked(graphs, chains):
@@ -56,7 +58,9 @@ def enumerate_posterior(graphs):
     for previous in itertools.product(*({-1, *row} for row in graphs.candidates[0].tolist())):
         links = [i for i in previous if i >= 0]
         for kind in itertools.product((0, 1), repeat=len(previous)):
-            if len(links) == len(set(links)) and all(i < 0 or kind[i] == c for i, c in zip(previous, kind, strict=True)):
+            if len(links) == len(set(links)) and all(
+                i < 0 or kind[i] == c for i, c in zip(previous, kind, strict=True)
+            ):
                 exact[previous + kind] = math.exp(log_posterior(graphs, 0, previous, kind))
     return {state: weight / sum(exact.values()) for state, weight in exact.items()}
 
@@ -144,10 +148,17 @@ def test_link_scores_are_the_papers_equations(any_backend):
 
     xp, sigma_p = x0 + dt * v, dt * sigma_v
     gain = sigma_p / (sigma_p + dt * sigma_klt)
-    with_flow = [multivariate_normal.pdf(x1 / size, (xp + gain * (x0 + y - xp)) / size, (1 - gain) * sigma_p + 2 * sigma_d) for y in ys]
-    mixture = alpha**dt * np.mean(with_flow) + (1 - alpha**dt) * multivariate_normal.pdf(x1 / size, xp / size, sigma_p + 2 * sigma_d)
+    with_flow = [
+        multivariate_normal.pdf(x1 / size, (xp + gain * (x0 + y - xp)) / size, (1 - gain) * sigma_p + 2 * sigma_d)
+        for y in ys
+    ]
+    mixture = alpha**dt * np.mean(with_flow) + (1 - alpha**dt) * multivariate_normal.pdf(
+        x1 / size, xp / size, sigma_p + 2 * sigma_d
+    )
     walker = math.log(mixture) + norm.logpdf(math.log(ratio), 0, (dt * sigma_sp) ** 0.5)
-    false = multivariate_normal.logpdf(x1 / size, x0 / size, 2 * sigma_d) + norm.logpdf(math.log(ratio), 0, (dt * sigma_sf) ** 0.5)
+    false = multivariate_normal.logpdf(x1 / size, x0 / size, 2 * sigma_d) + norm.logpdf(
+        math.log(ratio), 0, (dt * sigma_sf) ** 0.5
+    )
     assert found.tolist() == pytest.approx([walker, false], abs=2e-3)
 
 

@@ -18,21 +18,33 @@ def noisy(truth, every=1, seed=0, hidden=lambda n, identity: False):
         yield None if n % every else np.c_[boxes, np.ones(len(boxes))]
 
 
-@pytest.mark.parametrize("options", [{"tracker": name} for name in TRACKERS] + [{"preset": "benfold-reid"}, {"mcmc": {"chains": 3}}, {"tracker": "imm", "imm": {"strategy": "ttl"}}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"tracker": name} for name in TRACKERS]
+    + [{"preset": "benfold-reid"}, {"mcmc": {"chains": 3}}, {"tracker": "imm", "imm": {"strategy": "ttl"}}],
+    ids=str,
+)
 @pytest.mark.parametrize(("every", "pixels"), [(1, True), (1, False), (4, True)])
 def test_people_who_cross_keep_their_identities(options, every, pixels):
-    found = scores(drive(Tracker(FPS, **options), FRAMES if pixels else [None] * len(FRAMES), noisy(TRUTH, every)), TRUTH)
+    found = scores(
+        drive(Tracker(FPS, **options), FRAMES if pixels else [None] * len(FRAMES), noisy(TRUTH, every)), TRUTH
+    )
     assert found["MOTA"] > 75 and found["IDF1"] > 75
 
 
 def test_flow_carries_people_between_rare_detections():
     order = [30 + abs(n % 20 - 10) for n in range(81)]  # everyone keeps turning back, so no line fits
     frames, truth = [FRAMES[n] for n in order], [TRUTH[n] for n in order]
-    with_flow, without = (scores(drive(Tracker(FPS, flow={"enabled": on}), frames, noisy(truth, 20)), truth) for on in (True, False))
+    with_flow, without = (
+        scores(drive(Tracker(FPS, flow={"enabled": on}), frames, noisy(truth, 20)), truth) for on in (True, False)
+    )
     assert with_flow["HOTA"] > without["HOTA"] + 15
 
 
-@pytest.mark.parametrize(("name", "switch"), [("mcmc", {"memory": 1, "window": 1}), ("mht", {"reidentify": False}), ("occlusion", {"link": False})])
+@pytest.mark.parametrize(
+    ("name", "switch"),
+    [("mcmc", {"memory": 1, "window": 1}), ("mht", {"reidentify": False}), ("occlusion", {"link": False})],
+)
 def test_a_long_absence_is_bridged_by_relinking(name, switch):
     def switches(options):
         detections = noisy(TRUTH, hidden=lambda n, identity: identity == 1 and 30 <= n < 50)
@@ -45,7 +57,12 @@ def test_mht_recovers_from_two_merges_at_once():
     shirts, frames, detections, truth = [(0, 0, 200), (200, 0, 0), (0, 160, 0), (0, 200, 200)], [], [], []
     for n in range(70):
         apart = max(abs(n - 35) * 3 - 24, 0) + 6  # each pair meets, waits, and goes back the way it came
-        people = np.array([[k + 1, x - 12, 40, x + 12, 110] for k, x in enumerate([120 - apart, 120 + apart, 360 - apart, 360 + apart])])
+        people = np.array(
+            [
+                [k + 1, x - 12, 40, x + 12, 110]
+                for k, x in enumerate([120 - apart, 120 + apart, 360 - apart, 360 + apart])
+            ]
+        )
         frames.append(np.full((160, 480, 3), 128, np.uint8))
         for (_, *box), shirt in zip(people.tolist(), shirts, strict=True):
             cv2.rectangle(frames[-1], box[:2], box[2:], shirt, -1)
@@ -71,21 +88,33 @@ def test_a_shaking_camera_is_compensated(pixels):
 
     def hota(on):
         tracker = Tracker(FPS, flow={"camera_motion": on}, mcmc={"box_camera_motion": on})
-        return scores(drive(tracker, frames if pixels else [None] * len(frames), noisy(truth, 3 if pixels else 1)), truth)["HOTA"]
+        return scores(
+            drive(tracker, frames if pixels else [None] * len(frames), noisy(truth, 3 if pixels else 1)), truth
+        )["HOTA"]
 
     assert hota(True) > hota(False) + 5
 
 
 def test_identities_outlast_the_window():
-    results = drive(Tracker(FPS), [None] * 600, [[[100 + 50 * np.sin(n / 30), 50, 140 + 50 * np.sin(n / 30), 150]] for n in range(600)])
+    results = drive(
+        Tracker(FPS),
+        [None] * 600,
+        [[[100 + 50 * np.sin(n / 30), 50, 140 + 50 * np.sin(n / 30), 150]] for n in range(600)],
+    )
     assert {tuple(result.ids.tolist()) for result in results} == {(1,)}
 
 
 def test_the_height_filter_drops_giants(tmp_path):
     storage = cv2.FileStorage(str(tmp_path / "camera.yml"), cv2.FILE_STORAGE_WRITE)  # level, 3 m up, looking along y
-    for name, value in {"camera_matrix": [[500, 0, 320], [0, 500, 100], [0, 0, 1]], "rvec": [[np.pi / 2], [0], [0]], "tvec": [[0], [3], [0]]}.items():
+    for name, value in {
+        "camera_matrix": [[500, 0, 320], [0, 500, 100], [0, 0, 1]],
+        "rvec": [[np.pi / 2], [0], [0]],
+        "tvec": [[0], [3], [0]],
+    }.items():
         storage.write(name, np.array(value, float))
     storage.release()
-    boxes = [[[100 + n, 162, 130 + n, 250], [400 + n, 100, 450 + n, 250]] for n in range(20)]  # 1.76 m and 3 m, 10 m away
+    boxes = [
+        [[100 + n, 162, 130 + n, 250], [400 + n, 100, 450 + n, 250]] for n in range(20)
+    ]  # 1.76 m and 3 m, 10 m away
     result = drive(Tracker(FPS, tracker="occlusion", calibration=tmp_path / "camera.yml"), [None] * 20, boxes)[10]
     assert len(result) == 1 and result.ground[0].tolist() == pytest.approx([-3.9, 10], abs=0.05)

@@ -24,7 +24,11 @@ def test_imm_matches_filterpy():
         for one, transition, drive in zip(bank, transitions.numpy(), noises.numpy(), strict=True):
             one.x, one.F, one.Q, one.H, one.R = start[:, None].copy(), transition, drive, np.eye(11)[OBSERVED], noise
         oracles.append(kalman.IMMEstimator(bank, modes, switching.numpy()))
-    state = torch.tensor(starts)[:, None].repeat(1, 3, 1), torch.eye(11).double().repeat(2, 3, 1, 1), torch.tensor(modes).repeat(2, 1)
+    state = (
+        torch.tensor(starts)[:, None].repeat(1, 3, 1),
+        torch.eye(11).double().repeat(2, 3, 1, 1),
+        torch.tensor(modes).repeat(2, 1),
+    )
     for step in range(15):
         values = starts[:, OBSERVED] + [0.01 * step**2, 0.1 * step, 0, 0, 0] + random.normal(0, 0.1, (2, 5))
         state = imm.predict(*state, switching, transitions, noises)
@@ -41,8 +45,13 @@ def test_viterbi_matches_brute_force(radius):
     scores = torch.randn(4, 3, 4, 5, generator=torch.Generator().manual_seed(radius))
     cells = list(itertools.product(range(4), range(5)))
     paths = [p for p in itertools.product(cells, repeat=3) if np.abs(np.diff(p, axis=0)).max() <= radius]
-    for lattice, path, total in zip(scores.numpy(), *viterbi(scores, radius), strict=True):
-        totals = [sum(lattice[step][cell] for step, cell in enumerate(p)) for p in paths]
+    for lattice, path, total in zip(
+        scores.numpy(), *viterbi(scores, 0.3 * torch.arange(-radius, radius + 1) ** 2), strict=True
+    ):
+        totals = [
+            sum(lattice[step][cell] for step, cell in enumerate(p)) - 0.3 * (np.diff(p, axis=0) ** 2).sum()
+            for p in paths
+        ]
         assert [divmod(cell, 5) for cell in path.tolist()] == list(paths[np.argmax(totals)])
         assert float(total) == pytest.approx(max(totals), abs=1e-5)
 
@@ -58,7 +67,9 @@ def test_integer_program_matches_brute_force(seed):
         return len(set(used)) == len(used) and len(set(trees[list(leaves)])) == len(leaves)
 
     subsets = (s for size in range(7) for s in itertools.combinations(range(10), size))
-    assert best_hypothesis(scores, trees, paths).tolist() == list(max(filter(compatible, subsets), key=lambda s: scores[list(s)].sum()))
+    assert best_hypothesis(scores, trees, paths).tolist() == list(
+        max(filter(compatible, subsets), key=lambda s: scores[list(s)].sum())
+    )
 
 
 def test_posterior_union_matches_brute_force():
@@ -74,7 +85,12 @@ def test_posterior_union_matches_brute_force():
 def test_posterior_union_sees_past_an_occluder():
     half_hidden, lookalike = [0.95] * 5 + [0.1] * 4, [0.65] * 9
     coefficients = torch.tensor([half_hidden, lookalike])
-    assert union.log_posterior(coefficients, 1000, least=9)[0].exp() < 0.1 < 0.99 < union.log_posterior(coefficients, 1000)[0].exp()
+    assert (
+        union.log_posterior(coefficients, 1000, least=9)[0].exp()
+        < 0.1
+        < 0.99
+        < union.log_posterior(coefficients, 1000)[0].exp()
+    )
 
 
 def test_one_class_svm_accepts_its_own_and_rejects_others():
@@ -92,7 +108,9 @@ def test_link_spreads_are_learned_from_how_people_walk():
     time, learned = torch.arange(TRAIL).double() / 5, []
     for turning in (0.01, 0.8):
         angle = turning * time
-        trail = torch.stack([time, angle.sin() / turning, (1 - angle.cos()) / turning, angle.cos(), angle.sin(), time**0], 1)
+        trail = torch.stack(
+            [time, angle.sin() / turning, (1 - angle.cos()) / turning, angle.cos(), angle.sin(), time**0], 1
+        )
         model = LinkModel(3.0, seed=0)
         for _ in range(50):
             model.learn(trail.expand(20, -1, -1))

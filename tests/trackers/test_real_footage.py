@@ -17,7 +17,10 @@ from torchtrack.evaluation import read_truth
         ("TUD-Stadtmitte", {}, 52),
         ("ETH-Sunnyday", {"detections": "det/det.txt", "detect_hz": 1}, 54),
         ("MOT17-10-val", {"detect_hz": 3}, 59),
-        *(("TUD-Stadtmitte", {"detections": "det/det.txt", "tracker": name}, 46) for name in ("imm", "mht", "occlusion", "tracklets")),
+        *(
+            ("TUD-Stadtmitte", {"detections": "det/det.txt", "tracker": name}, 46)
+            for name in ("imm", "mht", "occlusion", "tracklets")
+        ),
     ],
     ids=str,
 )

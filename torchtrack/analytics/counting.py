@@ -6,7 +6,6 @@ a box that jitters on it counts for nothing.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +22,8 @@ def _people(result: Result) -> Iterator[tuple[int, np.ndarray, float]]:
     return zip(result.ids.tolist(), feet(boxes), heights(boxes).tolist(), strict=True)
 
 
-class Crossing(NamedTuple):
+@dataclass(frozen=True)
+class Crossing:
     index: int
     time: float
     id: int
@@ -51,7 +51,9 @@ class LineCounter:
         crossings = []
         for identity, foot, height in _people(result):
             along, across = (self._axes @ (foot - self._start)).tolist()
-            side, last_along, last_across, passed, _ = self._sides.get(identity, (np.sign(across), along, across, along, 0))
+            side, last_along, last_across, passed, _ = self._sides.get(
+                identity, (np.sign(across), along, across, along, 0)
+            )
             if (across > 0) != (last_across > 0):  # where the path last met the endless line
                 passed = last_along + (along - last_along) * last_across / (last_across - across)
             if abs(across) > self._margin * height and np.sign(across) != side:

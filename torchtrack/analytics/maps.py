@@ -32,6 +32,12 @@ class Maps:
         """PNG files by name. The heat is time spent, on a square-root scale."""
         heat = np.sqrt(cv2.GaussianBlur(self._heat, (0, 0), len(self._heat) / 80))
         heat /= max(heat.max(), 1e-9)
-        glow, share = cv2.applyColorMap((255 * heat).astype(np.uint8), cv2.COLORMAP_TURBO), np.minimum(3 * heat, 0.75)[..., None]
-        images = {"trajectories.png": self._paths, "heatmap.png": (self._backdrop * (1 - share) + glow * share).astype(np.uint8)}
+        glow, share = (
+            cv2.applyColorMap((255 * heat).astype(np.uint8), cv2.COLORMAP_TURBO),
+            np.minimum(3 * heat, 0.75)[..., None],
+        )
+        images = {
+            "trajectories.png": self._paths,
+            "heatmap.png": (self._backdrop * (1 - share) + glow * share).astype(np.uint8),
+        }
         return {name: cv2.imencode(".png", image)[1].tobytes() for name, image in images.items()}

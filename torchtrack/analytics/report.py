@@ -32,11 +32,16 @@ class Report(Sink):
             from .maps import Maps
 
             self._maps = Maps(backdrop, size)
-            self._files = {name: LineFile(folder / f"{name}.csv", csv_text([[*columns, "version"]])) for name, columns in _TABLES.items()}
+            self._files = {
+                name: LineFile(folder / f"{name}.csv", csv_text([[*columns, "version"]]))
+                for name, columns in _TABLES.items()
+            }
 
     def _row(self, table: str, name: str, *values: Any) -> None:
         if self._files:
-            self._files[table].write(csv_text([[cell(name), *(round(v, 3) if isinstance(v, float) else v for v in values), VERSION]]))
+            self._files[table].write(
+                csv_text([[cell(name), *(round(v, 3) if isinstance(v, float) else v for v in values), VERSION]])
+            )
 
     def _visited(self, name: str, visits: list[Visit]) -> None:
         for visit in visits:
@@ -59,7 +64,11 @@ class Report(Sink):
 
     def summary(self) -> dict[str, Any]:
         zones = {
-            name: {"visits": total["visits"], "mean_dwell": round(total["dwell"] / max(total["visits"], 1), 2), "peak": total["peak"]}
+            name: {
+                "visits": total["visits"],
+                "mean_dwell": round(total["dwell"] / max(total["visits"], 1), 2),
+                "peak": total["peak"],
+            }
             for name, total in self._totals.items()
         }
         return {"version": VERSION, "lines": {name: line.counts for name, line in self._lines.items()}, "zones": zones}

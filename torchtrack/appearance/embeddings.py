@@ -27,7 +27,9 @@ def create(spec: Any, device: Device) -> Embedder:
     if not isinstance(spec, str | os.PathLike):
         raise InputError(f"an embedder is an ONNX file or a torch module, not {spec!r}")
     session = Session(Path(spec), device, _SIZE)
-    return _embedder(session.size, lambda crops: torch.from_numpy(np.stack([session(crop)[0][0] for crop in crops.flip(1)])))
+    return _embedder(
+        session.size, lambda crops: torch.from_numpy(np.stack([session(crop)[0][0] for crop in crops.flip(1)]))
+    )
 
 
 def _embedder(size: tuple[int, int], network: Callable[[Tensor], Tensor]) -> Embedder:
@@ -35,7 +37,9 @@ def _embedder(size: tuple[int, int], network: Callable[[Tensor], Tensor]) -> Emb
         crops = sample(images, owners, boxes, device, size)
         # On the CPU each camera goes alone, so that its rounding is that of a solo run.
         batches = [crops] if device.cuda else crops.split(np.unique(owners, return_counts=True)[1].tolist())
-        vectors = device.download(torch.cat([network(batch).flatten(1).float() for batch in batches]).nan_to_num(0, 0, 0))
+        vectors = device.download(
+            torch.cat([network(batch).flatten(1).float() for batch in batches]).nan_to_num(0, 0, 0)
+        )
         if len(vectors) != len(boxes):
             raise InputError(f"the embedder gave {len(vectors)} vectors for {len(boxes)} crops")
         return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)

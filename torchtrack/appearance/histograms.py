@@ -13,7 +13,9 @@ from ..engine.device import Device
 ROWS, COLUMNS = 32, 16  # samples per box
 
 
-def sample(images: Tensor, owners: Array, boxes: Array, device: Device, size: tuple[int, int] = (ROWS, COLUMNS)) -> Tensor:
+def sample(
+    images: Tensor, owners: Array, boxes: Array, device: Device, size: tuple[int, int] = (ROWS, COLUMNS)
+) -> Tensor:
     """Take the nearest pixels on a grid over each box: (B, 3, H, W) to (N, 3, rows, columns)."""
     _, _, height, width = images.shape
     ys = boxes[:, 1:2] + (boxes[:, 3:] - boxes[:, 1:2]) * (np.arange(size[0]) + 0.5) / size[0]
@@ -52,11 +54,15 @@ def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, Tens
     levels = np.arange(2, 256, 4, dtype=np.uint8)
     colours = np.stack(np.meshgrid(levels, levels, levels, indexing="ij"), -1).reshape(512, 512, 3)
     channels = cv2.cvtColor(colours, getattr(cv2, f"COLOR_RGB2{space}")).reshape(-1, 3).T
-    digits = [np.digitize(np.arange(256), cuts)[channel] for channel, cuts in zip(channels, _CUTS[space], strict=True)]
+    digits = [np.digitize(channel, cuts) for channel, cuts in zip(channels, _CUTS[space], strict=True)]
     bins = np.ravel_multi_index(digits, [len(cuts) + 1 for cuts in _CUTS[space]])
     parts = _layout(layout).ravel()
     used = np.flatnonzero(parts >= 0)
-    return torch.from_numpy(bins).to(device), torch.from_numpy(used).to(device), torch.from_numpy(parts[used]).to(device)
+    return (
+        torch.from_numpy(bins).to(device),
+        torch.from_numpy(used).to(device),
+        torch.from_numpy(parts[used]).to(device),
+    )
 
 
 @dataclass(frozen=True)

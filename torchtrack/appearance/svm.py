@@ -14,7 +14,12 @@ _GAMMA = 1.5  # for features of unit length
 def untrained(count: int, length: int) -> dict[str, Tensor]:
     """The columns of `count` machines."""
     zeros = torch.zeros
-    return {"vectors": zeros(count, BUDGET, length), "alphas": zeros(count, BUDGET), "offset": zeros(count), "samples": zeros(count)}
+    return {
+        "vectors": zeros(count, BUDGET, length),
+        "alphas": zeros(count, BUDGET),
+        "offset": zeros(count),
+        "samples": zeros(count),
+    }
 
 
 def response(vectors: Tensor, alphas: Tensor, features: Tensor) -> Tensor:
@@ -22,12 +27,17 @@ def response(vectors: Tensor, alphas: Tensor, features: Tensor) -> Tensor:
     return (alphas * torch.exp(-_GAMMA * (vectors - features[..., None, :]).square().sum(-1))).sum(-1)
 
 
-def learn(vectors: Tensor, alphas: Tensor, offset: Tensor, samples: Tensor, features: Tensor, nu: float) -> tuple[Tensor, ...]:
+def learn(
+    vectors: Tensor, alphas: Tensor, offset: Tensor, samples: Tensor, features: Tensor, nu: float
+) -> tuple[Tensor, ...]:
     """One step of stochastic gradient descent for each machine."""
     rate = (samples + 1).rsqrt().clamp(min=0.2)
     outside = (response(vectors, alphas, features) < offset) | (samples == 0)
     alphas = alphas * (1 - nu * rate)[:, None]
     place = outside[:, None] & (torch.arange(BUDGET, device=alphas.device) == alphas.argmin(1, keepdim=True))
-    vectors, alphas = torch.where(place[..., None], features[:, None], vectors), torch.where(place, rate[:, None], alphas)
+    vectors, alphas = (
+        torch.where(place[..., None], features[:, None], vectors),
+        torch.where(place, rate[:, None], alphas),
+    )
     offset = torch.where(samples == 0, 0.7, offset + rate * (nu - outside.float()))
     return vectors, alphas, offset, samples + 1

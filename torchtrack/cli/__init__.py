@@ -11,7 +11,9 @@ from ..errors import InputError
 from . import models, scores, tracking
 from .console import fail, start_logging
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
+app = typer.Typer(
+    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+)
 app.command()(tracking.track)
 app.command("eval")(scores.evaluate)
 app.command()(scores.demo)
@@ -21,7 +23,9 @@ app.command()(scores.doctor)
 
 
 @app.callback(invoke_without_command=True)
-def _root(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def _root(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
     """Track people in video, with a detector that need run only once a second."""
     if version or context.invoked_subcommand is None:
         print(__version__ if version else context.get_help())

@@ -68,8 +68,14 @@ def progress(live: set[str], quiet: bool) -> Iterator[Callable[[dict[str, "Camer
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-    console, tasks = Console(stderr=True), {}
-    columns = TextColumn("{task.description}", markup=False), BarColumn(20), TimeRemainingColumn(), TextColumn("{task.fields[figures]}")
+    console = Console(stderr=True)
+    tasks: dict[str, Any] = {}
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(20),
+        TimeRemainingColumn(),
+        TextColumn("{task.fields[figures]}"),
+    )
     if quiet or not console.is_terminal:
         yield lambda _: None
         return

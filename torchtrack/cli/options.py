@@ -12,9 +12,14 @@ def option(panel: str | None, text: str, metavar: str | None = None, *names: str
 
 DETECTORS = "hog (default), head, hog+head, background, torchvision:NAME, FILE.onnx, or a file from `train`."
 Detector = Annotated[str | None, option("Detection", DETECTORS, "NAME")]
-Detections = Annotated[Path | None, option("Detection", "Recorded detections instead of a detector; may be relative to each sequence folder.", "FILE")]
+Detections = Annotated[
+    Path | None,
+    option("Detection", "Recorded detections instead of a detector; may be relative to each sequence folder.", "FILE"),
+]
 DetectEvery = Annotated[int | None, option("Detection", "Detect on frames 1, 1+N, 1+2N, ... only.", "N")]
-DetectHz = Annotated[float | None, option("Detection", "Detections per second. Default: 4; every frame if recorded.", "HZ")]
+DetectHz = Annotated[
+    float | None, option("Detection", "Detections per second. Default: 4; every frame if recorded.", "HZ")
+]
 ConfigFile = Annotated[Path | None, option("Tracking", "Settings, lines, zones and cameras. Flags win.", "FILE.toml")]
 Preset = Annotated[str | None, option("Tracking", "benfold-reid: the model as published.", "NAME")]
 Fps = Annotated[float | None, option("Tracking", "Frame rate, overriding the source's timestamps.", "FPS", "--fps")]

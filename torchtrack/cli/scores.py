@@ -56,7 +56,9 @@ def doctor(device: DeviceName = None) -> None:
 
     chosen = resolve(device or "auto")
     hardware = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else f"{torch.get_num_threads()} threads"
-    kernels = {"cpu": "Numba", "cuda": "Triton", "reference": "plain PyTorch, because Triton is missing"}[backend_name(chosen.type)]
+    kernels = {"cpu": "Numba", "cuda": "Triton", "reference": "plain PyTorch, because Triton is missing"}[
+        backend_name(chosen.type)
+    ]
     offered = chosen.type == "cuda" and "cuda" in av.codec.hwaccel.hwdevices_available()
     print(f"device    {chosen} ({hardware})\nkernels   {kernels}")
     print(f"decoding  {'NVDEC, falling back to software' if offered else 'software'}")

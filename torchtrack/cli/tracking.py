@@ -18,33 +18,57 @@ _SOURCES = "Videos, image folders, MOTChallenge sequence folders, stream URLs or
 
 def track(
     sources: Annotated[list[str] | None, typer.Argument(help=_SOURCES, metavar="SOURCE...", show_default=False)] = None,
-    out: Annotated[Path | None, option("Output", "Results: .txt (MOT), .csv or .jsonl. A folder, for several sources.", "PATH")] = None,
+    out: Annotated[
+        Path | None, option("Output", "Results: .txt (MOT), .csv or .jsonl. A folder, for several sources.", "PATH")
+    ] = None,
     format: Annotated[Literal["txt", "csv", "jsonl"], option("Output", "Of the files in an --out folder.")] = "txt",
-    video: Annotated[Path | None, option("Output", "Annotated H.264. A folder, for several sources.", "FILE.mp4")] = None,
+    video: Annotated[
+        Path | None, option("Output", "Annotated H.264. A folder, for several sources.", "FILE.mp4")
+    ] = None,
     crops: Annotated[Path | None, option("Output", "A stabilised clip of each person.", "DIR")] = None,
-    crop_part: Annotated[Literal["head", "body"] | None, option("Output", "What clips show. Default: what results hold.")] = None,
-    report: Annotated[Path | None, option("Output", "Line crossings, zone visits, trajectories and a heat map.", "DIR")] = None,
-    boxes: Annotated[Literal["body", "head"] | None, option("Output", "What results hold. Default: what the detector finds.")] = None,
-    blur: Annotated[bool, option("Output", "Hide the heads of tracked people in video and clips.", None, "--blur")] = False,
+    crop_part: Annotated[
+        Literal["head", "body"] | None, option("Output", "What clips show. Default: what results hold.")
+    ] = None,
+    report: Annotated[
+        Path | None, option("Output", "Line crossings, zone visits, trajectories and a heat map.", "DIR")
+    ] = None,
+    boxes: Annotated[
+        Literal["body", "head"] | None, option("Output", "What results hold. Default: what the detector finds.")
+    ] = None,
+    blur: Annotated[
+        bool, option("Output", "Hide the heads of tracked people in video and clips.", None, "--blur")
+    ] = False,
     show: Annotated[bool, option("Output", "Show the annotated video in a window; q stops.", None, "--show")] = False,
     quiet: Annotated[bool, option("Output", "No progress bar or summary.", None, "--quiet", "-q")] = False,
     detector: shared.Detector = None,
     detections: shared.Detections = None,
     detect_every: shared.DetectEvery = None,
     detect_hz: shared.DetectHz = None,
-    detect_budget: Annotated[float | None, option("Detection", "At most this many a second on average, spent where needed.", "HZ")] = None,
+    detect_budget: Annotated[
+        float | None, option("Detection", "At most this many a second on average, spent where needed.", "HZ")
+    ] = None,
     embedder: Annotated[Path | None, option("Detection", "A re-identification network, for mcmc.", "FILE.onnx")] = None,
-    tracker: Annotated[str | None, option("Tracking", "mcmc (default), tracklets, imm, mht or occlusion.", "NAME")] = None,
-    latency: Annotated[float | None, option("Tracking", "How long results wait for later frames, down to 0. Default: 5.", "SECONDS")] = None,
-    calibration: Annotated[Path | None, option("Tracking", "Tsai XML, .ci, OpenCV YAML/XML or ground points; adds metres.", "FILE")] = None,
+    tracker: Annotated[
+        str | None, option("Tracking", "mcmc (default), tracklets, imm, mht or occlusion.", "NAME")
+    ] = None,
+    latency: Annotated[
+        float | None, option("Tracking", "How long results wait for later frames, down to 0. Default: 5.", "SECONDS")
+    ] = None,
+    calibration: Annotated[
+        Path | None, option("Tracking", "Tsai XML, .ci, OpenCV YAML/XML or ground points; adds metres.", "FILE")
+    ] = None,
     config: shared.ConfigFile = None,
     preset: shared.Preset = None,
     fps: shared.Fps = None,
     seed: shared.Seed = None,
-    live: Annotated[bool, option("Tracking", "Play files at their own speed, as if they were cameras.", None, "--live")] = False,
+    live: Annotated[
+        bool, option("Tracking", "Play files at their own speed, as if they were cameras.", None, "--live")
+    ] = False,
     device: shared.DeviceName = None,
     batch: Annotated[int, option("Machine", "Files tracked at once by one engine.", "N", min=1)] = 8,
-    skip_finished: Annotated[bool, option("Machine", "Leave out files whose results exist.", None, "--skip-finished")] = False,
+    skip_finished: Annotated[
+        bool, option("Machine", "Leave out files whose results exist.", None, "--skip-finished")
+    ] = False,
     ray: Annotated[str | None, option("Machine", "Spread over a Ray cluster; `local` starts one.", "ADDRESS")] = None,
 ) -> None:
     """Track the people in one source or many."""
@@ -74,7 +98,10 @@ def track(
     for path in (out, video) if several else ():
         if path and not path.is_dir() and path.suffix.lower() in (".txt", ".csv", ".jsonl", ".mp4"):
             raise InputError(f"with several sources, {path} must be a folder")
-    jobs = [job.Job(name, source, own, outputs.under(name, f".{format}") if several else outputs) for name, source, own in cameras]
+    jobs = [
+        job.Job(name, source, own, outputs.under(name, f".{format}") if several else outputs)
+        for name, source, own in cameras
+    ]
     job.check(jobs, [config] if config else [])
     endless = {j.name for j in jobs if is_live(j.source, j.config)}
     if skip_finished:
@@ -113,4 +140,6 @@ def _summarise(jobs: list["Job"], outcomes: dict[str, "Outcome"], endless: set[s
         for name, counts in answers.get("lines", {}).items():
             print(f"  line {name}: {counts['right']} to its right, {counts['left']} to its left")
         for name, zone in answers.get("zones", {}).items():
-            print(f"  zone {name}: {zone['visits']} visits, mean dwell {zone['mean_dwell']:.1f} s, at most {zone['peak']} at once")
+            print(
+                f"  zone {name}:", "{visits} visits, mean dwell {mean_dwell} s, at most {peak} at once".format(**zone)
+            )

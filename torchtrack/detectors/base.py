@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
@@ -102,7 +101,9 @@ def as_detections(value: Any) -> Detections:
         classes = [names[int(n)] for n in _array(value.cls)] if names and len(names) > 1 else None
         return _people(_rows(value.xyxy, value.conf), classes, getattr(value, "cls", None), 0)
     if hasattr(value, "xyxy"):  # supervision
-        return _people(_rows(value.xyxy, value.confidence), getattr(value, "data", {}).get("class_name"), value.class_id, 0)
+        return _people(
+            _rows(value.xyxy, value.confidence), getattr(value, "data", {}).get("class_name"), value.class_id, 0
+        )
     if isinstance(value, tuple) and len(value) == 2 and _array(value[0]).ndim > _array(value[1]).ndim:
         return _rows(*value)
     return _rows(value, None)
@@ -112,7 +113,9 @@ def _rows(boxes: Any, scores: Any) -> Detections:
     rows = _array(boxes)
     rows = np.atleast_2d(rows) if rows.size else np.zeros((0, 4))
     if rows.ndim != 2 or not 4 <= rows.shape[1] <= 6:
-        raise InputError(f"detections must be (N, 4) xyxy, (N, 5) with a score or (N, 6) with a class, not {rows.shape}")
+        raise InputError(
+            f"detections must be (N, 4) xyxy, (N, 5) with a score or (N, 6) with a class, not {rows.shape}"
+        )
     limits.check_detections(len(rows))
     if scores is None:
         scores = rows[:, 4] if rows.shape[1] > 4 else np.ones(len(rows))
@@ -138,7 +141,9 @@ class Screen:
         if not sound.all() and not self._warned:
             self._warned = True
             example = boxes[~sound][0].round(1).tolist()
-            message = f"dropping detections that are not finite, have no area or lie outside the frame, such as {example}"
+            message = (
+                f"dropping detections that are not finite, have no area or lie outside the frame, such as {example}"
+            )
             warnings.warn(f"{message} (x1, y1, x2, y2); this is said once", stacklevel=2)
         kept = np.flatnonzero(sound)
         return found.select(kept[np.lexsort((*boxes[kept].T, -found.scores[kept]))])

@@ -29,7 +29,9 @@ def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Exa
     """A folder or zip with `person/` and `background/`. `box` is the object in each crop, in pixels."""
     try:
         if path.is_dir():
-            files = [(p.relative_to(path).as_posix(), p.read_bytes()) for p in sorted(path.rglob("*")) if is_image(p.name)]
+            files = [
+                (p.relative_to(path).as_posix(), p.read_bytes()) for p in sorted(path.rglob("*")) if is_image(p.name)
+            ]
         else:
             with zipfile.ZipFile(path) as archive:
                 files = [(name, archive.read(name)) for name in sorted(archive.namelist()) if is_image(name)]
@@ -43,7 +45,9 @@ def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Exa
         if (image := decode_image(data, name)) is None:
             raise InputError(f"cannot decode {name} in {path}")
         picture = ArrayPicture(image)
-        boxes = np.array([box or np.multiply(CROP_BOXES[kind], picture.size[::-1] * 2)], float)[: not folders & _NEGATIVE]
+        boxes = np.array([box or np.multiply(CROP_BOXES[kind], picture.size[::-1] * 2)], float)[
+            : not folders & _NEGATIVE
+        ]
         examples.append(Example(picture.rgb(picture.size), boxes, np.ones(len(boxes), bool)))
     if len({len(example.boxes) for example in examples}) < 2:
         raise InputError(f"{path} must hold images in both person/ and background/")
@@ -62,7 +66,9 @@ def from_boxes(source: Path, labels: Path, kind: str) -> list[Example]:
                 rows = table.rows_of(frame.index)
                 boxes, (height, width) = table.boxes[rows], frame.picture.size
                 sound = np.isfinite(boxes).all(1) & (boxes[:, 2:] > boxes[:, :2] + 4).all(1)
-                whole = (boxes[:, :2] >= 0).all(1) & (boxes[:, 2:] <= (width, height)).all(1) & (table.scores[rows] != 0)
+                whole = (
+                    (boxes[:, :2] >= 0).all(1) & (boxes[:, 2:] <= (width, height)).all(1) & (table.scores[rows] != 0)
+                )
                 examples.append(Example(np.array(frame.picture.rgb(frame.picture.size)), boxes[sound], whole[sound]))
     finally:
         opened.close()

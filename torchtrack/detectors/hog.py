@@ -23,7 +23,7 @@ from .scene import Foreground, Perspective
 
 _THUMBNAIL = 160  # rows, about
 _SURVEY = 8  # once perspective is known, a scan still searches one in this many scales everywhere
-_MOST_WINDOWS = 4000
+_MOST_WINDOWS, _MOST_PEOPLE = 8000, 500  # the best of each, so that a poor model cannot flood the tracker
 # A window's log odds are its margin over the model's threshold times _SLOPE, plus what the scene adds.
 _SLOPE = 2.0
 _LEAST_MARGIN, _LEAST_WINDOW, _LEAST_PERSON = -1.25, -2.5, -2.0
@@ -57,7 +57,9 @@ class HogDetector(Detector):
         """The working size will do if it still gives the smallest object half of its window's pixels."""
         small = working_size(view.size)
         for model in self._models:
-            if (self._heights(model, view.size)[:1] * small[0] / view.size[0] < 0.5 * (model.box[3] - model.box[1])).any():
+            if (
+                self._heights(model, view.size)[:1] * small[0] / view.size[0] < 0.5 * (model.box[3] - model.box[1])
+            ).any():
                 return view.size
         return small
 
@@ -73,11 +75,15 @@ class HogDetector(Detector):
             scores.append(hog_scores(images, torch.from_numpy(regions), weights, model.bias))
         if self._settings.foreground:
             step = max(images.shape[2] // _THUMBNAIL, 1)
-            for view, thumbnail in zip(views, device.download(images[..., step // 2 :: step, step // 2 :: step].contiguous()), strict=True):
+            for view, thumbnail in zip(
+                views, device.download(images[..., step // 2 :: step, step // 2 :: step].contiguous()), strict=True
+            ):
                 view.memory.foreground.update(thumbnail.copy(), view.time)
         counts = [search.grids.prod(1).sum() for row in searches for search in row]
         parts = np.split(device.download(torch.cat(scores)), np.cumsum(counts)[:-1])
-        return [self._people(view, [row[n] for row in searches], parts[n :: len(views)]) for n, view in enumerate(views)]
+        return [
+            self._people(view, [row[n] for row in searches], parts[n :: len(views)]) for n, view in enumerate(views)
+        ]
 
     def _search(self, model: HogModel, view: View) -> Search:
         scene, heights = view.memory, self._heights(model, view.size)
@@ -95,11 +101,15 @@ class HogDetector(Detector):
         boxes, odds, heads, volume = np.zeros((0, 4)), np.zeros(0), np.zeros(0, bool), []
         for search, dense in zip(searches, scores, strict=True):
             found, belief, windows = self._examine(view, search, dense)
-            new = overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3  # a head adds nothing to a body that was seen
+            new = (
+                overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3
+            )  # a head adds nothing to a body that was seen
             boxes, odds = np.concatenate([boxes, found[new]]), np.concatenate([odds, belief[new]])
             heads = np.concatenate([heads, np.full(new.sum(), search.model.kind == "head")])
             volume.append(windows)
-        return Detections(boxes, 1 / (1 + np.exp(-odds)), heads, np.concatenate(volume) if view.dense else None, calibrated=True)
+        return Detections(
+            boxes, 1 / (1 + np.exp(-odds)), heads, np.concatenate(volume) if view.dense else None, calibrated=True
+        )
 
     def _examine(self, view: View, search: Search, scores: Array) -> tuple[Array, Array, Array]:
         """One model's people and their log odds, and (N, 5) boxes and log odds of all windows worth a thought."""
@@ -120,4 +130,5 @@ class HogDetector(Detector):
         belief = odds[likely][peaks] + support
         if self._settings.perspective and model.kind != "head":
             scene.perspective.learn(found[seen[likely][peaks] + support > _TEACHES])
-        return found[belief > _LEAST_PERSON], belief[belief > _LEAST_PERSON], np.column_stack([bodies, odds])[likely]
+        kept = np.flatnonzero(belief > _LEAST_PERSON)[:_MOST_PEOPLE]
+        return found[kept], belief[kept], np.column_stack([bodies, odds])[likely]

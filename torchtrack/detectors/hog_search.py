@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
@@ -43,8 +44,18 @@ class Search:
             first_y, last_y = highest.clip(first_y, last_y + 2 * CELL), lowest.clip(first_y - 2 * CELL, last_y)
         first_x, first_y = np.floor(first_x / CELL) * CELL, np.floor(first_y / CELL) * CELL
         across, down = (last_x - first_x) // CELL + 1, (last_y - first_y) // CELL + 1
-        columns = [0, levels[:, 1], levels[:, 0], first_x, first_y, across + model.weights.shape[1] - 1, down + len(model.weights) - 1]
-        return cls(model, size, np.column_stack(np.broadcast_arrays(*columns))[(across > 0) & (down > 0)].astype(np.int64))
+        columns: list[Any] = [
+            0,
+            levels[:, 1],
+            levels[:, 0],
+            first_x,
+            first_y,
+            across + model.weights.shape[1] - 1,
+            down + len(model.weights) - 1,
+        ]
+        return cls(
+            model, size, np.column_stack(np.broadcast_arrays(*columns))[(across > 0) & (down > 0)].astype(np.int64)
+        )
 
     @property
     def grids(self) -> Array:
@@ -56,7 +67,10 @@ class Search:
         grids = self.grids
         ends = grids.prod(1).cumsum()
         level = np.searchsorted(ends, windows, "right")
-        regions, (row, column) = self.regions[level], np.divmod(windows - (ends - grids.prod(1))[level], grids[level, 1])
+        regions, (row, column) = (
+            self.regions[level],
+            np.divmod(windows - (ends - grids.prod(1))[level], grids[level, 1]),
+        )
         regions[:, LEFT] += CELL * column
         regions[:, TOP] += CELL * row
         regions[:, [ROWS, COLUMNS]] = self.model.weights.shape[:2]
@@ -90,7 +104,9 @@ def _group(boxes: Array, weights: Array, same: float, rival: float, inside: floa
     return merged[:count], mass[:count], peaks[:count]
 
 
-def group(boxes: Array, scores: Array, floor: float, same: float = 0.55, rival: float = 0.35, inside: float = 0.75) -> tuple[Array, Array, Array]:
+def group(
+    boxes: Array, scores: Array, floor: float, same: float = 0.55, rival: float = 0.35, inside: float = 0.75
+) -> tuple[Array, Array, Array]:
     """Merge the windows around each peak into their weighted mean, which is finer than the search's steps.
 
     Returns the boxes, each one's peak window, and the sum of its windows' heights above `floor`.

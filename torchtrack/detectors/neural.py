@@ -26,7 +26,9 @@ class CallableDetector(Detector):
             try:
                 value = self._function(image)
                 detections = as_detections([] if value is None else value)
-                found.append(detections if self._threshold is None else detections.select(detections.scores >= self._threshold))
+                found.append(
+                    detections if self._threshold is None else detections.select(detections.scores >= self._threshold)
+                )
             except Exception as error:  # one camera's frame must not fail the others in its batch
                 found.append(error)
         return found
@@ -54,7 +56,9 @@ def torchvision_detector(spec: str, settings: DetectorSettings, device: Device) 
         try:
             model = models.get_model(name, weights="DEFAULT")
         except OSError as error:
-            raise InputError(f"cannot download {name} ({error}); use torchvision:{name}:FILE for local weights") from error
+            raise InputError(
+                f"cannot download {name} ({error}); use torchvision:{name}:FILE for local weights"
+            ) from error
         return TorchvisionDetector(model.eval().to(device.torch), settings)
     if not Path(file).is_file():
         raise InputError(f"cannot read {file}: no such file")

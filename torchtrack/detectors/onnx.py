@@ -35,7 +35,8 @@ class OnnxDetector(Detector):
             height, width = self._session.size
             anchors = len(_grid(self._session.size, (8, 16, 32)))
             raise InputError(
-                f"{path} has an unknown output layout, {', '.join(str(o.shape) for o in outputs)}; for a {width}x{height} "
+                f"{path} has an unknown output layout, {', '.join(str(o.shape) for o in outputs)}; for a "
+                f"{width}x{height} "
                 f"input expected YOLOX (1, {anchors}, 5 + classes), Ultralytics (1, 4 + classes, {anchors}), "
                 f"YOLOv5 (1, {3 * anchors}, 5 + classes) or end-to-end (1, N, 6)"
             )
@@ -57,7 +58,9 @@ class OnnxDetector(Detector):
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         height, width = self._session.size
-        padded = torch.nn.functional.pad(images, (0, width - images.shape[3], 0, height - images.shape[2]), value=_PADDING)
+        padded = torch.nn.functional.pad(
+            images, (0, width - images.shape[3], 0, height - images.shape[2]), value=_PADDING
+        )
         padded = padded.flip(1) if self._layout.startswith("yolox") else padded / 255  # YOLOX takes raw BGR
         found = []
         for image, view in zip(padded, views, strict=True):

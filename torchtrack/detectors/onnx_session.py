@@ -26,7 +26,9 @@ class Session:
         try:
             self._session = runtime.InferenceSession(str(path), options, [*providers, "CPUExecutionProvider"])
         except Exception as error:
-            raise InputError(f"{path} is not an ONNX model that onnxruntime can load: {str(error).splitlines()[0]}") from error
+            raise InputError(
+                f"{path} is not an ONNX model that onnxruntime can load: {str(error).splitlines()[0]}"
+            ) from error
         self._input, *others = self._session.get_inputs()
         shape = self._input.shape
         if others or len(shape) != 4 or 3 not in (shape[1], shape[3]) or self._input.type not in _TYPES:
@@ -34,7 +36,9 @@ class Session:
             raise InputError(f"{path} must take one batch of colour images, but its inputs are {found}")
         self._channels_last = shape[1] != 3
         sides = shape[1:3] if self._channels_last else shape[2:]
-        height, width = (side if isinstance(side, int) else default for side, default in zip(sides, default_size, strict=True))
+        height, width = (
+            side if isinstance(side, int) else default for side, default in zip(sides, default_size, strict=True)
+        )
         self.size = height, width
         self._batch = shape[0] if isinstance(shape[0], int) else 1
 

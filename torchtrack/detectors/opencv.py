@@ -54,17 +54,31 @@ class HOGDescriptor:
     def setSVMDetector(self, svmdetector: Any) -> None:
         values, size = np.array(svmdetector, np.float32).ravel(), self.getDescriptorSize()
         if len(values) not in (size, size + 1):
-            raise InputError(f"a detector for a {self.winSize} window has {size} or {size + 1} values, not {len(values)}")
-        self._svm = self._device.upload(values[:size].reshape(*self._blocks, FEATURES).transpose(1, 0, 2)), float(values[size:].sum())
+            raise InputError(
+                f"a detector for a {self.winSize} window has {size} or {size + 1} values, not {len(values)}"
+            )
+        self._svm = (
+            self._device.upload(values[:size].reshape(*self._blocks, FEATURES).transpose(1, 0, 2)),
+            float(values[size:].sum()),
+        )
 
     def compute(self, img: Array, winStride: Pair = (), padding: Pair = (), locations: Sequence[Pair] = ()) -> Array:
         """The descriptors of every window, or of those at `locations`, end to end."""
         image = self._upload(img)
-        corners = np.reshape(locations, (-1, 2)) if len(locations) else self._corners(img.shape[1::-1], winStride, padding)
+        corners = (
+            np.reshape(locations, (-1, 2)) if len(locations) else self._corners(img.shape[1::-1], winStride, padding)
+        )
         blocks = hog_blocks(image, self._regions(img.shape[1::-1], corners, 0))
         return self._device.download(blocks.view(len(corners), *self._blocks[::-1], FEATURES).transpose(1, 2).flatten())
 
-    def detect(self, img: Array, hitThreshold: float = 0, winStride: Pair = (), padding: Pair = (), searchLocations: Sequence[Pair] = ()) -> tuple[Any, Any]:
+    def detect(
+        self,
+        img: Array,
+        hitThreshold: float = 0,
+        winStride: Pair = (),
+        padding: Pair = (),
+        searchLocations: Sequence[Pair] = (),
+    ) -> tuple[Any, Any]:
         """The top-left corners and scores of the windows that reach `hitThreshold`."""
         image, size = self._upload(img), img.shape[1::-1]
         if len(searchLocations):
@@ -92,22 +106,34 @@ class HOGDescriptor:
         while scale > 1 and len(scales) < self.nlevels and (np.rint(size / (scales[-1] * scale)) >= self.winSize).all():
             scales.append(scales[-1] * scale)
         levels = self._scan(image, [np.rint(size / factor).astype(int) for factor in scales], winStride, padding)
-        hits = [np.c_[corners, np.tile(self.winSize, (len(scores), 1))][scores >= hitThreshold] for corners, scores in levels]
+        hits = [
+            np.c_[corners, np.tile(self.winSize, (len(scores), 1))][scores >= hitThreshold]
+            for corners, scores in levels
+        ]
         rectangles = np.rint(np.concatenate([found * factor for found, factor in zip(hits, scales, strict=True)]))
         weights = np.concatenate([scores[scores >= hitThreshold] for _, scores in levels])
-        rectangles, weights = _group(rectangles, weights, int(groupThreshold if finalThreshold is None else finalThreshold))
+        rectangles, weights = _group(
+            rectangles, weights, int(groupThreshold if finalThreshold is None else finalThreshold)
+        )
         corners, ends = rectangles[:, :2].clip(0), np.minimum(rectangles[:, :2] + rectangles[:, 2:], size)
         return _found(np.c_[corners, ends - corners][(ends > corners).all(1)], weights[(ends > corners).all(1)])
 
     def _upload(self, image: Array) -> torch.Tensor:
-        if not isinstance(image, np.ndarray) or image.dtype != np.uint8 or image.ndim < 2 or image.shape[2:] not in ((), (1,), (3,)):
+        if (
+            not isinstance(image, np.ndarray)
+            or image.dtype != np.uint8
+            or image.ndim < 2
+            or image.shape[2:] not in ((), (1,), (3,))
+        ):
             raise InputError("the image must be a uint8 array, (height, width) or (height, width, 3)")
         return self._device.upload(np.atleast_3d(image).transpose(2, 0, 1)[None, ::-1])
 
     def _axes(self, size: Any, stride: Pair, padding: Pair) -> list[Array]:
         """The x and the y of every window. Like OpenCV, it rounds padding up to the grid of blocks."""
         axes = []
-        for length, window, step, pad in zip(size, self.winSize, stride if any(stride) else (CELL, CELL), padding or (0, 0), strict=True):
+        for length, window, step, pad in zip(
+            size, self.winSize, stride if any(stride) else (CELL, CELL), padding or (0, 0), strict=True
+        ):
             if step < 1:
                 raise InputError(f"winStride must be positive, not {stride}")
             pad = max(pad, 0) + -max(pad, 0) % math.gcd(step, CELL)
@@ -128,7 +154,9 @@ class HOGDescriptor:
             raise InputError("there is no detector yet; call setSVMDetector first")
         return self._device.download(hog_scores(image, regions, *self._svm))
 
-    def _scan(self, image: torch.Tensor, sizes: Sequence[Any], stride: Pair, padding: Pair) -> list[tuple[Array, Array]]:
+    def _scan(
+        self, image: torch.Tensor, sizes: Sequence[Any], stride: Pair, padding: Pair
+    ) -> list[tuple[Array, Array]]:
         """Every level's window corners and scores. A stride finer than a cell takes one region per offset."""
         grids, pieces, regions = [], [], [self._regions((0, 0), [], 0)]
         for size in sizes:
@@ -157,7 +185,10 @@ def _group(rectangles: Array, weights: Array, least: int) -> tuple[Array, Array]
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
-    edges, reach = np.c_[rectangles[:, :2], rectangles[:, :2] + rectangles[:, 2:]], _SIMILAR * rectangles[:, 2:].sum(1) / 2
+    edges, reach = (
+        np.c_[rectangles[:, :2], rectangles[:, :2] + rectangles[:, 2:]],
+        _SIMILAR * rectangles[:, 2:].sum(1) / 2,
+    )
     near = KDTree(edges).query_ball_point(edges, reach + 1e-9, p=np.inf)
     i, j = np.repeat(np.arange(len(near)), [len(found) for found in near]), np.concatenate(near)
     similar = abs(edges[i] - edges[j]).max(1) <= np.minimum(reach[i], reach[j])
@@ -167,6 +198,8 @@ def _group(rectangles: Array, weights: Array, least: int) -> tuple[Array, Array]
     np.maximum.at(best, label, weights)
     means, best, votes = np.rint(sums / votes[:, None])[votes > least], best[votes > least], votes[votes > least]
     slack, corners, ends = np.rint(means[:, 2:] * _SIMILAR), means[:, :2], means[:, :2] + means[:, 2:]
-    inside = ((corners[:, None] >= corners - slack) & (ends[:, None] <= ends + slack)).all(2) & ~np.eye(len(means), dtype=bool)
+    inside = ((corners[:, None] >= corners - slack) & (ends[:, None] <= ends + slack)).all(2) & ~np.eye(
+        len(means), dtype=bool
+    )
     kept = ~(inside & ((votes > np.maximum(votes, 3)[:, None]) | (votes[:, None] < 3))).any(1)
     return means[kept], best[kept]

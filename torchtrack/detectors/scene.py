@@ -53,7 +53,9 @@ class Perspective:
         assert self._plane is not None
         terms = np.column_stack([np.column_stack([x, y]) / self._size[0] - self._centre, np.ones(len(x))])
         mean = terms @ self._plane
-        return mean * self._size[0], np.sqrt((self._spread * mean) ** 2 + (terms @ self._doubt * terms).sum(1)) * self._size[0]
+        return mean * self._size[0], np.sqrt(
+            (self._spread * mean) ** 2 + (terms @ self._doubt * terms).sum(1)
+        ) * self._size[0]
 
     def surprise(self, boxes: Array) -> Array:
         """How many deviations each box's height is from the expected one."""
@@ -98,7 +100,9 @@ class Foreground:
     def evidence(self, boxes: Array) -> Array:
         """Log odds that each box is a person: change should fill its core, and stop at its top and bottom."""
         size, corner = np.tile(boxes[:, 2:] - boxes[:, :2], 2), np.tile(boxes[:, :2], 2)
-        parts = np.array([[0.2, 0.05, 0.8, 0.5], [0.15, 0.5, 0.85, 0.95], [0.2, -0.2, 0.8, -0.03], [0.2, 1.03, 0.8, 1.2]])
+        parts = np.array(
+            [[0.2, 0.05, 0.8, 0.5], [0.15, 0.5, 0.85, 0.95], [0.2, -0.2, 0.8, -0.03], [0.2, 1.03, 0.8, 1.2]]
+        )
         trunk, legs, above, below = self._share((corner + parts[:, None] * size).reshape(-1, 4)).reshape(4, -1)
         return self._trust * (3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2)
 
@@ -109,7 +113,9 @@ class Foreground:
         limit = np.tile(np.subtract(self._sums.shape, 1)[::-1], 2)
         left, top, right, bottom = np.rint(boxes * limit / np.tile(self._size[::-1], 2)).clip(0, limit).astype(int).T
         sums = self._sums
-        return (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]) / np.maximum((right - left) * (bottom - top), 1)
+        return (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]) / np.maximum(
+            (right - left) * (bottom - top), 1
+        )
 
 
 def _median(images: list[Array]) -> Array:

@@ -22,7 +22,6 @@ LAYOUTS = {"body": ((128, 64), 16.0, 112.0), "head": ((48, 48), 9.0, 26.0)}
 _PENALTY = 0.01  # C
 _NEGATIVES = 25_000  # per round
 _STEP = 1.19
-_MISSED = 0.2  # the share of positives that score under the threshold
 
 
 def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENALTY) -> tuple[Array, float]:
@@ -37,9 +36,13 @@ def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENA
         slack = (1 - labels * (features @ weights + theta[-1])).clamp(min=0)
         pull = -2 * penalty * slack * labels
         gradient = torch.cat([weights + pull @ features, pull.sum()[None]])
-        return 0.5 * theta[:-1] @ theta[:-1] + penalty * float(slack.double().square().sum()), gradient.double().cpu().numpy()
+        return 0.5 * theta[:-1] @ theta[:-1] + penalty * float(
+            slack.double().square().sum()
+        ), gradient.double().cpu().numpy()
 
-    theta = minimize(objective, np.zeros(features.shape[1] + 1), jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
+    theta = minimize(
+        objective, np.zeros(features.shape[1] + 1), jac=True, method="L-BFGS-B", options={"maxiter": 200}
+    ).x
     return theta[:-1].astype(np.float32), float(theta[-1] - theta[:-1] @ centre.cpu().numpy())
 
 
@@ -53,21 +56,34 @@ def _positives(model: HogModel, example: Example, random: np.random.Generator, d
     scale = (model.box[3] - model.box[1]) / heights(boxes) * (1 + 0.04 * offsets[0])
     centre, top = (boxes[:, 0] + boxes[:, 2]) / 2 + 3 * offsets[1] / scale, boxes[:, 1] + 3 * offsets[2] / scale
     regions = [
-        [flipped, width * scale, height * scale, x * scale - model.window[1] / 2, top * scale - model.box[1], *model.weights.shape[1::-1]]
+        [
+            flipped,
+            width * scale,
+            height * scale,
+            x * scale - model.window[1] / 2,
+            top * scale - model.box[1],
+            *model.weights.shape[1::-1],
+        ]
         for flipped, x in enumerate((centre, width - centre))
     ]
-    table = np.rint(np.concatenate([np.column_stack(np.broadcast_arrays(*columns)) for columns in regions])).astype(np.int64)
+    table = np.rint(np.concatenate([np.column_stack(np.broadcast_arrays(*columns)) for columns in regions])).astype(
+        np.int64
+    )
     blocks = hog_blocks(device.stack([example.image, example.image[..., ::-1]]), torch.from_numpy(table))
     return blocks.view(len(table), model.weights.size)
 
 
-def _negatives(model: HogModel, example: Example, most: int, random: np.random.Generator, device: Device) -> torch.Tensor:
+def _negatives(
+    model: HogModel, example: Example, most: int, random: np.random.Generator, device: Device
+) -> torch.Tensor:
     """Windows on no object that come within the margin, worst first; for an untrained model, any."""
     size, tall = example.image.shape[1:], model.box[3] - model.box[1]
     search = Search.over(model, size, ladder(tall * random.uniform(0.75, 0.9), size[0] * tall / model.window[0], _STEP))
     image = device.stack([example.image])
     if model.weights.any():
-        scores = device.download(hog_scores(image, torch.from_numpy(search.regions), device.upload(model.weights), model.bias))
+        scores = device.download(
+            hog_scores(image, torch.from_numpy(search.regions), device.upload(model.weights), model.bias)
+        )
     else:
         scores = random.random(search.grids.prod(1).sum())
     windows = np.argsort(-scores, kind="stable")[: min((scores > -1).sum(), 50 * most + 200)]
@@ -76,7 +92,9 @@ def _negatives(model: HogModel, example: Example, most: int, random: np.random.G
     return hog_blocks(image, torch.from_numpy(regions)).view(len(regions), model.weights.size)
 
 
-def train(examples: Sequence[Example], kind: str, rounds: int, seed: int, device: Device, say: Callable[[str], None]) -> HogModel:
+def train(
+    examples: Sequence[Example], kind: str, rounds: int, seed: int, device: Device, say: Callable[[str], None]
+) -> HogModel:
     """Fit to random negatives, then `rounds` more times with the hard ones added."""
     (height, width), top, bottom = LAYOUTS[kind]
     boxes = np.concatenate([example.boxes[example.usable] for example in examples])
@@ -96,6 +114,6 @@ def train(examples: Sequence[Example], kind: str, rounds: int, seed: int, device
         weights, bias = fit_svm(features, labels)
         model = dataclasses.replace(model, weights=weights.reshape(blank.shape), bias=bias)
         say(f"round {number}: {positives} positives, {len(found)} new {'hard ' if number else ''}negatives")
-    # Negatives outnumber positives and push all scores down, so the even bet is set from the positives' own.
+    # Negatives outnumber positives and push all scores down, so the even bet is a typical positive's score.
     scores = device.download(features[:positives] @ device.upload(weights)) + bias
-    return dataclasses.replace(model, threshold=round(float(np.quantile(scores, _MISSED)), 3))
+    return dataclasses.replace(model, threshold=round(float(np.median(scores)), 3))

@@ -28,18 +28,24 @@ if TYPE_CHECKING:
     from .engine import Engine
 
 _HEAD_START = 0.25  # seconds of a file that flow runs ahead while the detector works
-_CHUNK = 0.08  # results become final in runs of this share of the latency: smoothing a run costs little more than a frame
+_CHUNK = (
+    0.08  # results become final in runs of this share of the latency: smoothing a run costs little more than a frame
+)
 
 
 class Camera:
-    def __init__(self, engine: "Engine", config: Config, fps: float, name: str, size: Size | None, phase: float | None) -> None:
+    def __init__(
+        self, engine: "Engine", config: Config, fps: float, name: str, size: Size | None, phase: float | None
+    ) -> None:
         """`phase` staggers a live camera's detections. None marks a file, whose results must not depend on timing."""
         self._engine, self._config, self._live = engine, config, phase is not None
         self._detector, self._thread = engine.detector(config)
         self._embedder = engine.embedder(config)
         calibration = None if config.calibration is None else read_calibration(config.calibration)
         self.calibration = calibration
-        self.heads = config.boxes == "head" or (config.boxes is None and self._detector is not None and self._detector.heads)
+        self.heads = config.boxes == "head" or (
+            config.boxes is None and self._detector is not None and self._detector.heads
+        )
         self.window = Window(fps)
         self.window.size = size
         self.method = create(config, self.window, calibration)
@@ -103,7 +109,9 @@ class Camera:
         if window.size and not self._view:
             self._view = View(window.size, self.calibration, self.method.dense)
         if picture and not self.flow and (self.method.follows or self._novelty) and self._config.flow.enabled:
-            self.flow = Flow(window, self._engine.arena(window.size or picture.size), self._config.flow, bool(self._novelty))
+            self.flow = Flow(
+                window, self._engine.arena(window.size or picture.size), self._config.flow, bool(self._novelty)
+            )
             self.method.flow = self.flow
         offset = window.frames.rows["offset"][-1].copy() if len(window.frames) else 0
         zoom = np.divide(picture.size, window.size)[::-1] if picture and window.size else 1
@@ -119,7 +127,9 @@ class Camera:
         detector, thread = (self._detector, self._thread) if given is None else (None, None)
         picture = frame.picture.kept() if thread and frame.picture else frame.picture
         describer = self.method.describer
-        future = yield Examine(number, frame.time, picture, self._view, self._screen, given, detector, thread, describer, self._embedder)
+        future = yield Examine(
+            number, frame.time, picture, self._view, self._screen, given, detector, thread, describer, self._embedder
+        )
         self._pending.append((math.inf if self._live else frame.time + self._head_start * bool(thread), future))
 
     def _absorb(self, now: float, advanced: bool = True) -> Step:

@@ -28,7 +28,7 @@ class Engine:
         self._embedders: dict[Hashable, Embedder] = {}
         self._arenas: weakref.WeakValueDictionary[Size, Arena] = weakref.WeakValueDictionary()
 
-    def detector(self, config: Config) -> tuple[Detector, DetectorThread] | tuple[None, None]:
+    def detector(self, config: Config) -> tuple[Detector | None, DetectorThread | None]:
         if config.detector is None:
             return None, None
         key = (_identity(config.detector), config.detection)

@@ -15,9 +15,9 @@ from ..errors import InputError
 from ..geometry.calibration_files import read_calibration
 from ..io.files import open_path
 from ..io.live import MAX_WAIT, LiveSource
+from ..io.locations import is_url, is_webcam, redact
 from ..io.pictures import Frame
 from ..io.sink import Outlet, Sink
-from ..io.locations import is_url, is_webcam, redact
 from ..io.source import Blank, Source
 from ..results import Result
 from .batching import Step
@@ -53,7 +53,17 @@ def is_live(spec: object, config: Config) -> bool:
 
 
 class Feed:
-    def __init__(self, engine: Engine, name: str, spec: Any, config: Config, sinks: Sinks | None, phase: float, patient: bool, wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        name: str,
+        spec: Any,
+        config: Config,
+        sinks: Sinks | None,
+        phase: float,
+        patient: bool,
+        wake: Callable[[], None],
+    ) -> None:
         """Opens and checks everything that can be checked before the first frame."""
         if not isinstance(spec, str | int | os.PathLike | None):
             raise InputError(f"a source is a path, a URL or a webcam's number, not {type(spec).__name__}")
@@ -71,7 +81,7 @@ class Feed:
         elif is_live(spec, config):
             self._source = LiveSource(spec, name, config.fps, gpu, patient, wake)
         else:
-            self._source = open_path(Path(spec), config.fps, gpu)
+            self._source = open_path(Path(str(spec)), config.fps, gpu)
         try:
             self._config = self._prepare(spec, config)
         except BaseException:
@@ -129,8 +139,13 @@ class Feed:
             self._keep_up(now, now - arrival)
         if self.camera is None:
             phase = self._phase if self.live else None
-            self.camera, self._started = Camera(self._engine, self._config, self._source.fps, self.name, self._source.size, phase), now
-            self.outlet = Outlet(self._sinks(self.camera, frame) if self._sinks else (), self._config.latency * self._source.fps)
+            self.camera, self._started = (
+                Camera(self._engine, self._config, self._source.fps, self.name, self._source.size, phase),
+                now,
+            )
+            self.outlet = Outlet(
+                self._sinks(self.camera, frame) if self._sinks else (), self._config.latency * self._source.fps
+            )
         self.outlet.hold(frame)
         self._arrivals.append(arrival)
         self._heard, self.stats.frames = now, self.stats.frames + 1
@@ -141,7 +156,9 @@ class Feed:
         assert isinstance(self._source, LiveSource)
         if self.camera and now - self._adjusted > 0.1:
             schedule, self._adjusted = self.camera.schedule, now
-            schedule.relief = min(schedule.relief * 1.5, _MOST_RELIEF) if waited > _BEHIND else max(schedule.relief * 0.97, 1.0)
+            schedule.relief = (
+                min(schedule.relief * 1.5, _MOST_RELIEF) if waited > _BEHIND else max(schedule.relief * 0.97, 1.0)
+            )
             if waited > _BEHIND or self.camera.detector_busy:
                 self._warn("cannot keep up; detecting less often", now)
         if self._source.dropped > self.stats.dropped:
@@ -176,7 +193,9 @@ class Feed:
             self.camera.close()
         if self._recorded and state == "finished":
             self._recorded.check_length(self.camera.window.frames.rows["index"][-1] + 1 if self.camera else 0)
-        complete = state == "finished" or (state == "stopped" and isinstance(self._source, LiveSource) and not self._source.finite)
+        complete = state == "finished" or (
+            state == "stopped" and isinstance(self._source, LiveSource) and not self._source.finite
+        )
         try:
             self.outlet.close(complete)
             self.stats.complete = complete

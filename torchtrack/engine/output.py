@@ -50,11 +50,19 @@ class Reporter:
         if self._heads:
             boxes = body_to_head(boxes, self._calibration)
         floats = [boxes * np.tile(frames["zoom"][frame], 2), values[:, 6], *world]
-        columns = [identities[track[shown]], *(column.astype(np.float32) for column in floats)]
+        columns = {
+            name: rows.astype(np.float32)
+            for name, rows in zip(("boxes", "scores", "ground", "speeds"), floats, strict=False)
+        }
+        columns["ids"] = identities[track[shown]]
         bounds = np.searchsorted(frame, np.arange(len(frames) + 1)).tolist()
         return [
-            Result(index, time, *(torch.from_numpy(column[a:b]) for column in columns), camera=self._name)  # type: ignore[misc]
-            for index, time, a, b in zip(frames["index"].tolist(), frames["time"].tolist(), bounds, bounds[1:], strict=False)
+            Result(
+                index, time, camera=self._name, **{name: torch.from_numpy(rows[a:b]) for name, rows in columns.items()}
+            )
+            for index, time, a, b in zip(
+                frames["index"].tolist(), frames["time"].tolist(), bounds, bounds[1:], strict=False
+            )
         ]
 
     def _typical(self, shapes: Array) -> Array:

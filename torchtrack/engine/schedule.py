@@ -12,7 +12,9 @@ class Schedule:
         """`phase`, from 0 to 1, delays the first detection by that share of a period."""
         self._every, self._slack = config.detect_every, 0.5 / fps
         self.adaptive = config.detect_budget is not None
-        self._period = self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)
+        self._period = (
+            self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)
+        )
         self._first, self._phase = round(phase * (self._every or 0)), phase
         self._last = -math.inf
         self._credit, self._credited = 1.0, math.nan

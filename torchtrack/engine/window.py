@@ -51,7 +51,9 @@ class Scan:
         return len(self.boxes)
 
     def select(self, keep: Array) -> "Scan":
-        columns = {name: getattr(self, name) for name in ("boxes", "scores", "heads", "looks", "embeddings", "confidence")}
+        columns = {
+            name: getattr(self, name) for name in ("boxes", "scores", "heads", "looks", "embeddings", "confidence")
+        }
         return replace(self, **{name: column[keep] for name, column in columns.items() if column is not None})
 
 

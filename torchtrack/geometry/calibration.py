@@ -98,7 +98,9 @@ class Pinhole(Calibration):
 class Tsai(Pinhole):
     """Tsai's model, whose radial term maps distorted sensor coordinates to undistorted ones."""
 
-    def __init__(self, focal: float, kappa: float, centre: Array, pitch: Array, rotation: Array, translation: Array) -> None:
+    def __init__(
+        self, focal: float, kappa: float, centre: Array, pitch: Array, rotation: Array, translation: Array
+    ) -> None:
         super().__init__(np.diag([focal, focal, 1]), np.zeros(4), rotation, translation)
         self._focal, self._kappa, self._principal, self._pitch = focal, kappa, centre, pitch
 

@@ -111,8 +111,8 @@ def _opencv(text: str, path: Path) -> Calibration:
         if part not in parts or len(parts[part]) not in sizes:
             raise InputError(f"the calibration needs {part} with {' or '.join(map(str, sizes))} values")
     matrix, distortion, rotation, translation = (parts[part] for part in _OPENCV)
-    rotation = cv2.Rodrigues(rotation)[0] if len(rotation) == 3 else rotation.reshape(3, 3)
-    return Pinhole(matrix.reshape(3, 3), distortion, rotation, translation)
+    turned = cv2.Rodrigues(rotation)[0] if len(rotation) == 3 else rotation.reshape(3, 3)
+    return Pinhole(matrix.reshape(3, 3), distortion, turned, translation)
 
 
 def _ground_points(values: Mapping[str, Any]) -> Calibration:

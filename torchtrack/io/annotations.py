@@ -66,7 +66,9 @@ def read_annotations(file: str | os.PathLike[str], heads: bool = False) -> Annot
 
 def _our_csv(text: str, path: Path) -> Array:
     text = text.lstrip()
-    reader = csv.DictReader(io.StringIO(text), delimiter=separator_of(text.partition("\n")[0]) or " ", skipinitialspace=True)
+    reader = csv.DictReader(
+        io.StringIO(text), delimiter=separator_of(text.partition("\n")[0]) or " ", skipinitialspace=True
+    )
     rows = []
     try:
         for row in reader:
@@ -91,7 +93,9 @@ def _mot(rows: Array, header: list[str], lines: Array, path: Path) -> Annotation
             f"{path} has {rows.shape[1]} columns; MOT rows have 6 to 10: frame, id, left, top, width, height, score"
         )
     if len(header) > 5 and "frame" in "".join(header[1:]) and "frame" not in header[0]:
-        raise InputError(f"{path} has columns {', '.join(header[:6])}; MOT rows start frame, id, left, top, width, height")
+        raise InputError(
+            f"{path} has columns {', '.join(header[:6])}; MOT rows start frame, id, left, top, width, height"
+        )
     if (short := np.isnan(rows[:, 5:]).all(1)).any():
         raise InputError(f"{path}, line {lines[short][0]}: fewer than 6 columns; is the file cut short?")
     table = np.c_[rows[:, :4], rows[:, 2:4] + rows[:, 4:6], rows[:, 6] if rows.shape[1] > 6 else np.ones(len(rows))]
@@ -106,7 +110,9 @@ def _checked(table: Array, lines: Array | None, path: Path, from_zero: bool = Fa
     frames = table[:, 0]
     if (bad := ~((frames >= 0) & (frames <= limits.FRAME_NUMBER) & (frames == np.floor(frames)))).any():
         where = "" if lines is None else f", line {lines[bad][0]}"
-        raise InputError(f"{path}{where}: frame {frames[bad][0]:g} is not a whole number from 0 to {limits.FRAME_NUMBER}")
+        raise InputError(
+            f"{path}{where}: frame {frames[bad][0]:g} is not a whole number from 0 to {limits.FRAME_NUMBER}"
+        )
     table = table[np.argsort(frames, kind="stable")]
     from_zero = from_zero or 0 in frames
     numbers = table[:, 0].astype(np.int64) - (not from_zero)
@@ -153,7 +159,10 @@ def _json_lines(text: str, path: Path) -> Array:
             frame = json.loads(line)
             version = frame["version"]
             if version == FORMAT_VERSION:
-                rows += [np.array([frame["frame"], p["id"], *p["box"], p["score"]], float).reshape(7) for p in frame["people"]]
+                rows += [
+                    np.array([frame["frame"], p["id"], *p["box"], p["score"]], float).reshape(7)
+                    for p in frame["people"]
+                ]
         except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise InputError(f"{path}, line {number}: not a torchtrack JSON Lines record") from error
         _check_version(version, path)

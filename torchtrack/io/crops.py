@@ -33,7 +33,16 @@ class Crops(Sink):
 
     needs_pixels = True
 
-    def __init__(self, folder: Path, fps: float, part: str, heads: bool, calibration: Calibration | None, memory: float, blur: bool) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        fps: float,
+        part: str,
+        heads: bool,
+        calibration: Calibration | None,
+        memory: float,
+        blur: bool,
+    ) -> None:
         self._folder, self._fps, self._part, self._memory, self._blur = folder, fps, part, memory, blur
         self._heads, self._calibration = heads, calibration
         self._clips: dict[int, tuple[Encoder, float, float]] = {}  # with its first and latest time

@@ -25,7 +25,15 @@ def colour(identity: int) -> tuple[int, ...]:
 
 
 def polyline(image: Array, points: Array, tint: tuple[int, ...], thickness: int, closed: bool = False) -> None:
-    cv2.polylines(image, [np.rint(np.clip(points, -1e6, 1e6) * 2**_SHIFT).astype(np.int32)], closed, tint, thickness, cv2.LINE_AA, _SHIFT)
+    cv2.polylines(
+        image,
+        [np.rint(np.clip(points, -1e6, 1e6) * 2**_SHIFT).astype(np.int32)],
+        closed,
+        tint,
+        thickness,
+        cv2.LINE_AA,
+        _SHIFT,
+    )
 
 
 def hide_heads(image: Array, boxes: Array, heads: bool) -> None:
@@ -33,7 +41,9 @@ def hide_heads(image: Array, boxes: Array, heads: bool) -> None:
     for left, top, right, bottom in boxes.tolist():
         size = (bottom - top) / (1 if heads else HEADS_PER_BODY)
         reach, centre = max(size, (right - left) / 2), (left + right) / 2
-        x0, y0, x1, y1 = (max(round(value), 0) for value in (centre - reach, top - 0.5 * size, centre + reach, top + 1.5 * size))
+        x0, y0, x1, y1 = (
+            max(round(value), 0) for value in (centre - reach, top - 0.5 * size, centre + reach, top + 1.5 * size)
+        )
         if (patch := image[y0:y1, x0:x1]).size:
             coarse = cv2.resize(patch, (4, 4), interpolation=cv2.INTER_AREA)
             patch[:] = cv2.resize(coarse, patch.shape[1::-1], interpolation=cv2.INTER_NEAREST)
@@ -44,7 +54,9 @@ class Annotated(Sink):
 
     needs_pixels = True
 
-    def __init__(self, path: Path | None, fps: float, config: Config, heads: bool, blur: bool, show: Callable[[], None] | None) -> None:
+    def __init__(
+        self, path: Path | None, fps: float, config: Config, heads: bool, blur: bool, show: Callable[[], None] | None
+    ) -> None:
         """`show`, if given, opens a window, and is called when q or Escape is pressed in it."""
         self._encoder = Encoder(path, fps) if path else None
         self._config, self._heads, self._blur, self._quit = config, heads, blur, show
@@ -77,12 +89,16 @@ class Annotated(Sink):
         for identity, (left, top, right, bottom) in zip(result.ids.tolist(), boxes.tolist(), strict=True):
             tint = colour(identity)
             polyline(image, np.array(self._trails[identity])[:, 1:], tint, thickness)
-            polyline(image, np.array([[left, top], [right, top], [right, bottom], [left, bottom]]), tint, thickness, True)
+            polyline(
+                image, np.array([[left, top], [right, top], [right, bottom], [left, bottom]]), tint, thickness, True
+            )
             scale = 0.25 + 0.17 * thickness
             (width, height), _ = cv2.getTextSize(str(identity), cv2.FONT_HERSHEY_SIMPLEX, scale, 1)
             x, y = max(round(left), 0), max(round(top), height + 4)
             cv2.rectangle(image, (x, y - height - 4), (x + width + 4, y), tint, cv2.FILLED)
-            cv2.putText(image, str(identity), (x + 2, y - 2), cv2.FONT_HERSHEY_SIMPLEX, scale, (0, 0, 0), 1, cv2.LINE_AA)
+            cv2.putText(
+                image, str(identity), (x + 2, y - 2), cv2.FONT_HERSHEY_SIMPLEX, scale, (0, 0, 0), 1, cv2.LINE_AA
+            )
         return image
 
     def close(self, complete: bool) -> None:

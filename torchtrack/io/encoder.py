@@ -35,7 +35,9 @@ class Encoder:
         image = cv2.copyMakeBorder(image, 0, image.shape[0] % 2, 0, image.shape[1] % 2, cv2.BORDER_REPLICATE)
         if not self._started:
             self._started, (self._stream.height, self._stream.width) = True, image.shape[:2]
-        frame = av.VideoFrame.from_ndarray(image, "bgr24").reformat(self._stream.width, self._stream.height, "yuv420p")
+        frame = av.VideoFrame.from_ndarray(image.astype("u1", copy=False), "bgr24").reformat(
+            self._stream.width, self._stream.height, "yuv420p"
+        )
         frame.pts = self._tick = max(round(time * _TICKS), self._tick + 1)
         frame.time_base = Fraction(1, _TICKS)
         self._mux(frame)

@@ -36,7 +36,10 @@ def _video(path: Path, fps: float | None, gpu: int | None) -> Source:
 
 def sequence_info(folder: Path) -> dict[str, float]:
     """The numbers in `seqinfo.ini`, under their lower-cased names."""
-    path, parser = folder / "seqinfo.ini", configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes="#;")
+    path, parser = (
+        folder / "seqinfo.ini",
+        configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes="#;"),
+    )
     try:
         parser.read_string("\n".join(line.strip() for line in read_text(path, names_matter=False).split("\n")))
     except configparser.Error as error:
@@ -44,7 +47,12 @@ def sequence_info(folder: Path) -> dict[str, float]:
     values = {key: value for section in parser.values() for key, value in section.items()}
     info = {}
     sides = limits.FRAME_SIDE
-    for key, most in (("frameRate", limits.FPS), ("seqLength", limits.FRAME_NUMBER), ("imWidth", sides), ("imHeight", sides)):
+    for key, most in (
+        ("frameRate", limits.FPS),
+        ("seqLength", limits.FRAME_NUMBER),
+        ("imWidth", sides),
+        ("imHeight", sides),
+    ):
         if (text := values.get(key.lower())) is not None:
             try:
                 number = float(text.strip("\"'").replace(",", "." if key == "frameRate" else ","))

@@ -11,8 +11,8 @@ from pathlib import Path
 from ..errors import InputError
 from ..limits import check_frame
 from .files import open_path
-from .pictures import ArrayPicture, DecodedPicture, Frame, Picture
 from .locations import is_url, is_webcam, redact
+from .pictures import ArrayPicture, DecodedPicture, Frame, Picture
 from .source import DEFAULT_FPS
 
 log = logging.getLogger("torchtrack")
@@ -27,7 +27,8 @@ class Clock:
     """Turns timestamps that may stall, wrap or restart into a time that only rises."""
 
     def __init__(self) -> None:
-        self._time, self._stamp, self._arrival = 0.0, 0.0, None
+        self._time = self._stamp = 0.0
+        self._arrival: float | None = None
 
     def __call__(self, stamp: float | None, arrival: float, fps: float) -> float:
         if self._arrival is not None:
@@ -43,9 +44,24 @@ class Clock:
 class LiveSource:
     """A stream, a webcam, or a file played at its own speed."""
 
-    def __init__(self, spec: str | int | Path, name: str, fps: float | None, gpu: int | None, patient: bool, wake: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        spec: object,
+        name: str,
+        fps: float | None,
+        gpu: int | None,
+        patient: bool,
+        wake: Callable[[], None],
+    ) -> None:
         """A `patient` source keeps trying even if it has never connected. `wake` is called with each frame."""
-        self._spec, self._name, self._given_fps, self._gpu, self._patient, self._wake = spec, name, fps, gpu, patient, wake
+        self._spec, self._name, self._given_fps, self._gpu, self._patient, self._wake = (
+            spec,
+            name,
+            fps,
+            gpu,
+            patient,
+            wake,
+        )
         self._file = None if is_url(spec) or is_webcam(spec) else open_path(Path(str(spec)), fps, gpu)
         self.fps = self._file.fps if self._file else fps or DEFAULT_FPS
         self.size = self._file.size if self._file else None

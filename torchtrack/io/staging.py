@@ -54,7 +54,9 @@ class LineFile:
         except OSError as error:
             with contextlib.suppress(OSError):
                 self._file.truncate(self._length)
-            raise InputError(f"cannot write {self._path}: {error.strerror}; the rows so far are in {partial(self._path)}") from error
+            raise InputError(
+                f"cannot write {self._path}: {error.strerror}; the rows so far are in {partial(self._path)}"
+            ) from error
         self._length = self._file.tell()
 
     def close(self, complete: bool) -> None:

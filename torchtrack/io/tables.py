@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 
 from ..errors import InputError
 
-_NUMBER = re.compile(r"""^[\s"']*[-+−]?(\d|[.,]\d|nan\b|inf\b)""", re.IGNORECASE)
+_NUMBER = re.compile(r"""^[\s"']*[-+\u2212]?(\d|[.,]\d|nan\b|inf\b)""", re.IGNORECASE)
 _PREAMBLE = 10  # lines of title and header, at most
 
 
@@ -30,7 +30,7 @@ def separator_of(line: str) -> str | None:
 
 
 def _row(line: str, separator: str | None) -> list[float]:
-    cells = split(line.replace("−", "-"), separator)
+    cells = split(line.replace("\N{MINUS SIGN}", "-"), separator)
     return [float(cell if separator == "," else cell.replace(",", ".")) for cell in cells]
 
 
@@ -41,7 +41,11 @@ def _is_data(line: str) -> bool:
 
 def read_numbers(text: str, path: Path) -> tuple[Array, list[str], Array]:
     """Returns the rows, padded with NaN; the lower-cased header, if any; and each row's line number."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\"\xa0") and line.lstrip()[:1] not in ("", "#")]
+    lines = [
+        (n, line)
+        for n, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;"\xa0') and line.lstrip()[:1] not in ("", "#")
+    ]
     first = next((i for i, (_, line) in enumerate(lines[:_PREAMBLE]) if _is_data(line)), len(lines))
     header = split(lines[first - 1][1].lower(), separator_of(lines[first - 1][1])) if first else []
     if first == len(lines):

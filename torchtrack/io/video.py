@@ -58,7 +58,9 @@ def deinterlaced(frames: Iterator[Any]) -> Iterator[Any]:
             yield from _drain(graph, None)
             graph, layout = av.filter.Graph() if wanted else None, wanted
             if graph:
-                source = graph.add_buffer(width=frame.width, height=frame.height, format=frame.format, time_base=frame.time_base)
+                source = graph.add_buffer(
+                    width=frame.width, height=frame.height, format=frame.format, time_base=frame.time_base
+                )
                 graph.link_nodes(source, graph.add("yadif"), graph.add("buffersink")).configure()
         yield from _drain(graph, frame) if graph else [frame]
     yield from _drain(graph, None)
@@ -131,7 +133,10 @@ class VideoFile(Source):
                     time = frame.time - origin
                 else:
                     origin = frame.time - time
-            if abs(time * self.fps - round(time * self.fps)) < 0.0011 * self.fps and round(time * self.fps) / self.fps > last:
+            if (
+                abs(time * self.fps - round(time * self.fps)) < 0.0011 * self.fps
+                and round(time * self.fps) / self.fps > last
+            ):
                 time = round(time * self.fps) / self.fps  # containers round to milliseconds
                 if self._damaged:  # keep frame numbers true across a hole
                     index = max(index, round(time * self.fps))
@@ -146,7 +151,9 @@ class VideoFile(Source):
             with contextlib.suppress(ValueError):
                 declared = sum(float(part) * 60**n for n, part in enumerate(clock.split(":")[::-1]))
         short = declared is not None and declared - stamp > 0.2 + 3 / self.fps
-        return short or (self._container.format.name == "avi" and stream.frames / self.fps - max(stamp, count / self.fps) > 0.2)
+        return short or (
+            self._container.format.name == "avi" and stream.frames / self.fps - max(stamp, count / self.fps) > 0.2
+        )
 
     def close(self) -> None:
         self._container.close()

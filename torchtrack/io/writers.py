@@ -20,7 +20,9 @@ def mot_lines(result: Result) -> str:
     lines = []
     for _, frame, _, identity, left, top, right, bottom, score, x, y, _ in rows(result):
         world = "-1,-1,-1" if math.isnan(x) else f"{x:.3f},{y:.3f},0"
-        lines.append(f"{frame},{identity},{left:.2f},{top:.2f},{right - left:.2f},{bottom - top:.2f},{score:.3f},{world}\n")
+        lines.append(
+            f"{frame},{identity},{left:.2f},{top:.2f},{right - left:.2f},{bottom - top:.2f},{score:.3f},{world}\n"
+        )
     return "".join(lines)
 
 
@@ -29,15 +31,24 @@ def _rounded(row: tuple) -> list[float | None]:
 
 
 def _csv_lines(result: Result) -> str:
-    return csv_text([cell(row[0]), row[1], round(row[2], 4), row[3], *_rounded(row), FORMAT_VERSION] for row in rows(result))
+    return csv_text(
+        [cell(row[0]), row[1], round(row[2], 4), row[3], *_rounded(row), FORMAT_VERSION] for row in rows(result)
+    )
 
 
 def _json_line(result: Result) -> str:
     people = []
     for row in rows(result):
         *box, score, x, y, speed = _rounded(row)
-        people.append({"id": row[3], "box": box, "score": score} | ({} if x is None else {"ground": [x, y], "speed": speed}))
-    frame = {"version": FORMAT_VERSION, "camera": result.camera, "frame": result.index + 1, "time": round(result.time, 4)}
+        people.append(
+            {"id": row[3], "box": box, "score": score} | ({} if x is None else {"ground": [x, y], "speed": speed})
+        )
+    frame = {
+        "version": FORMAT_VERSION,
+        "camera": result.camera,
+        "frame": result.index + 1,
+        "time": round(result.time, 4),
+    }
     return json.dumps(frame | {"people": people}, ensure_ascii=False) + "\n"
 
 

@@ -83,9 +83,18 @@ def _absolute(job: Job) -> Job:
         is_file = isinstance(value, str | Path) and not is_url(value) and os.path.exists(value)
         return os.path.abspath(value) if is_file else value
 
-    inputs = {name: anchored(getattr(job.config, name)) for name in ("detector", "embedder", "detections", "calibration")}
-    outputs = {name: value.absolute() for name, value in vars(job.outputs).items() if isinstance(value, Path)}
-    return Job(job.name, anchored(job.source), dataclasses.replace(job.config, **inputs), dataclasses.replace(job.outputs, **outputs))
+    inputs = {
+        name: anchored(getattr(job.config, name)) for name in ("detector", "embedder", "detections", "calibration")
+    }
+    outputs: dict[str, Any] = {
+        name: value.absolute() for name, value in vars(job.outputs).items() if isinstance(value, Path)
+    }
+    return Job(
+        job.name,
+        anchored(job.source),
+        dataclasses.replace(job.config, **inputs),
+        dataclasses.replace(job.outputs, **outputs),
+    )
 
 
 def _connect(address: str) -> Any:
@@ -106,13 +115,20 @@ def _connect(address: str) -> Any:
     return ray
 
 
-def run(address: str, jobs: Sequence[Job], batch: int, stop: threading.Event, watch: local.Watcher) -> dict[str, Outcome]:
+def run(
+    address: str, jobs: Sequence[Job], batch: int, stop: threading.Event, watch: local.Watcher
+) -> dict[str, Outcome]:
     ray = _connect(address)
     try:
         resources = ray.cluster_resources()
-        gpus, cpus = int(resources.get("GPU", 0)) * (jobs[0].config.device != "cpu"), max(int(resources.get("CPU", 1)), 1)
+        gpus, cpus = (
+            int(resources.get("GPU", 0)) * (jobs[0].config.device != "cpu"),
+            max(int(resources.get("CPU", 1)), 1),
+        )
         engines = min(gpus or max(cpus // _CPUS_PER_ENGINE, min(cpus, 2)), len(jobs))
-        smallest = min(int(node["Resources"]["CPU"]) for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU"))
+        smallest = min(
+            int(node["Resources"]["CPU"]) for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")
+        )
         threads = max(min(cpus // (gpus or engines), smallest), 1)
         live = [_absolute(job) for job in jobs if is_live(job.source, job.config)]
         files = [_absolute(job) for job in jobs if not is_live(job.source, job.config)]
@@ -121,9 +137,11 @@ def run(address: str, jobs: Sequence[Job], batch: int, stop: threading.Event, wa
         groups = [(live + files)[n::count] for n in range(count)]
 
         board = ray.remote(Board).options(num_cpus=0).remote()
-        task = ray.remote(track_group).options(num_cpus=threads, num_gpus=int(gpus > 0), max_retries=-1 if live else RETRIES)
+        task = ray.remote(track_group).options(
+            num_cpus=threads, num_gpus=int(gpus > 0), max_retries=-1 if live else RETRIES
+        )
         pending = {task.remote(n, group, batch, threads, board): group for n, group in enumerate(groups)}
-        lost = {}
+        lost: dict[str, Outcome] = {}
         while pending:
             for finished in ray.wait(list(pending), timeout=0.25)[0]:
                 group = pending.pop(finished)

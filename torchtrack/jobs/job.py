@@ -12,10 +12,10 @@ from ..config import Config
 from ..engine.camera import Camera
 from ..engine.feed import CameraStats
 from ..errors import InputError
+from ..io.locations import is_url, is_webcam
 from ..io.names import file_name
 from ..io.pictures import Frame
 from ..io.sink import Sink
-from ..io.locations import is_url, is_webcam
 from ..io.staging import partial
 from ..io.writers import ResultFile, check_format
 
@@ -37,7 +37,12 @@ class Outputs:
         def inside(folder: Path | None, ending: str) -> Path | None:
             return folder / f"{stem}{ending}" if folder else None
 
-        paths = inside(self.results, suffix), inside(self.video, ".mp4"), inside(self.crops, ""), inside(self.report, "")
+        paths = (
+            inside(self.results, suffix),
+            inside(self.video, ".mp4"),
+            inside(self.crops, ""),
+            inside(self.report, ""),
+        )
         return Outputs(*paths, self.crop_part, self.blur, self.show)
 
 
@@ -68,10 +73,14 @@ class Job:
             from ..io.crops import Crops
 
             part = out.crop_part or ("head" if camera.heads else "body")
-            sinks.append(Crops(out.crops, fps, part, camera.heads, camera.calibration, camera.method.memory + 10, out.blur))
+            sinks.append(
+                Crops(out.crops, fps, part, camera.heads, camera.calibration, camera.method.memory + 10, out.blur)
+            )
         if out.report or config.lines or config.zones:
             size = frame.picture.size if frame.picture else camera.window.size or (0, 0)
-            sinks.append(Report(out.report, config, size, frame.picture.bgr() if frame.picture and not out.blur else None))
+            sinks.append(
+                Report(out.report, config, size, frame.picture.bgr() if frame.picture and not out.blur else None)
+            )
         return sinks
 
     @property
@@ -83,10 +92,16 @@ class Job:
         names = [self.source, config.detections, config.calibration, config.embedder]
         if isinstance(config.detector, str):
             names += [config.detector, *config.detector.split("+"), config.detector.split(":", 2)[-1]]
-        paths = [Path(name) for name in names if isinstance(name, str | os.PathLike) and not (is_url(name) or is_webcam(name))]
+        paths = [
+            Path(name)
+            for name in names
+            if isinstance(name, str | os.PathLike) and not (is_url(name) or is_webcam(name))
+        ]
         if paths and os.path.exists(paths[0] / "seqinfo.ini"):
             paths += [paths[0] / path for path in paths[1:]]
-            paths += [path for pattern in ("video.*", "*.mp4", "det/det.txt", "gt/*") for path in paths[0].glob(pattern)]
+            paths += [
+                path for pattern in ("video.*", "*.mp4", "det/det.txt", "gt/*") for path in paths[0].glob(pattern)
+            ]
         return paths
 
 
@@ -125,7 +140,11 @@ def check(jobs: Sequence[Job], other_inputs: Sequence[Path]) -> None:
             check_format(out.results)
         if out.video and out.video.suffix.lower() not in CONTAINERS:
             raise InputError(f"cannot write H.264 to {out.video}; end its name in {', '.join(CONTAINERS)}")
-        if out.show and sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        if (
+            out.show
+            and sys.platform == "linux"
+            and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+        ):
             raise InputError("--show needs a display, and there is none; use --video")
     check_paths(
         [path for job in jobs for path in (job.outputs.results, job.outputs.video) if path],

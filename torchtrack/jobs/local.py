@@ -19,7 +19,9 @@ Watcher = Callable[[dict[str, CameraStats]], None]
 _WATCH = 0.25  # seconds between calls of the watcher
 
 
-def run(jobs: Sequence[Job], batch: int, stop: threading.Event, watch: Watcher, outcomes: dict[str, Outcome] | None = None) -> dict[str, Outcome]:
+def run(
+    jobs: Sequence[Job], batch: int, stop: threading.Event, watch: Watcher, outcomes: dict[str, Outcome] | None = None
+) -> dict[str, Outcome]:
     """Track up to `batch` files at a time, and all live sources, until they end or `stop` is set.
 
     `outcomes`, if given, is filled in as jobs start, for the watcher to see.
@@ -41,7 +43,9 @@ def run(jobs: Sequence[Job], batch: int, stop: threading.Event, watch: Watcher, 
             while waiting and len(runner.feeds) < batch + len(live):
                 job = waiting.popleft()
                 try:
-                    feed = runner.add(job.name, job.source, job.config, functools.partial(job.sinks, stop=stop.set), len(live) > 1)
+                    feed = runner.add(
+                        job.name, job.source, job.config, functools.partial(job.sinks, stop=stop.set), len(live) > 1
+                    )
                 except InputError as error:
                     outcomes[job.name] = Outcome(CameraStats("failed", error=redact(error)))
                     continue

@@ -13,7 +13,6 @@ from torchtrack_kernels.jit import inline, jit
 
 from ..table import Table
 
-
 BUNDLE = np.dtype(
     [
         ("time", "f8"),
@@ -90,7 +89,9 @@ def predicted_boxes(bundles: Array, _paths: Array, centres: Array, frame: int) -
 
 
 @jit
-def itinerary(bundles: Array, paths: Array, centres: Array, back: Array, ring: tuple, levels: tuple, scale: int, spare: int) -> tuple:
+def itinerary(
+    bundles: Array, paths: Array, centres: Array, back: Array, ring: tuple, levels: tuple, scale: int, spare: int
+) -> tuple:
     """Plan a `Follow`: every live bundle up to the newest frame, and the last `len(back)` that many frames back.
 
     The route is the ring's frames, `ring` = (oldest, newest), forwards and then backwards. `levels` is how
@@ -120,12 +121,16 @@ def itinerary(bundles: Array, paths: Array, centres: Array, back: Array, ring: t
             for axis in range(2):
                 points[n, axis] = paths[legs[leg, 0], at, k, axis] / scale
                 if bundle["last"] > bundle["first"]:
-                    points[n, 2 + axis] = (centres[legs[leg, 0], at, axis] - centres[legs[leg, 0], at - 1, axis]) / scale
+                    points[n, 2 + axis] = (
+                        centres[legs[leg, 0], at, axis] - centres[legs[leg, 0], at - 1, axis]
+                    ) / scale
     return legs[:count], points, corner, plan
 
 
 @jit
-def absorb(bundles: Array, paths: Array, centres: Array, legs: Array, rows: Array, frames: Array, base: int, limits: tuple) -> int:
+def absorb(
+    bundles: Array, paths: Array, centres: Array, legs: Array, rows: Array, frames: Array, base: int, limits: tuple
+) -> int:
     """Write tracked points into their bundles. A leg is (bundle, signed number of steps).
 
     A point is dropped when its patch changes by more than `residual` grey levels, or when it strays

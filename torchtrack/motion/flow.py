@@ -42,14 +42,21 @@ class Flow:
         arrays, seeded = self.bundles.arrays, len(cells)
         probe = self._probe if advanced and ring.newest > ring.oldest else None
         legs, points, corner, plan = bundle_ops.itinerary(
-            *arrays, back, (ring.oldest, ring.newest), (settings.levels, LEVELS), self._scale, probe.count if probe else 0
+            *arrays,
+            back,
+            (ring.oldest, ring.newest),
+            (settings.levels, LEVELS),
+            self._scale,
+            probe.count if probe else 0,
         )
         if probe:
             cells = probe.add(slots, cells, points, corner, plan)
         if not len(points) and not self._glimpse:
             return
         route, glimpse = np.concatenate([slots, slots[::-1]]), slots[-1] if self._glimpse else None
-        corners, tracked, seen = yield Follow(ring.arena, settings.window, settings.tolerance, cells, points, corner, plan, route, glimpse)
+        corners, tracked, seen = yield Follow(
+            ring.arena, settings.window, settings.tolerance, cells, points, corner, plan, route, glimpse
+        )
 
         frames = self._window.frames
         if self._glimpse:
@@ -91,7 +98,9 @@ class Flow:
         level = np.searchsorted(settings.height * 2.0 ** np.arange(1, LEVELS - 1), size)
         scan.bundles[wanted] = self.bundles.end + np.arange(len(boxes))
         frames = {"seed": scan.frame, "origin": scan.frame - self._span, "first": scan.frame, "last": scan.frame}
-        self.bundles.append(len(boxes), time=scan.time, lives=max(settings.handover, 1), level=level, box=boxes, **frames)
+        self.bundles.append(
+            len(boxes), time=scan.time, lives=max(settings.handover, 1), level=level, box=boxes, **frames
+        )
         return scan.frame - since[wanted], boxes, level
 
     def _cells(self, boxes: Array, level: Array, slot: int) -> Array:

@@ -49,15 +49,26 @@ class Follow(Request):
             plan[own, ROUTE] += routes
             corner[own] += cells
             spans.append((slice(cells, cells + len(request.cells)), slice(rows, rows + steps)))
-            points, routes, cells, rows = own.stop, routes + len(request.route), cells + len(request.cells), rows + steps
+            points, routes, cells, rows = (
+                own.stop,
+                routes + len(request.route),
+                cells + len(request.cells),
+                rows + steps,
+            )
         plan[:, OUT] = plan[:, STEPS].cumsum() - plan[:, STEPS]
 
         starts, parts = device.upload(np.concatenate([r.points for r in requests])), []
         if cells:
-            parts.append(find_corners(arena.pyramids, arena.size, device.upload(np.concatenate([r.cells for r in requests]))))
+            parts.append(
+                find_corners(arena.pyramids, arena.size, device.upload(np.concatenate([r.cells for r in requests])))
+            )
             starts[:, :2].index_copy_(0, device.upload(seeded), parts[0].index_select(0, device.upload(corner[seeded])))
         route = device.upload(np.concatenate([r.route for r in requests]))
-        parts.append(track_points(arena.pyramids, arena.size, starts, device.upload(plan), route, rows, first.window, first.tolerance))
+        parts.append(
+            track_points(
+                arena.pyramids, arena.size, starts, device.upload(plan), route, rows, first.window, first.tolerance
+            )
+        )
         if first.glimpse is not None:
             coarsest = arena.pyramids[:, slice(*level_offsets(*arena.size, LEVELS)[-2:])]
             parts.append(coarsest.index_select(0, device.upload(np.array([r.glimpse for r in requests]))).float())

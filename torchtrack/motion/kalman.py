@@ -24,7 +24,9 @@ def distance(error: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
     return square, -0.5 * (square + error.shape[-1] * math.log(2 * math.pi)) - volume
 
 
-def update(mean: Tensor, covariance: Tensor, observed: list[int], value: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def update(
+    mean: Tensor, covariance: Tensor, observed: list[int], value: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The state after a measurement, and the measurement's log likelihood."""
     expected, spread = project(mean, covariance, observed)
     error, spread, cross = value - expected, spread + noise, covariance[..., observed, :]
@@ -37,5 +39,7 @@ def kinematics(dt: float, order: int) -> tuple[Tensor, Tensor]:
     """F and Q for a value and `order` derivatives, the last of them driven by unit white noise."""
     steps, factorial = range(order + 1), math.factorial
     transition = [[dt ** (j - i) / factorial(j - i) if j >= i else 0.0 for j in steps] for i in steps]
-    noise = [[dt ** (i + j + 1) / (factorial(i) * factorial(j) * (i + j + 1)) for j in steps[::-1]] for i in steps[::-1]]
+    noise = [
+        [dt ** (i + j + 1) / (factorial(i) * factorial(j) * (i + j + 1)) for j in steps[::-1]] for i in steps[::-1]
+    ]
     return torch.tensor(transition, dtype=torch.float64), torch.tensor(noise, dtype=torch.float64)

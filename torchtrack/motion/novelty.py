@@ -16,7 +16,7 @@ class Novelty:
 
     def __init__(self) -> None:
         self._reference: Array | None = None
-        self._explained = np.zeros(0, bool)
+        self._explained: Array = np.zeros(0, bool)
         self._lost = 0
 
     def need(self, window: Window, flow: Flow | None) -> float:

@@ -73,7 +73,9 @@ def _extend(past: Past, end: np.void, direction: int, limit: int, settings: np.v
         to = frame + direction
         followed = has_flow and covers(past.bundles[end["bundle"] - past.bundle_base], to + base)
         followed = followed and covers(past.bundles[end["bundle"] - past.bundle_base], frame + base)
-        missed = frames[to]["scans"] - end["scan"] if direction > 0 else end["scan"] - frames[max(to - 1, 0)]["scans"] - 1
+        missed = (
+            frames[to]["scans"] - end["scan"] if direction > 0 else end["scan"] - frames[max(to - 1, 0)]["scans"] - 1
+        )
         if missed > 0:
             allowed = settings["follow"] if followed else settings["coast"]
         elif followed or (direction > 0 and frames[-1]["scans"] == end["scan"]):
@@ -92,7 +94,9 @@ def _extend(past: Past, end: np.void, direction: int, limit: int, settings: np.v
 
 
 @inline
-def _smooth(past: Past, seen: Array, steps: Array, first: int, last: int, axis: int, settings: np.void, out: Array) -> None:
+def _smooth(
+    past: Past, seen: Array, steps: Array, first: int, last: int, axis: int, settings: np.void, out: Array
+) -> None:
     """Fill `out[frame]` with the smoothed state. `seen[frame]` is an observation's row, or -1."""
     frames, observations = past.frames, past.observations
     diffusion, acceleration = settings["diffusion"][axis], settings["acceleration"][axis]

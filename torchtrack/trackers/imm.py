@@ -20,7 +20,9 @@ _SWITCHES_PER_SECOND = 2.0
 # Variances in square heights: of the state at birth beyond its measurement, and of each model's driving noise.
 _BIRTH = torch.tensor([0, 0, 0.4, 0.05, 0.05, 0.01, 0, 0, 0.002, 0.01, 0], dtype=torch.float64)
 _DRIVE = ((0.004, 0.004), (0.1, 0.03), (0.3, 0.05))  # (x, y) for the three models
-_WANDER = torch.tensor([0.004, 0.004, 0, 0, 1e-9, 1e-9, 0.006, 0.006, 0, 0, 0.012 / _WINDOW_HEIGHT**2], dtype=torch.float64)
+_WANDER = torch.tensor(
+    [0.004, 0.004, 0, 0, 1e-9, 1e-9, 0.006, 0.006, 0, 0, 0.012 / _WINDOW_HEIGHT**2], dtype=torch.float64
+)
 
 
 def models(dt: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,7 +64,9 @@ class ImmTracker(Method):
             for n in i[(tracks.identity[i] == 0) & (scan.time - tracks.born[i] >= settings.confirm)].tolist():
                 tracks.identity[n] = self._roster.identity()
                 self._roster.show(int(tracks.number[n]), int(tracks.identity[n]))
-            patience = torch.where(tracks.identity > 0, max(settings.coast, 1.5 * self.window.interval), settings.confirm / 3)
+            patience = torch.where(
+                tracks.identity > 0, max(settings.coast, 1.5 * self.window.interval), settings.confirm / 3
+            )
             tracks, free = tracks[scan.time - tracks.seen <= patience], unused(len(found), j)
         self._tracks = tracks + self._born(found[free & (found.confidence >= SURE)], scan.time)
 
@@ -80,11 +84,15 @@ class ImmTracker(Method):
     def _associate(self, tracks: Columns, found: Columns) -> tuple[Tensor, Tensor]:
         settings = self._settings
         expected, spread = kalman.project(*imm.combine(tracks.means, tracks.covariances, tracks.modes), OBSERVED)
-        i, j, square, _ = neighbours(expected, spread, found.value, found.spread, 10.0 if settings.strategy == "ttl" else 2 * settings.gate)
+        i, j, square, _ = neighbours(
+            expected, spread, found.value, found.spread, 10.0 if settings.strategy == "ttl" else 2 * settings.gate
+        )
         motion = torch.exp(-0.5 * square)  # eq. 10, scaled to 1 at its peak
         distance = 1 - (tracks.look[i] * found.look[j]).sqrt().sum(1)  # eq. 7
         blind = (tracks.look[i].sum(1) == 0) | (found.look[j].sum(1) == 0)
-        appearance = torch.where(blind, 1 / (1 + square / 20), torch.exp(-0.5 * (distance / settings.sigma) ** 2))  # eq. 6
+        appearance = torch.where(
+            blind, 1 / (1 + square / 20), torch.exp(-0.5 * (distance / settings.sigma) ** 2)
+        )  # eq. 6
         if settings.strategy == "ttl":
             weight = settings.weight * appearance + (1 - settings.weight) * motion  # eq. 11
             weight = weight * (weight >= settings.threshold)

@@ -27,7 +27,10 @@ def _mirror(index, size):
     return tl.minimum(index, period - index)
 
 
-@triton.jit(do_not_specialize=["source_stride", "out_stride", "height", "width"], do_not_specialize_on_alignment=["source", "out"])
+@triton.jit(
+    do_not_specialize=["source_stride", "out_stride", "height", "width"],
+    do_not_specialize_on_alignment=["source", "out"],
+)
 def halve_kernel(source, source_stride, out, out_stride, height, width, PIXELS: tl.constexpr):
     camera = tl.program_id(1).to(tl.int64)
     pixel = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
@@ -37,7 +40,9 @@ def halve_kernel(source, source_stride, out, out_stride, height, width, PIXELS: 
     for i in tl.static_range(5):
         row = source + camera * source_stride + _mirror(2 * y + i - 2, height) * width
         for j in tl.static_range(5):
-            total += tl.load(row + _mirror(2 * x + j - 2, width)).to(tl.int32) * ((1, 4, 6, 4, 1)[i] * (1, 4, 6, 4, 1)[j])
+            total += tl.load(row + _mirror(2 * x + j - 2, width)).to(tl.int32) * (
+                (1, 4, 6, 4, 1)[i] * (1, 4, 6, 4, 1)[j]
+            )
     tl.store(out + camera * out_stride + pixel, (total >> 8).to(tl.uint8), y < (height + 1) // 2)
 
 
@@ -127,7 +132,10 @@ def _step(first, second, full_height, full_width, x, y, dx, dy, fine, coarse, wi
     return dx, dy, residual
 
 
-@triton.jit(do_not_specialize=["length", "height", "width", "window"], do_not_specialize_on_alignment=["points", "plans", "route"])
+@triton.jit(
+    do_not_specialize=["length", "height", "width", "window"],
+    do_not_specialize_on_alignment=["points", "plans", "route"],
+)
 def track_kernel(pyramids, length, height, width, points, plans, route, window, tolerance, out):
     point, plan = points + tl.program_id(0) * 4, plans + tl.program_id(0) * 5
     x, y, gx, gy = tl.load(point), tl.load(point + 1), tl.load(point + 2), tl.load(point + 3)

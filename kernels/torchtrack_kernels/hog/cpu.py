@@ -216,7 +216,9 @@ def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float)
     counts = window_counts(spec, *weights.shape[:2]).numpy()
     out = torch.empty(int(counts.sum()))
     parts, pixels, rows = np.split(out.numpy(), counts.cumsum()), images.numpy(), spec.numpy()
-    padded = np.ascontiguousarray(np.pad(weights.detach().numpy().transpose(1, 2, 0), [(0, 0), (0, 0), (_BATCH - 1,) * 2]))
+    padded = np.ascontiguousarray(
+        np.pad(weights.detach().numpy().transpose(1, 2, 0), [(0, 0), (0, 0), (_BATCH - 1,) * 2])
+    )
     order = np.argsort(-counts)  # largest first, so that the threads finish together
 
     def task(ticket: int) -> None:

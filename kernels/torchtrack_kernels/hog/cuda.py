@@ -163,7 +163,9 @@ def _tiles(regions: tuple[int, ...], high: int, wide: int) -> tuple[Tensor, Tens
 def _blocks(images: Tensor, regions: list[int], tiles: Tensor) -> Tensor:
     out = images.new_empty((int(window_counts(table(regions), 1, 1).sum()), FEATURES), dtype=torch.float32)
     if len(tiles):
-        blocks_kernel[(len(tiles),)](images, upload(tiles, images.device), out, *images.shape[1:], _BAND, STRIP, **BLOCK_OPTIONS)
+        blocks_kernel[(len(tiles),)](
+            images, upload(tiles, images.device), out, *images.shape[1:], _BAND, STRIP, **BLOCK_OPTIONS
+        )
     return out
 
 

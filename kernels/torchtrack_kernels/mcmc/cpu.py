@@ -55,7 +55,10 @@ def _link(end: Array, start: Array, dt: float, flows: Array, theta: Array) -> tu
     peak, mass, alive = -np.inf, 0.0, 0
     for m in range(len(flows)):
         if np.isfinite(flows[m, 0]):
-            cx, cy = ex - gx * (flows[m, 0] - end[0, 1] * dt) / height, ey - gy * (flows[m, 1] - end[1, 1] * dt) / height
+            cx, cy = (
+                ex - gx * (flows[m, 0] - end[0, 1] * dt) / height,
+                ey - gy * (flows[m, 1] - end[1, 1] * dt) / height,
+            )
             each = -0.5 * (tails + 2) * math.log(1 + (cx * cx / sx + cy * cy / sy) / tails)
             mass = mass * math.exp(peak - each) + 1 if each > peak else mass + math.exp(each - peak)
             peak, alive = max(peak, each), alive + 1

@@ -58,7 +58,10 @@ def _log_add(a, b):
     return high + tl.log(tl.exp(a - high) + tl.exp(b - high))
 
 
-@triton.jit(do_not_specialize=["nodes", "width", "estimates"], do_not_specialize_on_alignment=["states", "times", "candidates", "flows", "parameters"])
+@triton.jit(
+    do_not_specialize=["nodes", "width", "estimates"],
+    do_not_specialize_on_alignment=["states", "times", "candidates", "flows", "parameters"],
+)
 def score_kernel(states, times, candidates, flows, parameters, out, nodes, width, estimates, LINKS: tl.constexpr):
     camera = tl.program_id(1)
     local = tl.program_id(0) * LINKS + tl.arange(0, LINKS)
@@ -221,7 +224,22 @@ def _save(links, hypothesis, size, nodes, mask, BATCH: tl.constexpr):
         tl.store(hypothesis + nodes + node, tl.load(links + 3 * node + _KIND, wanted), wanted)
 
 
-@triton.jit(do_not_specialize=["chains", "nodes", "width", "greedy"], do_not_specialize_on_alignment=["hypotheses", "keys", "budgets", "sizes", "times", "counts", "unary", "start", "candidates", "scores", "priors"])
+@triton.jit(
+    do_not_specialize=["chains", "nodes", "width", "greedy"],
+    do_not_specialize_on_alignment=[
+        "hypotheses",
+        "keys",
+        "budgets",
+        "sizes",
+        "times",
+        "counts",
+        "unary",
+        "start",
+        "candidates",
+        "scores",
+        "priors",
+    ],
+)
 def sample_kernel(
     hypotheses, keys, budgets, sizes, times, counts, unary, start, candidates, scores, priors,
     links, sums, last, best, gains, chains, nodes, width, greedy, CHAINS: tl.constexpr, BATCH: tl.constexpr,
@@ -230,7 +248,15 @@ def sample_kernel(
     chain = tl.program_id(0) * CHAINS + tl.arange(0, CHAINS)[:, None]  # (CHAINS, 1)
     lane = tl.arange(0, BATCH)[None, :]
     used, own, at = chain < chains, camera * chains + tl.minimum(chain, chains - 1), camera * nodes
-    graph = (times + 2 * at, counts + at, unary + 2 * at, start + 2 * at, candidates + at * width, scores + 2 * at * width, width)
+    graph = (
+        times + 2 * at,
+        counts + at,
+        unary + 2 * at,
+        start + 2 * at,
+        candidates + at * width,
+        scores + 2 * at * width,
+        width,
+    )
     links, sums, given = links + 3 * nodes * own, sums + 3 * nodes * own, hypotheses + 2 * nodes * own
     size, steps, prior = tl.load(sizes + camera), tl.load(budgets + camera), tl.load(priors + camera)
     key = _mix(_mix(tl.load(keys + camera)) + chain.to(tl.uint32))
@@ -260,7 +286,9 @@ def sample_kernel(
     while tl.max(limit - done) > 0:
         n = done + lane
         draw = _mix(key ^ _mix(2 * n))
-        place = tl.where(greedy != 0, n // _SWEEP % (size * width), (((draw >> 4).to(tl.int64) * size * width) >> 28).to(tl.int32))
+        place = tl.where(
+            greedy != 0, n // _SWEEP % (size * width), (((draw >> 4).to(tl.int64) * size * width) >> 28).to(tl.int32)
+        )
         move = tl.where(greedy != 0, _MOVES - _SWEEP + n % _SWEEP, (draw % _MOVES).to(tl.int32))
         coin = tl.where(greedy != 0, n // _SWEEP, (draw >> 3).to(tl.int32)) & 1
         i, j = tl.load(graph[4] + place), place // width
@@ -289,7 +317,9 @@ def sample_kernel(
             tl.debug_barrier()
             for e in tl.static_range(4):
                 source = _first(tl.where(flip, -1, tl.where(swap, swap_edits[2 * e], move_edits[2 * e])), chosen)
-                target = _first(tl.where(flip, -1, tl.where(swap, swap_edits[2 * e + 1], move_edits[2 * e + 1])), chosen)
+                target = _first(
+                    tl.where(flip, -1, tl.where(swap, swap_edits[2 * e + 1], move_edits[2 * e + 1])), chosen
+                )
                 tl.store(links + 3 * source + _FOLLOWING, target, moved & (source >= 0))
                 tl.store(links + 3 * target + _PREVIOUS, source, moved & (target >= 0))
             tl.debug_barrier()

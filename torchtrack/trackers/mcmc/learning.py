@@ -1,5 +1,6 @@
 """Parameters learned without labels, by Metropolis-Hastings steps between runs of the sampler (section 2.2.3)."""
 
+import copy
 import dataclasses
 import math
 from collections import deque
@@ -19,7 +20,10 @@ from .associate import parameters
 from .tracker import McmcTracker
 
 # What is sampled: (setting, index within it). Steps and the prior are Gaussian in the log.
-_SAMPLED = [(name, axis) for name in ("noise", "diffusion", "acceleration") for axis in range(3)] + [("drift", None), ("survival", None)]
+_SAMPLED = [(name, axis) for name in ("noise", "diffusion", "acceleration") for axis in range(3)] + [
+    ("drift", None),
+    ("survival", None),
+]
 _STEP = 0.25
 _LINKS, _WINDOWS = 150, 12  # the likelihood covers this many links from each of this many windows
 
@@ -66,7 +70,9 @@ class Learner:
         """The mean of the chain's second half. The counted parameters of eq. 6, 16 and 17 need no chain."""
         if not self._samples:
             return None
-        learned = _with(self.settings, np.array([float(f"{v:.4g}") for v in np.mean(self._samples[len(self._samples) // 2 :], 0)]))
+        learned = _with(
+            self.settings, np.array([float(f"{v:.4g}") for v in np.mean(self._samples[len(self._samples) // 2 :], 0)])
+        )
         moving, still = (tuple(np.round(row / row.sum(), 4).clip(1e-4).tolist()) for row in self._motion)
         prior = round(max(float(np.mean(self._sizes)), 0.1), 3), round(max(float(np.std(self._sizes)), 0.1), 3)
         return dataclasses.replace(learned, moving=moving, still=still, scale_prior=prior)
@@ -78,8 +84,12 @@ class Learner:
         recent = rows["time"] > tracker.window.now - tracker.settings.window
         flowing = rows[recent & (rows["bundle"] >= now.bundle_base)]
         counts = now.bundles["motion"][flowing["bundle"] - now.bundle_base]
-        np.add.at(self._motion, (flowing["identity"] == 0).astype(int), counts / np.maximum(counts.sum(1, keepdims=True), 1))
-        linked = np.flatnonzero(recent & (rows["identity"] > 0) & (rows["previous"] > 0) & (rows["previous"] <= np.arange(len(rows))))
+        np.add.at(
+            self._motion, (flowing["identity"] == 0).astype(int), counts / np.maximum(counts.sum(1, keepdims=True), 1)
+        )
+        linked = np.flatnonzero(
+            recent & (rows["identity"] > 0) & (rows["previous"] > 0) & (rows["previous"] <= np.arange(len(rows)))
+        )
         if not len(linked):
             return
         targets = self._random.permutation(linked)[:_LINKS]
@@ -88,7 +98,7 @@ class Learner:
         ends = np.full((2 * count, 2), -1)
         ends[:count, END], ends[count:, START] = both[:count], targets
         candidates = np.r_[np.full(count, -1), np.arange(count)].astype(np.int32)[:, None]
-        frozen = Past(*(column.copy() for column in now[:-2]), *now[-2:])  # type: ignore[call-arg]
+        frozen = copy.deepcopy(now)
         frozen.observations["following"] = 0  # each detection is judged by its past alone
         times = np.repeat(rows["time"][both, None] - tracker.window.now, 2, 1).astype(np.float32)
         flows = links.flows_of(frozen, ends, candidates)
@@ -100,21 +110,33 @@ class Learner:
         for window in self._windows:
             observations = window.past.observations.copy()
             observations["noise"] *= np.square(settings.noise / window.noise)
-            states = links.states_of(window.past._replace(observations=observations), window.ends, self._fps, record(settings))
+            states = links.states_of(
+                window.past._replace(observations=observations), window.ends, self._fps, record(settings)
+            )
             targets = slice(len(states) // 2, None)
             states[targets, START, :, 1:] = 0
-            states[targets, START, :, PP], states[targets, START, :, VV] = observations["noise"][window.ends[targets, START], :3], 1e3
+            states[targets, START, :, PP], states[targets, START, :, VV] = (
+                observations["noise"][window.ends[targets, START], :3],
+                1e3,
+            )
             arrays = states, window.times, window.candidates, window.flows, parameters(settings)
             total += float(score_links(*(torch.from_numpy(array)[None] for array in arrays))[..., PEDESTRIAN].sum())
         return total
 
 
 def _vector(settings: McmcSettings) -> Array:
-    return np.array([getattr(settings, name) if axis is None else getattr(settings, name)[axis] for name, axis in _SAMPLED], float)
+    return np.array(
+        [getattr(settings, name) if axis is None else getattr(settings, name)[axis] for name, axis in _SAMPLED], float
+    )
 
 
 def _with(settings: McmcSettings, values: Array) -> McmcSettings:
     v = values.tolist()
     return dataclasses.replace(
-        settings, noise=(v[0], v[1], v[2], settings.noise[3]), diffusion=(v[3], v[4], v[5]), acceleration=(v[6], v[7], v[8]), drift=v[9], survival=v[10]
+        settings,
+        noise=(v[0], v[1], v[2], settings.noise[3]),
+        diffusion=(v[3], v[4], v[5]),
+        acceleration=(v[6], v[7], v[8]),
+        drift=v[9],
+        survival=v[10],
     )

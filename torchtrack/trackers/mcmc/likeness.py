@@ -69,7 +69,9 @@ def _similarities(before: Array, after: Array, candidates: Array, start: int, pa
 class Cue:
     """One kind of appearance vector: `parts` stretches of a node's look, from column `start` on."""
 
-    def __init__(self, start: int, parts: int, length: int, weight: float, balance: float, typical: tuple[float, float]) -> None:
+    def __init__(
+        self, start: int, parts: int, length: int, weight: float, balance: float, typical: tuple[float, float]
+    ) -> None:
         self.start, self._parts, self._width = start, parts, -(-length // LANES) * LANES
         self.stop = start + parts * self._width
         self._weight, self._balance = weight, balance

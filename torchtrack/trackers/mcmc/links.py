@@ -100,10 +100,19 @@ def _distance(past: Past, end: Array, start: Array, a: np.void, b: np.void, sett
     square, variance, travelled, forward, backward = 0.0, 1.0, 0.0, 0.0, 0.0
     limit = _GATE * (1 + 8 / settings["tails"])
     for axis in range(2, -1, -1):
-        state = (np.float64(end[axis, 0]), np.float64(end[axis, 1]), np.float64(end[axis, 2]), np.float64(end[axis, 3]), np.float64(end[axis, 4]))
+        state = (
+            np.float64(end[axis, 0]),
+            np.float64(end[axis, 1]),
+            np.float64(end[axis, 2]),
+            np.float64(end[axis, 3]),
+            np.float64(end[axis, 4]),
+        )
         x, _, spread, _, _ = predict(state, dt, settings["diffusion"][axis], settings["acceleration"][axis])
         spread += start[axis, 2]
-        square, variance = square + ((start[axis, 0] - x) / (unit if axis < 2 else 1.0)) ** 2 / spread, variance * spread
+        square, variance = (
+            square + ((start[axis, 0] - x) / (unit if axis < 2 else 1.0)) ** 2 / spread,
+            variance * spread,
+        )
         if square > limit and max(a["bundle"], b["bundle"]) < 0:
             return np.inf
         if axis < 2:
@@ -125,13 +134,15 @@ def _insert(costs: Array, candidates: Array, cost: float, node: int) -> None:
     for k in range(len(costs)):
         if cost < costs[k]:
             costs[k], cost = cost, costs[k]
-            candidates[k], node = node, np.int64(candidates[k])
+            candidates[k], node = node, int(candidates[k])
 
 
 def gate(past: Past, nodes: Array, ends: Array, states: Array, options: Array) -> Array:
     """(N, K) likeliest predecessors of each open node. Its present one is always among them."""
     sources = np.flatnonzero(ends[:, END] >= 0)
-    order = sources[np.argsort(states[sources, END, 0, 0], kind="stable")]  # a sweep along x keeps the cost linear in the crowd
+    order = sources[
+        np.argsort(states[sources, END, 0, 0], kind="stable")
+    ]  # a sweep along x keeps the cost linear in the crowd
     sweep = np.column_stack([states[order, END, :, 0], nodes["times"][order, END]])
     lefts = np.searchsorted(sweep[:, 0], states[:, START, 0, 0] - _REACH * np.exp(states[:, START, 2, 0]))
     candidates = np.full((len(nodes), int(options["candidates"][0])), -1, np.int32)
@@ -141,7 +152,17 @@ def gate(past: Past, nodes: Array, ends: Array, states: Array, options: Array) -
 
 
 @flat
-def _gate(past: Past, ends: Array, states: Array, order: Array, sweep: Array, lefts: Array, options: Array, candidates: Array, costs: Array) -> None:
+def _gate(
+    past: Past,
+    ends: Array,
+    states: Array,
+    order: Array,
+    sweep: Array,
+    lefts: Array,
+    options: Array,
+    candidates: Array,
+    costs: Array,
+) -> None:
     settings = options[0]
     for j in range(len(ends)):
         if ends[j, START] < 0:
@@ -156,7 +177,11 @@ def _gate(past: Past, ends: Array, states: Array, order: Array, sweep: Array, le
                 break
             dt, i = first["time"] - sweep[n, 3], order[n]
             reach = height * min(0.7 + settings["max_speed"] * dt, _REACH)
-            near = abs(sweep[n, 0] - x) < reach and abs(sweep[n, 1] - y) < reach and abs(sweep[n, 2] - size) < 0.6 + 0.3 * dt
+            near = (
+                abs(sweep[n, 0] - x) < reach
+                and abs(sweep[n, 1] - y) < reach
+                and abs(sweep[n, 2] - size) < 0.6 + 0.3 * dt
+            )
             if dt > 0 and near and i != previous:
                 cost = _distance(past, states[i, END], start, past.observations[ends[i, END]], first, settings)
                 _insert(costs, candidates[j], cost, i)
@@ -180,7 +205,11 @@ def flows_of(past: Past, ends: Array, candidates: Array) -> Array:
                     continue
                 bundle = past.bundles[number - past.bundle_base]
                 if covers(bundle, a["frame"]) and covers(bundle, b["frame"]):
-                    path, start, stop = past.paths[number - past.bundle_base], place(bundle, a["frame"]), place(bundle, b["frame"])
+                    path, start, stop = (
+                        past.paths[number - past.bundle_base],
+                        place(bundle, a["frame"]),
+                        place(bundle, b["frame"]),
+                    )
                     for axis in range(2):
                         scene = frames[b["frame"] - base]["offset"][axis] - frames[a["frame"] - base]["offset"][axis]
                         for m in range(points):

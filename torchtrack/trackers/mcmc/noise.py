@@ -21,11 +21,13 @@ class Roughness:
         self._samples = np.zeros(0)
 
     def __call__(self, window: Window, rows: Array) -> float:
-        """Take in the tracks that end at observations `rows`; return the noise as a multiple of a typical detector's."""
+        """Take in the tracks that end at `rows`, and return the noise as a multiple of a typical detector's."""
         table = window.observations.rows
         self._samples = np.concatenate([self._samples[-_REMEMBERED:], _bends(table, rows - window.observations.base)])
         count = len(self._samples)
-        measured = np.partition(self._samples, count // 2)[count // 2] * _MEDIAN_TO_DEVIATION / _TYPICAL if count else 1.0
+        measured = (
+            np.partition(self._samples, count // 2)[count // 2] * _MEDIAN_TO_DEVIATION / _TYPICAL if count else 1.0
+        )
         return float(np.clip((count * measured + _PRIOR) / (count + _PRIOR), 0.3, 1.5))
 
 

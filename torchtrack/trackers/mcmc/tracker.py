@@ -37,6 +37,7 @@ class McmcTracker(Method):
         self.nodes = np.zeros(0, nodes.NODE)
         self._looks = np.zeros((0, 0), np.float32)
         self._cues: dict[str, likeness.Cue] = {}
+        self._compared = self._looks, self._looks
         self._issued = 0
         self._roughness = Roughness()
         self._camera = BoxCamera()
@@ -101,9 +102,9 @@ class McmcTracker(Method):
         bias[pinned] += _PINNED
         start[:, PEDESTRIAN] -= settings.track_cost
         if self._cues:
-            self._compared = likeness.along_tracks(graph, self._looks)
+            before, after = self._compared = likeness.along_tracks(graph, self._looks)
             for cue in self._cues.values():
-                bias += cue.evidence(cue.similarities(*self._compared, candidates))[..., None]
+                bias += cue.evidence(cue.similarities(before, after, candidates))[..., None]
         if not settings.paper:
             bias[..., FALSE] -= settings.persistence * self._opinion() / (1 + np.maximum(missed, 0))
         key = (self.config.seed * 0x9E3779B1 + window.scans) & 0x7FFFFFFF
@@ -151,7 +152,9 @@ class McmcTracker(Method):
             values["embedding"] = scan.embeddings[:, None], settings.embedding, (0.3, 0.75)
         for name, (vectors, weight, typical) in values.items():
             if name not in self._cues:
-                cue = likeness.Cue(self._looks.shape[1], *vectors.shape[1:], weight, settings.likeness, typical)
+                cue = likeness.Cue(
+                    self._looks.shape[1], vectors.shape[1], vectors.shape[2], weight, settings.likeness, typical
+                )
                 self._cues[name], self._looks = cue, np.pad(self._looks, [(0, 0), (0, cue.stop - cue.start)])
         looks = np.zeros((len(scan), self._looks.shape[1]), np.float32)
         for name, (vectors, _, _) in values.items():
@@ -178,8 +181,15 @@ class McmcTracker(Method):
         recent = (graph["kind"] == PEDESTRIAN) & (graph["scans"][:, END] == window.scans - 1)
         rows = graph["last"][recent] - window.observations.base
         rows = rows[rows >= 0][:: len(rows) // _WITNESSES + 1]
-        states = links.states_of(past(window, None), np.column_stack([0 * rows - 1, rows]), window.fps, record(self.settings))
-        self._camera.follow(window, scan, states[:, END], np.array([self._noise()[:3], self.settings.diffusion, self.settings.acceleration]))
+        states = links.states_of(
+            past(window, None), np.column_stack([0 * rows - 1, rows]), window.fps, record(self.settings)
+        )
+        self._camera.follow(
+            window,
+            scan,
+            states[:, END],
+            np.array([self._noise()[:3], self.settings.diffusion, self.settings.acceleration]),
+        )
 
     def _first_detection(self, log_heights: Array) -> Array:
         """Eq. 4: a log-normal scale (eq. 6), anywhere in the image (eq. 9)."""

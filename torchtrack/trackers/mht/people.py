@@ -47,7 +47,12 @@ class People:
         due = seen & (alone | (people.samples[row] == 0)) & (time - people.trained[row] >= _TRAINING)
         if len(at := row[due]):
             people.vectors[at], people.alphas[at], people.offset[at], people.samples[at] = svm.learn(
-                people.vectors[at], people.alphas[at], people.offset[at], people.samples[at], tracks.look[due], self._settings.nu
+                people.vectors[at],
+                people.alphas[at],
+                people.offset[at],
+                people.samples[at],
+                tracks.look[due],
+                self._settings.nu,
             )
             people.trained[at] = time
         return people.identity[row]
@@ -74,8 +79,16 @@ class People:
         people = self._people
         i, j = torch.cartesian_prod((people.seen < time).nonzero()[:, 0], new).view(-1, 2).T
         unit, gap = people.shape[i, 2].exp(), tracks.born[j] - people.seen[i]
-        walked = (tracks.origin[j, :2] - people.shape[i, :2]).norm(dim=1) / unit / (0.5 + self._settings.max_speed * gap.clamp(min=0))
-        carried = (tracks.mean[j, :2] - people.group[i]).norm(dim=1) / unit / (1.2 + self._settings.max_speed * (time - people.placed[i]))
+        walked = (
+            (tracks.origin[j, :2] - people.shape[i, :2]).norm(dim=1)
+            / unit
+            / (0.5 + self._settings.max_speed * gap.clamp(min=0))
+        )
+        carried = (
+            (tracks.mean[j, :2] - people.group[i]).norm(dim=1)
+            / unit
+            / (1.2 + self._settings.max_speed * (time - people.placed[i]))
+        )
         strain = torch.where(people.carrier[i] > 0, torch.minimum(walked, carried), walked)
         possible = (gap > -0.2) & (strain < 1) & ((tracks.origin[j, 2] - people.shape[i, 2]).abs() < 0.3 + 0.1 * gap)
         i, j, strain = i[possible], j[possible], strain[possible]

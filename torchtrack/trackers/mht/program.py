@@ -34,7 +34,13 @@ def best_hypothesis(scores: Array, trees: Array, paths: Array) -> Array:
         hard = np.flatnonzero(np.isin(cluster, cluster[leaf[contested]]))
         constraint = LinearConstraint(matrix[:, hard], ub=1)
         for integral in (0, 1):  # the relaxation is usually integral, and several times quicker
-            solution = milp(-scores[hard], constraints=constraint, integrality=integral, bounds=Bounds(0, 1), options={"mip_rel_gap": 0}).x
+            solution = milp(
+                -scores[hard],
+                constraints=constraint,
+                integrality=integral,
+                bounds=Bounds(0, 1),
+                options={"mip_rel_gap": 0},
+            ).x
             if abs(solution - solution.round()).max() < 1e-6:
                 break
         chosen[hard] = solution > 0.5

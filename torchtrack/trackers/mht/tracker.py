@@ -39,7 +39,9 @@ class MhtTracker(Method):
         false_rate = settings.false_rate * seen_rate / hits  # lambda_N
         decay = seen_rate + 1 / settings.lifetime
 
-        grown = self._grow(found, scan.time, math.log(seen_rate / false_rate), decay) if len(self._leaves) else Columns()
+        grown = (
+            self._grow(found, scan.time, math.log(seen_rate / false_rate), decay) if len(self._leaves) else Columns()
+        )
         first = math.log(settings.new_rate * seen_rate / (false_rate * decay))  # eq. 1, first term
         leaves = grown + self._plant(found[found.confidence >= SURE], scan.time, first)
         silence = (seen_rate * torch.exp(-decay * (scan.time - leaves.seen)) + 1 / settings.lifetime) / decay
@@ -52,9 +54,13 @@ class MhtTracker(Method):
         colours = int(np.prod(self.describer.bins))
         looks = np.zeros((len(scan), colours + _SHAPE_LENGTH), np.float32)
         if scan.looks is not None:
-            looks[:, :colours] = np.sqrt(self.describer.histograms(scan.looks, 0.1).reshape(-1, colours) / 2 * (1 - _SHAPE_SHARE))
+            looks[:, :colours] = np.sqrt(
+                self.describer.histograms(scan.looks, 0.1).reshape(-1, colours) / 2 * (1 - _SHAPE_SHARE)
+            )
             shape = scan.looks[:, colours:]
-            looks[:, colours:] = shape / np.maximum(np.linalg.norm(shape, axis=1, keepdims=True), 1e-6) * _SHAPE_SHARE**0.5
+            looks[:, colours:] = (
+                shape / np.maximum(np.linalg.norm(shape, axis=1, keepdims=True), 1e-6) * _SHAPE_SHARE**0.5
+            )
         found = observe(self.window, scan, look=looks)
         found.unit = found.shape[:, 2].exp()
         found.spread = walker.scaled(found.noise, found.unit).diag_embed()
@@ -70,7 +76,9 @@ class MhtTracker(Method):
         expected, spread = kalman.project(missed.mean, missed.covariance, walker.OBSERVED)
         i, j, _, density = neighbours(expected, spread, found.shape, found.spread, self._settings.gate + 0.8)
         hit = missed[i]
-        hit.mean, hit.covariance, _ = kalman.update(hit.mean, hit.covariance, walker.OBSERVED, found.shape[j], found.spread[j])
+        hit.mean, hit.covariance, _ = kalman.update(
+            hit.mean, hit.covariance, walker.OBSERVED, found.shape[j], found.spread[j]
+        )
         hit.score += gain - decay * (time - hit.seen) + density + 2 * unit[i].log() - _SIZE_SPREAD + found.odds[j]
         hit.path[:, -1], hit.seen[:] = found.row[j], time
         hit.look += (found.look[j] - hit.look) * min(4 * dt, 0.7)

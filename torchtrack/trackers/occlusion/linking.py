@@ -12,7 +12,9 @@ _WALKING = 0.2  # heights per second; slower people have no direction to speak o
 def discrepancies(old: Tensor, new: Tensor) -> Tensor:
     """(..., 2): how far `new` is from where `old` was heading, per second of gap, and the angle between them."""
     gap, unit = new[..., 0] - old[..., 0], (old[..., 5] + new[..., 5]) / 2
-    miss = (new[..., 1:3] - old[..., 1:3] - old[..., 3:5] * gap[..., None]).norm(dim=-1) / unit / (gap.abs() + _SETTLING)
+    miss = (
+        (new[..., 1:3] - old[..., 1:3] - old[..., 3:5] * gap[..., None]).norm(dim=-1) / unit / (gap.abs() + _SETTLING)
+    )
     speeds = old[..., 3:5].norm(dim=-1), new[..., 3:5].norm(dim=-1)
     cosine = (old[..., 3:5] * new[..., 3:5]).sum(-1) / (speeds[0] * speeds[1]).clamp(min=1e-12)
     return torch.stack([miss, cosine.clamp(-1, 1).acos() * (torch.minimum(*speeds) > _WALKING * unit)], -1)

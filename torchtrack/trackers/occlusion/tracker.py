@@ -35,7 +35,9 @@ class OcclusionTracker(Method):
         tracks, found, dt = self._tracks, self._measure(scan), self.window.interval
         free = torch.ones(len(found), dtype=torch.bool)
         if len(tracks):
-            tracks.mean, tracks.covariance = walker.advance(tracks.mean, tracks.covariance, dt, tracks.unit, bool(self.calibration))
+            tracks.mean, tracks.covariance = walker.advance(
+                tracks.mean, tracks.covariance, dt, tracks.unit, bool(self.calibration)
+            )
             i, j = self._associate(tracks, found)
             tracks.mean[i], tracks.covariance[i], _ = kalman.update(
                 tracks.mean[i], tracks.covariance[i], walker.OBSERVED, found.value[j], found.spread[j]
@@ -67,7 +69,10 @@ class OcclusionTracker(Method):
         jacobian = torch.from_numpy(np.stack(nudged, 2) * heights(boxes)[:, None, None])
         at_the_feet = found.noise[:, :2] + found.noise[:, 2:3] * torch.tensor([0, 0.25])
         found.spread[:, :2, :2] = jacobian * at_the_feet[:, None] @ jacobian.mT
-        found.value, found.unit = torch.column_stack([torch.from_numpy(ground), found.shape[:, 2:]]), found.unit * 0 + STATURE
+        found.value, found.unit = (
+            torch.column_stack([torch.from_numpy(ground), found.shape[:, 2:]]),
+            found.unit * 0 + STATURE,
+        )
         plausible = found.spread.isfinite().flatten(1).all(1)
         if isinstance(self.calibration, Pinhole):
             statures, (low, high) = torch.from_numpy(self.calibration.statures(boxes)), self._settings.heights
@@ -93,7 +98,12 @@ class OcclusionTracker(Method):
         expected, spread = kalman.project(tracks.mean, tracks.covariance, walker.OBSERVED)
         i, j, square, density = neighbours(expected, spread, found.value, found.spread, self._settings.gate + 0.8)
         # Eq. 1 as a sum of logs. Position and size are in the density, here per square height.
-        gain = 8 + density + 2 * found.unit[j].log() + self._likeness(tracks.model, found.look, i, j, square).clamp(min=-12)
+        gain = (
+            8
+            + density
+            + 2 * found.unit[j].log()
+            + self._likeness(tracks.model, found.look, i, j, square).clamp(min=-12)
+        )
         first = assign(i, j, gain * (tracks.identity[i] > 0))
         second = assign(i, j, gain * (tracks.identity[i] == 0) * unused(len(found), j[first])[j])
         chosen = torch.cat([first, second])
@@ -106,7 +116,9 @@ class OcclusionTracker(Method):
             kept = self._models[number] = torch.cat([self._models[number], look[None]])[-self._settings.models :]
             median = torch.from_numpy(np.sort(kept.numpy(), 0)[len(kept) // 2])
             tracks.model[row] = median / median.sum(1, keepdim=True).clamp(min=1e-9)
-        tracks.trail[rows] = torch.cat([tracks.trail[rows, 1:], _state(tracks.mean[rows], tracks.unit[rows], time)[:, None]], 1)
+        tracks.trail[rows] = torch.cat(
+            [tracks.trail[rows, 1:], _state(tracks.mean[rows], tracks.unit[rows], time)[:, None]], 1
+        )
         self._linking.learn(tracks.trail[rows[tracks.identity[rows] > 0]])
 
     def _promote(self, tracks: Columns) -> None:
@@ -114,7 +126,9 @@ class OcclusionTracker(Method):
         settings, ended, interval = self._settings, self._ended, self.window.interval
         enough = min(max(settings.hits, 0.3 * settings.window / interval), max(settings.window / interval, 2))
         moving = tracks.mean[:, 4:6].norm(dim=1) > 0
-        ready = ((tracks.identity == 0) & (tracks.hits >= enough) & (tracks.rate >= settings.rate) & moving).nonzero()[:, 0]
+        ready = ((tracks.identity == 0) & (tracks.hits >= enough) & (tracks.rate >= settings.rate) & moving).nonzero()[
+            :, 0
+        ]
         if len(ready) and len(ended) and settings.link:
             i, j = torch.cartesian_prod(torch.arange(len(ended)), ready).T
             began = tracks.origin[j].clone()
@@ -134,7 +148,9 @@ class OcclusionTracker(Method):
         at_edge = torch.zeros_like(confident)
         if size := self.window.size:
             at_edge = (tracks.box[:, 0] <= 1) | (tracks.box[:, 2] >= size[1] - 2)
-        patience = torch.where(confident & ~at_edge, max(settings.coast, 1.5 * self.window.interval), 0.3 * settings.coast)
+        patience = torch.where(
+            confident & ~at_edge, max(settings.coast, 1.5 * self.window.interval), 0.3 * settings.coast
+        )
         over = unseen > patience
         if len(self._ended):
             self._ended = self._ended[time - self._ended.last[:, 0] < settings.memory + 2 * settings.window]
@@ -155,9 +171,19 @@ class OcclusionTracker(Method):
         trail = torch.cat([origin.new_full((count, TRAIL - 1, 6), torch.nan), origin[:, None]], 1)
         ones = mean.new_ones(count)
         return Columns(
-            mean=mean, covariance=covariance, unit=found.unit.clone(), box=found.box.clone(), model=found.look.clone(),
-            origin=origin, trail=trail, seen=ones * time, hits=ones.clone(), rate=ones * 0.5, number=number, identity=identity,
-        )  # fmt: skip
+            mean=mean,
+            covariance=covariance,
+            unit=found.unit.clone(),
+            box=found.box.clone(),
+            model=found.look.clone(),
+            origin=origin,
+            trail=trail,
+            seen=ones * time,
+            hits=ones.clone(),
+            rate=ones * 0.5,
+            number=number,
+            identity=identity,
+        )
 
 
 def _state(mean: Tensor, unit: Tensor, time: float) -> Tensor:

@@ -18,7 +18,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import inline, jit
 
 SOURCES, SUPPORTS = 6, 24
-FAR = -6.0  # log c_2 g for a state that is nowhere near
+FAR = -3.0  # log c_2 g for a state that is nowhere near
 
 # For each observation: the gated earlier ones, as rows back; and the tracklets with a state near it,
 # as rows on to the detection that each starts from, with log c_2 g. For the tracklet that starts
@@ -95,7 +95,12 @@ def _track(observations: Array, sites: Array, head: int, sign: float, options: n
                 velocity = (here["shape"][axis] - observations[before]["shape"][axis]) / (back + 0.1) if back else 0.0
                 square += ((ahead["shape"][axis] - here["shape"][axis] - velocity * dt) / unit) ** 2
             bend = square / (1 + (dt * (2.0 if back else 5.0)) ** 2)
-            sharpest, gaps = max(sharpest, bend), gaps + math.log(ahead["scan"] - here["scan"]) + bend / options["acceleration"] ** 2 / 2
+            sharpest, gaps = (
+                max(sharpest, bend),
+                gaps
+                + options["gap_cost"] * math.log(ahead["scan"] - here["scan"])
+                + bend / options["acceleration"] ** 2 / 2,
+            )
         length, before, row = length + 1, row, after
 
     kept = start
@@ -120,7 +125,7 @@ def _track(observations: Array, sites: Array, head: int, sign: float, options: n
 @inline
 def _settle(sites: Array, work: tuple, apply: bool) -> float:
     """The change in the sum of eq. 8's logs. With `apply`, make it and clear it."""
-    _, change, touched, counts, marks, _ = work
+    _, change, touched, counts, _, _ = work
     gain = 0.0
     for n in range(counts[0]):
         site = sites[touched[n]]
@@ -141,9 +146,13 @@ def _clear(work: tuple) -> None:
 
 
 @inline
-def _pair(observations: Array, sites: Array, a: int, b: int, first: int, sign: float, options: np.void, work: tuple) -> float:
+def _pair(
+    observations: Array, sites: Array, a: int, b: int, first: int, sign: float, options: np.void, work: tuple
+) -> float:
     one, two = _head(observations, a, first), _head(observations, b, first)
-    return _track(observations, sites, one, sign, options, work) + _track(observations, sites, two if two != one else -1, sign, options, work)
+    return _track(observations, sites, one, sign, options, work) + _track(
+        observations, sites, two if two != one else -1, sign, options, work
+    )
 
 
 @jit
@@ -154,7 +163,14 @@ def sample(observations: Array, sites: Array, first: int, opening: int, draws: A
     A log of 0 accepts only gains.
     """
     size, settings = len(observations), options[0]
-    work = (np.zeros(size), np.zeros(size), np.zeros(2 * size, np.int64), np.zeros(1, np.int64), np.zeros(size, np.int64), np.zeros(4096, np.int64))
+    work = (
+        np.zeros(size),
+        np.zeros(size),
+        np.zeros(2 * size, np.int64),
+        np.zeros(1, np.int64),
+        np.zeros(size, np.int64),
+        np.zeros(4096, np.int64),
+    )
     for row in range(first, size):
         sites[row]["intensity"] = 0.0
     total = 0.0

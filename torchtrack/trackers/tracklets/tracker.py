@@ -16,7 +16,7 @@ from .sampler import FAR, SITE, SOURCES, SUPPORTS, sample
 from .volume import Volume
 
 _MOST_SCANS = 20  # in the window, whatever the detection rate
-_OPTIONS = np.dtype([("acceleration", "f8"), ("expected", "f8"), ("track_cost", "f8")])
+_OPTIONS = np.dtype([("acceleration", "f8"), ("expected", "f8"), ("track_cost", "f8"), ("gap_cost", "f8")])
 
 
 class TrackletsTracker(Method):
@@ -43,22 +43,44 @@ class TrackletsTracker(Method):
         shapes[quality < settings.threshold] = np.nan
         _support(observations, sites.rows, shapes, starts, settings.spread, math.log(settings.signal))
         longest = max(settings.max_gap, 2.2 * window.interval)
-        _gate(observations, sites.rows, np.searchsorted(observations["time"], scan.time - longest), len(scan), settings.max_speed)
+        _gate(
+            observations,
+            sites.rows,
+            np.searchsorted(observations["time"], scan.time - longest),
+            len(scan),
+            settings.max_speed,
+        )
 
         reach = min(max(round(settings.window / window.interval), 2), _MOST_SCANS)
         opening = int(np.searchsorted(scans, window.scans - reach, "right"))
         if opening == len(observations):
             return
-        first = int(np.searchsorted(scans, scans[opening] - max(settings.length, round(longest / window.interval) - reach + 6)))
-        length = np.isfinite(shapes[:, :, 0]).any(0).sum() if np.isfinite(shapes).any() else 1
-        options = np.array([(settings.acceleration, length * settings.detection_rate, settings.track_cost)], _OPTIONS)
+        first = int(
+            np.searchsorted(scans, scans[opening] - max(settings.length, round(longest / window.interval) - reach + 6))
+        )
+        options = np.array(
+            [
+                (
+                    settings.acceleration,
+                    self._volume.length * settings.detection_rate,
+                    settings.track_cost,
+                    settings.gap_cost,
+                )
+            ],
+            _OPTIONS,
+        )
         sample(observations, sites.rows, first, opening, self._draws(opening, len(observations), len(scan)), options)
         self._issued = _identify(observations, opening, self._issued)
 
     def _draws(self, opening: int, stop: int, new: int) -> Array:
         """Link the new scan greedily, sample the whole window, then polish."""
         random, count = self._random, round(self._settings.sweeps * (stop - opening) * min(self.window.interval, 0.5))
-        sampled = [random.integers(opening, stop, count), random.integers(0, SOURCES, count), random.random(count) < 0.25, np.log1p(-random.random(count))]
+        sampled = [
+            random.integers(opening, stop, count),
+            random.integers(0, SOURCES, count),
+            random.random(count) < 0.25,
+            np.log1p(-random.random(count)),
+        ]
         recent = np.arange(max(stop - 3 * new, opening), stop)
         greedy = np.array(np.meshgrid(np.arange(SOURCES), recent, [0], [0], indexing="ij")).reshape(4, -1)[[1, 0, 2, 3]]
         undo = np.stack([sampled[0], sampled[1], sampled[2], np.zeros(count)])
@@ -78,7 +100,12 @@ def _support(observations: Array, sites: Array, shapes: Array, starts: Array, sp
             unit = math.exp(size)
             for row in range(starts[back + 1], starts[back]):
                 shape, site = observations[row]["shape"], sites[row]
-                gain = signal - 0.5 * (((shape[0] - x) ** 2 + (shape[1] - y) ** 2) / unit**2 + (shape[2] - size) ** 2 / 4) / spread**2
+                gain = (
+                    signal
+                    - 0.5
+                    * (((shape[0] - x) ** 2 + (shape[1] - y) ** 2) / unit**2 + (shape[2] - size) ** 2 / 4)
+                    / spread**2
+                )
                 if gain > FAR + 0.1 and site["count"] < SUPPORTS:
                     site["supports"][site["count"]], site["gains"][site["count"]] = tracklet - row, gain
                     site["count"] += 1
@@ -89,7 +116,11 @@ def _gate(observations: Array, sites: Array, oldest: int, new: int, max_speed: f
     """Each new observation's likeliest predecessors: those of the last two scans, and the ends of tracks."""
     costs, stop = np.empty(SOURCES), len(observations) - new
     scan = observations[-1]["scan"]
-    ends = [a for a in range(oldest, stop) if scan - observations[a]["scan"] <= 2 or (observations[a]["previous"] and not observations[a]["following"])]
+    ends = [
+        a
+        for a in range(oldest, stop)
+        if scan - observations[a]["scan"] <= 2 or (observations[a]["previous"] and not observations[a]["following"])
+    ]
     for b in range(stop, len(observations)):
         here, sources = observations[b], sites[b]["sources"]
         costs[:], unit = np.inf, math.exp(here["shape"][2])

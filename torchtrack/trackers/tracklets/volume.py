@@ -14,9 +14,11 @@ from ...geometry.boxes import to_shapes
 from ...settings import TrackletSettings
 from .viterbi import viterbi
 
-_RADIUS = 2  # lattice cells that a person can cross between scans
+_RADIUS = 3  # lattice cells that a person can cross between scans
 _JITTER = 0.08  # heights that a box may move without its person moving
 _FLOOR = -2.0  # the log likelihood ratio where the detector says nothing
+_CEILING = 1.5  # all clear responses are equal, so that no path detours to a stronger neighbour
+_LEAP = 4.0  # the cost of the longest step
 _LONGEST = 2.0  # seconds that a tracklet spans, at most, though never under two scans
 
 
@@ -35,7 +37,7 @@ class ObservationModel:
         count, total, squares = (self._prior + self._sums).T
         means = total / count
         variance = (squares - total * means).sum() / count.sum()
-        return ((means[1] - means[0]) / variance * (odds - means.mean())).clip(_FLOOR, 3.0)
+        return ((means[1] - means[0]) / variance * (odds - means.mean())).clip(_FLOOR, _CEILING)
 
 
 @jit
@@ -60,6 +62,7 @@ class Volume:
     def __init__(self, settings: TrackletSettings) -> None:
         self._settings, self._model = settings, ObservationModel()
         self._scans: deque[Array] = deque(maxlen=settings.length)
+        self.length = 1  # of the latest tracklets
 
     def add(self, scan: Scan, interval: float) -> tuple[Array, Array]:
         """Run a tracklet back in time from each detection.
@@ -73,23 +76,25 @@ class Volume:
         seeds = np.column_stack([to_shapes(scan.boxes)[:, :3], self._model(peaks)])
         points = seeds
         if scan.volume is not None:
-            points = np.concatenate([seeds, np.column_stack([to_shapes(scan.volume[:, :4])[:, :3], self._model(scan.volume[:, 4]) - 0.5])])
+            points = np.concatenate(
+                [seeds, np.column_stack([to_shapes(scan.volume[:, :4])[:, :3], self._model(scan.volume[:, 4]) - 0.5])]
+            )
         self._scans.appendleft(points[np.argsort(points[:, 0], kind="stable")])
 
-        length = min(len(self._scans), max(int(_LONGEST / interval) + 1, 2))
+        length = self.length = min(len(self._scans), max(int(_LONGEST / interval) + 1, 2))
         step, middle = (self._settings.max_speed * interval + _JITTER) / _RADIUS, _RADIUS * (length - 1)
         scores = np.full((length, len(seeds), 2 * middle + 1, 2 * middle + 1), _FLOOR)
         sources = np.full(scores.shape, -1)
         for back in range(1, length):
-            _paint(seeds, self._scans[back], step, 0.15 + 0.1 * back * interval, scores[back], sources[back])
-        away = np.hypot(*np.ogrid[-middle : middle + 1, -middle : middle + 1]) / _RADIUS
-        scores[1:] -= (away / np.arange(1, length)[:, None, None])[:, None] ** 2  # of two equal peaks, take the nearer
+            _paint(seeds, self._scans[back], step, 0.1 * (1 + back * interval), scores[back], sources[back])
         scores[0] = -np.inf
         scores[0, :, middle, middle] = seeds[:, 3]
         shapes = np.full((len(seeds), self._settings.length, 3), np.nan)
         if not len(seeds):
             return shapes, np.zeros(0)
-        cells, totals = viterbi(torch.from_numpy(scores).transpose(0, 1), _RADIUS)
+        cells, totals = viterbi(
+            torch.from_numpy(scores).transpose(0, 1), torch.linspace(-1, 1, 2 * _RADIUS + 1) ** 2 * _LEAP
+        )
         shapes[:, 0] = seeds[:, :3]
         for back in range(1, length):
             source = sources[back].reshape(len(seeds), -1)[np.arange(len(seeds)), cells[:, back].numpy()]
