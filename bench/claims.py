@@ -179,7 +179,7 @@ def heads() -> None:
         scores, precision, recall = _curve(*np.concatenate(ranked).T, len(labels))
         rows += [
             [title, f"{level:g}", 100 * precision[scores >= level][-1], 100 * recall[scores >= level][-1]]
-            for level in (0.2, 0.5, 0.8)
+            for level in (0.5, 0.65, 0.8)
         ]
     print(markdown(["", "Confidence from", "Precision", "Recall"], rows), flush=True)
 

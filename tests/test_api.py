@@ -207,3 +207,14 @@ def test_docstring_examples(module):
 
 def test_every_public_name_exists():
     assert all(getattr(torchtrack, name).__doc__ for name in torchtrack.__all__)
+
+
+def test_given_detections_are_used_even_between_the_detectors_own(clean):
+    assert_same(run(detector=lambda _: []), clean)
+
+
+def test_a_long_pause_between_frames(clean):
+    tracker = Tracker(FPS)
+    for n, (frame, rows) in enumerate(zip(FRAMES, ROWS, strict=True)):
+        tracker.update(frame, rows if n != 20 else None, time=n / FPS + 3600 * (n >= 20))
+    assert [len(result) for result in tracker.flush()][21:] == [len(result) for result in clean][21:]

@@ -1,5 +1,6 @@
 """Registers an op with PyTorch and routes it to a back end by the device of its tensors."""
 
+import contextlib
 import functools
 import importlib
 import importlib.util
@@ -31,9 +32,12 @@ def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[...,
         return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name)
 
     def run(*args: Any) -> Any:
-        return implementation(args[0].device.type)(
-            *(a.contiguous() if isinstance(a, torch.Tensor) else a for a in args)
-        )
+        device = args[0].device
+        dense = (a.contiguous() if isinstance(a, torch.Tensor) else a for a in args)
+        with (
+            torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+        ):  # Triton uses the current one
+            return implementation(device.type)(*dense)
 
     _LIBRARY.define(schema)
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")

@@ -23,11 +23,11 @@ _TYPES = {"B": "*u8", "F": "*fp32", "I": "*i32", "f": "fp32", "i": "i32"}
 KERNELS: tuple[tuple[Any, str, tuple[int, ...], dict[str, Any]], ...] = (
     (hog.blocks_kernel, "BIFiiii", (hog.STRIP,), hog.BLOCK_OPTIONS),
     (hog.scores_kernel, "FIFFfii", (hog.WINDOWS,), {}),
-    (flow.halve_kernel, "BiBiii", (flow.PIXELS,), {}),
+    (flow.halve_kernel, "BiBiiii", (flow.PIXELS,), {}),
     (flow.corners_kernel, "BiiiIF", (), {"num_warps": flow.WARPS}),
     (flow.track_kernel, "BiiiFIIifF", (), {"num_warps": flow.WARPS}),
     (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), {}),
-    (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, {"num_warps": mcmc.WARPS}),
+    (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, mcmc.OPTIONS),
 )
 
 

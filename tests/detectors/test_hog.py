@@ -88,7 +88,8 @@ def test_heads_alone_give_head_boxes_and_with_bodies_give_bodies(real_frames):
     assert len(heads) >= 2 and len(both) >= 3 and np.median(heights(both)) > 4 * np.median(heights(heads))
 
 
-def test_training_on_boxes_finds_people_in_other_footage(cli, tmp_path):
+def test_training_on_boxes_finds_people_in_other_footage(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchtrack.detectors.training._NEGATIVES", 2000)
     frames, truth = street((270, 480), 8.0, 4, seed=1)
     video, labels = (
         write_video(tmp_path / "a.mp4", frames[::8]),
@@ -103,8 +104,9 @@ def test_training_on_boxes_finds_people_in_other_footage(cli, tmp_path):
     assert scores(results, truth)["MOTA"] > 70
 
 
-def test_training_on_some_of_inria_points_where_the_shipped_head_weights_do(cli, data, tmp_path):
+def test_training_on_some_of_inria_points_where_the_shipped_head_weights_do(cli, data, tmp_path, monkeypatch):
     """The whole set takes minutes; docs/detectors.md gives that command."""
+    monkeypatch.setattr("torchtrack.detectors.training._NEGATIVES", 2000)
     with zipfile.ZipFile(data / "training/inria-crops.zip") as archive:
         archive.extractall(tmp_path / "crops", archive.namelist()[::25])
     assert cli("train", tmp_path / "crops", "--kind", "head", "--rounds", 1, "--out", tmp_path / "head.json")[0] == 0

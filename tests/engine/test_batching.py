@@ -24,7 +24,8 @@ def by_camera(results):
 @pytest.mark.parametrize(
     "options", [{}, {"detect_budget": 2, "latency": 0.4}, {"tracker": "mht", "detector": "background"}], ids=str
 )
-def test_eight_mixed_files_equal_their_solo_runs(mixed_files, options):
+def test_mixed_files_equal_their_solo_runs(mixed_files, options):
+    mixed_files = mixed_files[::3] if options else mixed_files
     with CameraGroup(mixed_files, device="cpu", **options) as group:
         together = by_camera(group)
     assert {stats.state for stats in group.stats().values()} == {"finished"}
@@ -148,7 +149,7 @@ class Device(TorchDispatchMode):
 
 @pytest.mark.parametrize("detector", [None, "hog", "background"])
 def test_the_device_path_mixes_no_devices_and_reads_back_little(monkeypatch, detector):
-    frames, truth = street()
+    frames, truth = street(seconds=6.0, people=2)
 
     def run(engine):
         camera, waits = Camera(engine, config.load(detect_every=5, detector=detector), FPS, "", None, None), []

@@ -33,7 +33,7 @@ def test_people_who_cross_keep_their_identities(options, every, pixels):
 
 
 def test_flow_carries_people_between_rare_detections():
-    order = [30 + abs(n % 20 - 10) for n in range(81)]  # everyone keeps turning back, so no line fits
+    order = [10 + abs(n % 28 - 14) for n in range(81)]  # everyone keeps turning back, so no line fits
     frames, truth = [FRAMES[n] for n in order], [TRUTH[n] for n in order]
     with_flow, without = (
         scores(drive(Tracker(FPS, flow={"enabled": on}), frames, noisy(truth, 20)), truth) for on in (True, False)

@@ -21,7 +21,8 @@ def sample(
     ys = boxes[:, 1:2] + (boxes[:, 3:] - boxes[:, 1:2]) * (np.arange(size[0]) + 0.5) / size[0]
     xs = boxes[:, :1] + (boxes[:, 2:3] - boxes[:, :1]) * (np.arange(size[1]) + 0.5) / size[1]
     lines = (3 * owners[:, None, None] + np.arange(3)[:, None]) * height + ys.clip(0, height - 1).astype(int)[:, None]
-    index = device.upload(lines * width)[..., None] + device.upload(xs.clip(0, width - 1).astype(int))[:, None, None]
+    starts, columns = device.upload_all(lines * width, xs.clip(0, width - 1).astype(int))
+    index = starts[..., None] + columns[:, None, None]
     return images.flatten().index_select(0, index.flatten()).view(index.shape)
 
 

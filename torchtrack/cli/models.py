@@ -70,8 +70,8 @@ def learn(
     from ..trackers.mcmc.learning import Learner
 
     settings = configs.load(
-        config, tracker="mcmc", detector=detector, detections=detections, detect_every=detect_every, detect_hz=detect_hz,
-        preset=preset, fps=fps, seed=seed, device=device, live=False, mcmc={"learn_noise": False},
+        config, tracker="mcmc", detector=detector, detections=detections, detect_every=detect_every,
+        detect_hz=detect_hz, preset=preset, fps=fps, seed=seed, device=device, live=False, mcmc={"learn_noise": False},
     )  # fmt: skip
     check_paths([out], Job("", source, settings, Outputs()).inputs() + ([config] if config else []))
     learner, runner, due = Learner(settings.mcmc, settings.seed), Runner(settings.device), _LEARN_EVERY

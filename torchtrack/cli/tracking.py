@@ -94,14 +94,11 @@ def track(
     from ..jobs import job, local
 
     outputs = job.Outputs(out, video, crops, report, crop_part, blur, show)
-    several = len(cameras) > 1 or bool(settings.cameras) or (out is not None and out.is_dir())
+    several = len(cameras) > 1 or bool(settings.cameras)
     for path in (out, video) if several else ():
         if path and not path.is_dir() and path.suffix.lower() in (".txt", ".csv", ".jsonl", ".mp4"):
             raise InputError(f"with several sources, {path} must be a folder")
-    jobs = [
-        job.Job(name, source, own, outputs.under(name, f".{format}") if several else outputs)
-        for name, source, own in cameras
-    ]
+    jobs = [job.Job(name, source, own, outputs.of(name, f".{format}", several)) for name, source, own in cameras]
     job.check(jobs, [config] if config else [])
     endless = {j.name for j in jobs if is_live(j.source, j.config)}
     if skip_finished:

@@ -66,7 +66,11 @@ class Camera:
         number = self._add(frame)
         need = self._novelty.need(self.window, self.flow) if self._novelty else 0.0
         detect = given is None and self._detector is not None and frame.picture is not None
-        if (detect or given is not None) and self.schedule.due(frame.index, frame.time, need):
+        if detect or (given is not None and (self.schedule.chosen or self._live)):
+            due = self.schedule.due(frame.index, frame.time, need)
+        else:
+            due = given is not None
+        if due:
             self.detector_busy = detect and self._live and any(not future.done() for _, future in self._pending)
             if not self.detector_busy:
                 yield from self._examine(number, frame, given)

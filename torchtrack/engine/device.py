@@ -44,6 +44,20 @@ class Device:
     def upload(self, array: Array) -> Tensor:
         return self._send(torch.from_numpy(array if array.flags.carray else np.array(array, order="C")))
 
+    def upload_all(self, *arrays: Array) -> list[Tensor]:
+        """Upload many small tables in one copy."""
+        if self.torch.type == "cpu":
+            return [self.upload(array) for array in arrays]
+        starts = np.cumsum([0, *(-(-array.nbytes // 16) * 16 for array in arrays)]).tolist()  # kernels like alignment
+        packed = np.zeros(starts[-1], np.uint8)
+        for array, start in zip(arrays, starts, strict=False):
+            packed[start : start + array.nbytes].view(array.dtype)[:] = array.ravel()
+        there = self.upload(packed)
+        return [
+            there[start : start + array.nbytes].view(getattr(torch, array.dtype.name)).view(array.shape)
+            for array, start in zip(arrays, starts, strict=False)
+        ]
+
     def stack(self, images: Sequence[Array | Tensor]) -> Tensor:
         """Bring same-sized uint8 images together on the device, in one copy if they are on the host."""
         arrays = [image for image in images if isinstance(image, np.ndarray)]

@@ -94,8 +94,7 @@ class Feed:
         self._warned: dict[str, float] = {}
 
     def _prepare(self, spec: Any, config: Config) -> Config:
-        source = self._source
-        folder = getattr(source, "folder", None)
+        source, folder = self._source, self._source.folder
         if isinstance(source, Blank) and config.detections is None:
             if config.detector is not None or not folder or not (folder / "det" / "det.txt").exists():
                 raise InputError(f"{spec} has no pixels to detect in; give recorded detections")

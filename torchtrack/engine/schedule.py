@@ -11,6 +11,7 @@ class Schedule:
     def __init__(self, config: Config, fps: float, default_rate: float, phase: float = 0.0) -> None:
         """`phase`, from 0 to 1, delays the first detection by that share of a period."""
         self._every, self._slack = config.detect_every, 0.5 / fps
+        self.chosen = bool(config.detect_every or config.detect_hz or config.detect_budget)  # not just the default
         self.adaptive = config.detect_budget is not None
         self._period = (
             self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)

@@ -65,6 +65,7 @@ class LiveSource:
         self._file = None if is_url(spec) or is_webcam(spec) else open_path(Path(str(spec)), fps, gpu)
         self.fps = self._file.fps if self._file else fps or DEFAULT_FPS
         self.size = self._file.size if self._file else None
+        self.folder = self._file.folder if self._file else None
         self.dropped = self.reconnects = 0
         self.error: Exception | None = None
         self._queue: deque[tuple[float, Frame]] = deque()

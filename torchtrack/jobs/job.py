@@ -30,12 +30,13 @@ class Outputs:
     blur: bool = False
     show: bool = False
 
-    def under(self, name: str, suffix: str) -> "Outputs":
-        """One camera's share, when each of these paths is a folder for many."""
-        stem = file_name(name)
+    def of(self, name: str, suffix: str, several: bool) -> "Outputs":
+        """One camera's paths. Among `several`, every path is a folder for all; alone, one without an extension is."""
 
-        def inside(folder: Path | None, ending: str) -> Path | None:
-            return folder / f"{stem}{ending}" if folder else None
+        def inside(path: Path | None, ending: str) -> Path | None:
+            if path and (several or (ending and (path.is_dir() or not path.suffix))):
+                return path / f"{file_name(name)}{ending}"
+            return path
 
         paths = (
             inside(self.results, suffix),

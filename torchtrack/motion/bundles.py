@@ -159,8 +159,8 @@ def absorb(
                     bundle["motion"][int(size > 1 / 8) + int(size > 1 / 4) + int(size > 1 / 2)] += 1
                     count += 1
             if count < quorum:
+                lost += signed > 0 and bundle["lives"] > 0
                 bundle["lives"] *= signed < 0
-                lost += signed > 0
                 break
             centre[to, 0], centre[to, 1] = centre[at, 0] + median(dx, count), centre[at, 1] + median(dy, count)
             for k in range(points):

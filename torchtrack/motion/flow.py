@@ -27,6 +27,7 @@ class Flow:
         self._points = settings.columns * settings.rows
         self.bundles = bundle_ops.Bundles(self._points, self._span)
         self._glimpse = glimpse
+        self._relieved: list[int] = []
         self.thumbnail: Array | None = None  # the newest frame's coarsest level, if `glimpse`
         self.lost = 0  # bundles that failed before anything took over from them
 
@@ -49,6 +50,8 @@ class Flow:
             self._scale,
             probe.count if probe else 0,
         )
+        while self._relieved:  # only now, so that they still reach the detections that take over from them
+            self.bundles.rows["lives"][self._relieved.pop()] -= 1
         if probe:
             cells = probe.add(slots, cells, points, corner, plan)
         if not len(points) and not self._glimpse:
@@ -81,7 +84,7 @@ class Flow:
             return np.zeros(0), np.zeros(0), np.zeros(0)
         alive, carried = bundle_ops.predicted_boxes(*self.bundles.arrays, scan.frame)
         wanted = np.ones(len(scan), bool)
-        since = np.full(len(scan), max(scan.frame - self._span, ring.oldest))
+        since = np.full(len(scan), max(scan.frame - self._span, ring.oldest, self._window.frames.base))
         if len(alive) and settings.handover:
             match = overlaps(scan.boxes, carried)
             match *= (match > settings.overlap) & (match == match.max(0))
@@ -90,7 +93,7 @@ class Flow:
             shared = found & (scan.time - rows["time"][newest] < settings.refresh)
             scan.bundles[shared] = self.bundles.base + newest[shared]
             wanted &= ~shared
-            rows["lives"][alive[match[wanted].any(0)]] -= 1
+            self._relieved += alive[match[wanted].any(0)].tolist()
             since[found] = np.maximum(rows["seed"][newest], since)[found]
 
         boxes = scan.boxes[wanted]

@@ -57,17 +57,14 @@ class Follow(Request):
             )
         plan[:, OUT] = plan[:, STEPS].cumsum() - plan[:, STEPS]
 
-        starts, parts = device.upload(np.concatenate([r.points for r in requests])), []
+        joined = (np.concatenate([getattr(r, name) for r in requests]) for name in ("points", "route", "cells"))
+        starts, route, places, journeys, *pairs = device.upload_all(*joined, plan, seeded, corner[seeded])
+        parts = []
         if cells:
-            parts.append(
-                find_corners(arena.pyramids, arena.size, device.upload(np.concatenate([r.cells for r in requests])))
-            )
-            starts[:, :2].index_copy_(0, device.upload(seeded), parts[0].index_select(0, device.upload(corner[seeded])))
-        route = device.upload(np.concatenate([r.route for r in requests]))
+            parts.append(find_corners(arena.pyramids, arena.size, places))
+            starts[:, :2].index_copy_(0, pairs[0], parts[0].index_select(0, pairs[1]))
         parts.append(
-            track_points(
-                arena.pyramids, arena.size, starts, device.upload(plan), route, rows, first.window, first.tolerance
-            )
+            track_points(arena.pyramids, arena.size, starts, journeys, route, rows, first.window, first.tolerance)
         )
         if first.glimpse is not None:
             coarsest = arena.pyramids[:, slice(*level_offsets(*arena.size, LEVELS)[-2:])]

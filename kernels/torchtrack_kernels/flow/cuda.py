@@ -28,10 +28,10 @@ def _mirror(index, size):
 
 
 @triton.jit(
-    do_not_specialize=["source_stride", "out_stride", "height", "width"],
+    do_not_specialize=["source_stride", "out_stride", "height", "width", "length"],
     do_not_specialize_on_alignment=["source", "out"],
 )
-def halve_kernel(source, source_stride, out, out_stride, height, width, PIXELS: tl.constexpr):
+def halve_kernel(source, source_stride, out, out_stride, height, width, length, PIXELS: tl.constexpr):
     camera = tl.program_id(1).to(tl.int64)
     pixel = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
     half = (width + 1) // 2
@@ -43,7 +43,9 @@ def halve_kernel(source, source_stride, out, out_stride, height, width, PIXELS: 
             total += tl.load(row + _mirror(2 * x + j - 2, width)).to(tl.int32) * (
                 (1, 4, 6, 4, 1)[i] * (1, 4, 6, 4, 1)[j]
             )
-    tl.store(out + camera * out_stride + pixel, (total >> 8).to(tl.uint8), y < (height + 1) // 2)
+    tl.store(
+        out + camera * out_stride + pixel, tl.where(y < (height + 1) // 2, total >> 8, 0).to(tl.uint8), pixel < length
+    )
 
 
 @triton.jit
@@ -163,15 +165,27 @@ def track_kernel(pyramids, length, height, width, points, plans, route, window, 
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     count, height, width = frames.shape
     offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
-    out = frames.new_zeros((count, packed_length(halved(height, skip), halved(width, skip), levels)))
+    out = frames.new_empty((count, packed_length(halved(height, skip), halved(width, skip), levels)))
     image = frames.flatten(1)
     if not skip:
         out[:, : offsets[1]] = image
+        if levels == 1:
+            out[:, offsets[1] :] = 0
     for n in range(1, skip + levels if count else 0):
         size = halved(height, n) * halved(width, n)
-        smaller = frames.new_empty((count, size)) if n < skip else out[:, offsets[n - skip] : offsets[n - skip + 1]]
+        size += (out.shape[1] - offsets[-1]) * (
+            n == skip + levels - 1
+        )  # the last level's launch also clears the padding
+        smaller = frames.new_empty((count, size)) if n < skip else out[:, offsets[n - skip] :]
         halve_kernel[(triton.cdiv(size, PIXELS), count)](
-            image, image.stride(0), smaller, smaller.stride(0), halved(height, n - 1), halved(width, n - 1), PIXELS
+            image,
+            image.stride(0),
+            smaller,
+            smaller.stride(0),
+            halved(height, n - 1),
+            halved(width, n - 1),
+            size,
+            PIXELS,
         )
         image = smaller
     return out

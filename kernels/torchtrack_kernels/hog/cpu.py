@@ -150,7 +150,9 @@ def _block_map(image: Array, region: Array, weights: Array) -> tuple[Array, int]
         index[i], weight[i] = _tap(left + min(x, CELL * (columns + 1)), width, image.shape[2])
     index[plane], weight[plane] = _tap(left - 1, width, image.shape[2])
     index[plane + 1], weight[plane + 1] = _tap(left + CELL * (columns + 1), width, image.shape[2])
-    first, last = index.min(), index.max() + 1
+    first, last = image.shape[2], 0
+    for x in index:
+        first, last = min(first, x), max(last, x + 1)
 
     line, rows = _zeros(image.shape[2]), _zeros(3 * channels * _PHASES * pitch)
     polar, carried, sums = _zeros(2 * CELL * plane), _zeros(2 * BINS * plane), _zeros(2 * BINS * plane)

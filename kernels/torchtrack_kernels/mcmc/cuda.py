@@ -14,7 +14,10 @@ from . import layout
 
 LINKS = 128  # links per scoring program
 TILE = (1, 64)  # chains x proposals per sampler program. The result is the same for any shape
-WARPS = 2  # one thread per proposal
+OPTIONS = {
+    "num_warps": 2,
+    "maxnreg": 200,
+}  # a thread per proposal. Left to itself, sm_120 takes 96 registers and spills
 _IMPOSSIBLE, _IMPROVEMENT = tl.constexpr(layout.IMPOSSIBLE), tl.constexpr(layout.IMPROVEMENT)
 _MOVES, _SWEEP = tl.constexpr(layout.MOVES), tl.constexpr(layout.SWEEP)
 _LATER, _EARLIER = tl.constexpr(layout.MOVE_LATER), tl.constexpr(layout.MOVE_EARLIER)
@@ -357,6 +360,6 @@ def sample(hypotheses: Tensor, keys: Tensor, steps: Tensor, greedy: bool, *colum
     if count and chains:
         sample_kernel[(triton.cdiv(chains, TILE[0]), count)](
             hypotheses, keys, steps, *columns, links, sums, last, best, gains,
-            chains, nodes, columns[5].shape[2], int(greedy), *TILE, num_warps=WARPS,
+            chains, nodes, columns[5].shape[2], int(greedy), *TILE, **OPTIONS,
         )  # fmt: skip
     return last, best, gains

@@ -47,24 +47,29 @@ class Associate(Request):
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[tuple[Array, Array]]:
-        def column(name: str, fill: float = 0) -> torch.Tensor:
-            return device.upload(padded([getattr(request, name) for request in requests], fill))
-
         settings = requests[0].settings
-        table = [[len(r.counts), r.key, r.steps, _POLISH * at.SWEEP * r.candidates.size] for r in requests]
-        sizes, keys, steps, polish = device.upload(np.array(table, np.int32).T)
-        times, candidates = column("times"), column("candidates", -1)
-        theta = device.upload(np.stack([parameters(request.settings) for request in requests]))
-        scores = score_links(column("states"), times, candidates, column("flows", np.nan), theta)
+        limits = [_POLISH * at.SWEEP * request.candidates.size for request in requests]
+        table = [[len(r.counts), r.key, r.steps, n, n * (r.steps > 0)] for r, n in zip(requests, limits, strict=True)]
+        fills = {"candidates": -1, "flows": np.nan}
+        names = ("hypothesis", "states", "times", "counts", "unary", "start", "candidates", "flows", "bias")
+        numbers, theta, prior, hypothesis, states, times, counts, unary, start, candidates, flows, bias = (
+            device.upload_all(
+                np.array(table, np.int32).T,
+                np.stack([parameters(request.settings) for request in requests]),
+                np.full(len(requests), settings.paper, np.float32),
+                *(padded([getattr(request, name) for request in requests], fills.get(name, 0)) for name in names),
+            )
+        )
+        sizes, keys, steps, polish, final_polish = numbers
+        scores = score_links(states, times, candidates, flows, theta)
         # The paper's false positives stand still. A modern detector's ride along on real people.
-        scores = (scores if settings.paper else scores[..., :1]).clamp(min=-1e3) + column("bias")
-        prior = theta.new_full((len(requests),), float(settings.paper))
-        graphs = Graphs(sizes, times, column("counts"), column("unary"), column("start"), candidates, scores, prior)
+        scores = (scores if settings.paper else scores[..., :1]).clamp(min=-1e3) + bias
+        graphs = Graphs(sizes, times, counts, unary, start, candidates, scores, prior)
 
-        best = sample(graphs, column("hypothesis")[:, None], keys, polish, greedy=True)[0]
+        best = sample(graphs, hypothesis[:, None], keys, polish, greedy=True)[0]
         if any(request.steps for request in requests):
             _, best, explored = sample(graphs, best.expand(-1, settings.chains, -1, -1), keys, steps)
-            best, _, polished = sample(graphs, best, keys, polish * (steps > 0), greedy=True)
+            best, _, polished = sample(graphs, best, keys, final_polish, greedy=True)
             if settings.chains > 1:
                 best = best.take_along_dim((explored[..., 1] + polished[..., 0]).argmax(1)[:, None, None, None], 1)
 

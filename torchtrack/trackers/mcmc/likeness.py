@@ -5,8 +5,10 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import flat, inline, jit
 from torchtrack_kernels.simd import LANES, load, splat, total
+
+from .nodes import share_kept
 
 
 @inline
@@ -37,23 +39,25 @@ def _compare(a: Array, b: Array, start: int, parts: int, width: int, worst: Arra
     return summed / (parts - dropped)
 
 
-@jit
 def along_tracks(nodes: Array, looks: Array) -> tuple[Array, Array]:
     """Each node's appearance together with its track's past, and together with its future."""
     before, after = looks.copy(), looks.copy()
-    weights = np.empty((2, len(nodes)))
-    weights[0] = weights[1] = nodes["weight"]
-    for side, sums in enumerate((before, after)):
-        for n in range(len(nodes)):
-            j = len(nodes) - 1 - n if side else n
-            i = nodes[j]["previous"]
-            if i >= 0:
-                near, far = (i, j) if side else (j, i)
-                share = np.float32(min(1.0, max(3.0 - weights[side, near], 0.0) / max(weights[side, far], 1e-9)))
-                weights[side, near] += share * weights[side, far]
-                for d in range(looks.shape[1]):
-                    sums[near, d] += share * sums[far, d]
+    _accumulate(nodes, before, nodes["weight"].copy(), False)
+    _accumulate(nodes, after, nodes["weight"].copy(), True)
     return before, after
+
+
+@flat
+def _accumulate(nodes: Array, sums: Array, weights: Array, backwards: bool) -> None:
+    for n in range(len(nodes)):
+        j = len(nodes) - 1 - n if backwards else n
+        i = nodes[j]["previous"]
+        if i >= 0:
+            near, far = (i, j) if backwards else (j, i)
+            share = np.float32(share_kept(weights[near], weights[far]))
+            weights[near] += share * weights[far]
+            for d in range(sums.shape[1]):
+                sums[near, d] += share * sums[far, d]
 
 
 @jit

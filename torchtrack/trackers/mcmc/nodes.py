@@ -7,7 +7,7 @@ sampler's effort to the links that are in doubt.
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import flat, inline, jit
 from torchtrack_kernels.mcmc.layout import FALSE, PEDESTRIAN
 
 # `first` and `last` number rows of the observation table. `previous` is a node, or -1. A node is
@@ -32,6 +32,12 @@ _REMEMBERED = 3.0  # seconds of clear sight that a node's appearance averages ov
 _PATIENT_SCANS = 5
 
 
+@inline
+def share_kept(near: float, far: float) -> float:
+    """How much of an appearance of weight `far` is averaged into one of weight `near`."""
+    return min(1.0, max(_REMEMBERED - near, 0.0) / max(far, 1e-9))
+
+
 @jit
 def thread(nodes: Array, observations: Array, base: int) -> None:
     """Write the hypothesis into the observations' `previous` and `following`."""
@@ -46,23 +52,24 @@ def thread(nodes: Array, observations: Array, base: int) -> None:
                 observations[last - base]["following"] = node["first"] - last
 
 
-@jit
 def identify(nodes: Array, issued: int) -> int:
     """Give each pedestrian's track one identity, and return how many have been issued.
 
     Old identities are handed out by seniority: closed nodes first, and then the longest.
     """
-    head = np.arange(len(nodes))
-    claim, taken = np.zeros(len(nodes), np.int64), {0}
-    seniority = np.empty(len(nodes))
+    seniority = np.argsort(np.where(nodes["open"], -nodes["count"], -np.inf), kind="stable")
+    name = np.searchsorted(np.sort(nodes["identity"]), nodes["identity"])  # a small number for each identity
+    return _identify(nodes, seniority, name, np.zeros((3, len(nodes)), np.int64), issued)
+
+
+@flat
+def _identify(nodes: Array, seniority: Array, name: Array, scratch: Array, issued: int) -> int:
+    head, claim, taken = scratch[0], scratch[1], scratch[2]
     for n in range(len(nodes)):
-        if nodes[n]["previous"] >= 0:
-            head[n] = head[nodes[n]["previous"]]
-        seniority[n] = -nodes[n]["count"] if nodes[n]["open"] else -1e12
-    for n in np.argsort(seniority, kind="mergesort"):
-        if nodes[n]["kind"] == PEDESTRIAN and not claim[head[n]] and nodes[n]["identity"] not in taken:
-            claim[head[n]] = nodes[n]["identity"]
-            taken.add(nodes[n]["identity"])
+        head[n] = head[nodes[n]["previous"]] if nodes[n]["previous"] >= 0 else n
+    for n in seniority:
+        if nodes[n]["kind"] == PEDESTRIAN and not claim[head[n]] and not taken[name[n]]:
+            claim[head[n]], taken[name[n]] = nodes[n]["identity"], 1
     for n in range(len(nodes)):
         if nodes[n]["kind"] == PEDESTRIAN:
             if not claim[head[n]]:
@@ -139,7 +146,7 @@ def settle(nodes: Array, looks: Array, margin: Array, links: Array, now: float, 
         into["count"] = min(into["count"] + node["count"], 1000.0)
         odds = into["unary"][0] - into["unary"][1] + node["unary"][0] - node["unary"][1] + links[j, 0] - links[j, 1]
         into["unary"][0], into["unary"][1] = min(max(odds, -_CERTAIN), _CERTAIN), 0.0
-        kept = min(1.0, max(_REMEMBERED - node["weight"], 0.0) / max(into["weight"], 1e-9))
+        kept = share_kept(node["weight"], into["weight"])
         into["weight"] = kept * into["weight"] + node["weight"]
         for d in range(looks.shape[1]):
             looks[i, d] = kept * looks[i, d] + looks[j, d]

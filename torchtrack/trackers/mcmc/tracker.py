@@ -98,7 +98,7 @@ class McmcTracker(Method):
         else:
             start[:] = -settings.birth
             missed = graph["scans"][:, START, None] - graph["scans"][candidates, END] - 1
-            bias[:] = -settings.gap_cost * np.log1p(np.maximum(missed, 0))[..., None]
+            bias[:] = -settings.gap_cost * np.log1p(np.maximum(missed, 0) * self._opinion() ** 0.5)[..., None]
         bias[pinned] += _PINNED
         start[:, PEDESTRIAN] -= settings.track_cost
         if self._cues:
