@@ -65,7 +65,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     for title, places in STAGES.items():
         for owner, name in places:
-            setattr(owner, name, timed(title, getattr(owner, name)))
+            wrapped = timed(title, getattr(owner, name))
+            setattr(owner, name, staticmethod(wrapped) if name == "serve" else wrapped)
     next(torchtrack.track(sys.argv[1], latency=0, device="cpu"))
     names = ["Decoder's threads", *STAGES, "Rest of the host loop", "Total"]
     print(markdown(["Processor ms per frame", *sys.argv[1:]], zip(names, *map(breakdown, sys.argv[1:]), strict=True)))

@@ -172,7 +172,7 @@ class DetectorSettings:
     min_height: float | None = positive(None)  # pixels; a tenth of the frame if not given
     max_height: float | None = positive(None)
     threshold: float | None = within(None, -1e6)  # on the detector's own scale
-    scale_step: float = within(1.08, 1.01, 2)
+    scale_step: float = within(1.1, 1.01, 2)
     perspective: bool = True
     foreground: bool = True
 

@@ -1,5 +1,6 @@
 """How CPU kernels are compiled and spread over cores."""
 
+import contextlib
 import functools
 import itertools
 import logging
@@ -11,6 +12,8 @@ from typing import Any
 import numba
 import torch
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
@@ -34,10 +37,22 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without first importing all of Numba's compiler, which takes longer than the loading."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with contextlib.suppress(OSError):
+            return self._load_overload(signature, context)
+
+
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` with Numba: no GIL, cached on disk wherever there is a writable place."""
     try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
+        compiled: Any = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        if type(getattr(compiled, "_cache", None)) is FunctionCache and hasattr(FunctionCache, "_load_overload"):
+            compiled._cache.__class__ = _QuickCache
+        return compiled
     except RuntimeError:  # neither the package folder nor the user's cache folder is writable
         return numba.njit(**_OPTIONS, **options)(function)
 

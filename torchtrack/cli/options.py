@@ -18,7 +18,7 @@ Detections = Annotated[
 ]
 DetectEvery = Annotated[int | None, option("Detection", "Detect on frames 1, 1+N, 1+2N, ... only.", "N")]
 DetectHz = Annotated[
-    float | None, option("Detection", "Detections per second. Default: 4; every frame if recorded.", "HZ")
+    float | None, option("Detection", "Detections per second. Default: 3; every frame if recorded.", "HZ")
 ]
 ConfigFile = Annotated[Path | None, option("Tracking", "Settings, lines, zones and cameras. Flags win.", "FILE.toml")]
 Preset = Annotated[str | None, option("Tracking", "benfold-reid: the model as published.", "NAME")]

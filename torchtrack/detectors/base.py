@@ -10,11 +10,13 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor
 
-from .. import limits
+from torchtrack_kernels.jit import jit
+
 from ..engine.device import Device
 from ..errors import InputError
 from ..geometry.calibration import Calibration
 from ..io.pictures import Size
+from ..limits import COORDINATE, check_detections
 from ..motion.pyramids import halvings
 
 
@@ -56,7 +58,7 @@ def magnification(size: Size, images: Tensor) -> Array:
 class Detector(ABC):
     """One detector serves any number of cameras, so all that it remembers of one goes in that `View`."""
 
-    rate: float = 4.0  # detections per second when no schedule is given
+    rate: float = 3.0  # detections per second when no schedule is given
     heads = False  # it looks for nothing but heads
 
     def input_size(self, view: View) -> Size:
@@ -116,12 +118,28 @@ def _rows(boxes: Any, scores: Any) -> Detections:
         raise InputError(
             f"detections must be (N, 4) xyxy, (N, 5) with a score or (N, 6) with a class, not {rows.shape}"
         )
-    limits.check_detections(len(rows))
+    check_detections(len(rows))
     if scores is None:
         scores = rows[:, 4] if rows.shape[1] > 4 else np.ones(len(rows))
     if (scores := _array(scores).ravel()).shape != (len(rows),):
         raise InputError(f"there are {len(rows)} boxes but {len(scores)} scores")
     return _people(Detections(rows[:, :4].copy(), scores), None, rows[:, 5] if rows.shape[1] == 6 else None, 0)
+
+
+@jit
+def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
+    """Which boxes are finite, have an area and touch the frame, if it has a size."""
+    sound = np.empty(len(boxes), np.bool_)
+    for n in range(len(boxes)):
+        left, top, right, bottom = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
+        wide, tall = right - left, bottom - top
+        sound[n] = np.isfinite(scores[n] + wide + tall) and min(wide, tall) > 1e-3 * max(wide, tall, 1e-3)
+        sound[n] &= max(-left, -top, right, bottom) < COORDINATE
+        if width:
+            sound[n] &= (
+                min(right, bottom) > 0 and left < width and top < height and max(wide, tall) < 8 * max(height, width)
+            )
+    return sound
 
 
 class Screen:
@@ -132,12 +150,7 @@ class Screen:
 
     def __call__(self, found: Detections, size: Size | None) -> Detections:
         boxes = found.boxes
-        with np.errstate(invalid="ignore"):
-            extent = boxes[:, 2:] - boxes[:, :2]
-            sound = (extent > 0).all(1) & (abs(boxes) < limits.COORDINATE).all(1) & np.isfinite(found.scores)
-            sound &= (extent > 1e-3 * extent[:, ::-1]).all(1)
-            if size:
-                sound &= ((boxes[:, 2:] > 0) & (boxes[:, :2] < size[::-1]) & (extent < 8 * max(size))).all(1)
+        sound = _sound(np.ascontiguousarray(boxes), np.ascontiguousarray(found.scores), *(size or (0, 0)))
         if not sound.all() and not self._warned:
             self._warned = True
             example = boxes[~sound][0].round(1).tolist()

@@ -22,7 +22,7 @@ from .hog_search import Search, group, ladder
 from .scene import Foreground, Perspective
 
 _THUMBNAIL = 160  # rows, about
-_SURVEY = 8  # once perspective is known, a scan still searches one in this many scales everywhere
+_SURVEY = 12  # once perspective is known, a scan still searches one in this many scales everywhere
 _MOST_WINDOWS, _MOST_PEOPLE = 8000, 500  # the best of each, so that a poor model cannot flood the tracker
 # A window's log odds are its margin over the model's threshold times _SLOPE, plus what the scene adds.
 _SLOPE = 2.0
@@ -92,7 +92,10 @@ class HogDetector(Detector):
 
         def band(tall: Array) -> tuple[Array, Array]:
             highest, lowest = scene.perspective.band(tall)
-            survey = (np.arange(len(tall)) + 3 * scene.scans) % _SURVEY == 0  # so that a wrong guess can be unlearned
+            turn = np.arange(len(tall)) + 5 * scene.scans
+            # The smallest scales cost the most, and neighbouring scales see the same people.
+            highest[scene.perspective.rare(tall) & (turn % 3 > 0)] = np.inf
+            survey = turn % _SURVEY == 0  # so that a wrong guess can be unlearned
             return np.where(survey, -np.inf, highest), np.where(survey, np.inf, lowest)
 
         return Search.over(model, view.size, heights, band)

@@ -11,6 +11,7 @@ from ..io.pictures import Size
 _ENOUGH = 25  # people seen before perspective is trusted
 _STATURES = 0.06  # the spread of real heights: the least that a fit can leave
 _BAND = 2.5  # deviations
+_SMALLER = 0.85
 _CHANGE = 20  # grey levels
 _SAMPLES, _SAMPLING = 15, 0.6  # thumbnails in the background's median, and about the seconds between them
 _REMEMBERED = 400
@@ -63,6 +64,12 @@ class Perspective:
             return np.zeros(len(boxes))
         mean, deviation = self._expected((boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3])
         return abs(heights(boxes) - mean) / deviation
+
+    def rare(self, tall: Array) -> Array:
+        """Which heights are well under those of nine in ten people lately seen."""
+        if self._plane is None:
+            return np.zeros(len(tall), bool)
+        return tall < _SMALLER * np.sort(self._seen[:, 2])[len(self._seen) // 10] * self._size[0]
 
     def band(self, tall: Array) -> tuple[Array, Array]:
         """The first and last row on which people of each height can stand."""

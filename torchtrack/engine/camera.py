@@ -99,7 +99,6 @@ class Camera:
         """The best estimate for the newest frame."""
         if self.final and self._unreported == self.window.frames.end:
             return self.final[-1]
-        self.method.label()
         return self._report(self.flow, len(self.window.frames) - 1, len(self.window.frames), True)[0]
 
     def close(self) -> None:
@@ -118,7 +117,7 @@ class Camera:
             )
             self.method.flow = self.flow
         offset = window.frames.rows["offset"][-1].copy() if len(window.frames) else 0
-        zoom = np.divide(picture.size, window.size)[::-1] if picture and window.size else 1
+        zoom = np.divide(picture.size * 2, window.size * 2)[::-1] if picture and window.size else 1
         window.frames.append(1, index=frame.index, time=frame.time, offset=offset, zoom=zoom, scans=window.scans)
         return window.frames.end - 1
 
@@ -127,7 +126,7 @@ class Camera:
         if self._novelty:
             self._novelty.reset(self.flow)
         if given is not None:
-            given = replace(given, boxes=given.boxes / np.tile(self.window.frame(number)["zoom"], 2))
+            given = replace(given, boxes=given.boxes / self.window.frame(number)["zoom"])
         detector, thread = (self._detector, self._thread) if given is None else (None, None)
         picture = frame.picture.kept() if thread and frame.picture else frame.picture
         describer = self.method.describer
@@ -154,7 +153,6 @@ class Camera:
     def _finalise(self, stop: int) -> None:
         start = self._unreported - self.window.frames.base
         if stop > start:
-            self.method.label()
             self.final += self._report(self.flow, start, stop, self._config.latency < self._config.output.live_coast)
             self._unreported += stop - start
 

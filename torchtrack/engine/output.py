@@ -1,13 +1,16 @@
 """Turns a window into `Result`s."""
 
 import dataclasses
+import math
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 
+from torchtrack_kernels.jit import jit
+
 from ..config import Config
-from ..geometry.boxes import feet, from_shapes, heights
+from ..geometry.boxes import feet, heights
 from ..geometry.calibration import Calibration
 from ..geometry.heads import body_to_head
 from ..motion.bundles import Bundles
@@ -25,6 +28,23 @@ def past(window: Window, flow: Flow | None) -> Past:
     return Past(window.observations.rows, window.frames.rows, *bundles.arrays, window.frames.base, bundles.base)
 
 
+@jit
+def _boxes(values: Array, aspect: float, pull: float, inside: float, height: int, width: int) -> tuple[Array, Array]:
+    """Boxes for rows of `render`, and which to show: none that has left the frame, nor an extension that is leaving."""
+    boxes, shown = np.empty((len(values), 4)), np.empty(len(values), np.bool_)
+    for n in range(len(values)):
+        # Detectors judge width far worse than height, so widths near a body's usual one are pulled towards it.
+        excess = values[n, 3] - values[n, 2] - math.log(aspect)
+        wide, tall = math.exp(values[n, 3] - pull * excess * math.exp(-((excess / 0.7) ** 4))), math.exp(values[n, 2])
+        left, top = values[n, 0] - wide / 2, values[n, 1] - tall / 2
+        boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3] = left, top, left + wide, top + tall
+        visible = max(min(left + wide, width) - max(left, 0), 0) * max(min(top + tall, height) - max(top, 0), 0)
+        shown[n] = abs(left) + abs(top) + wide + tall < 1e30 and (
+            not width or visible > values[n, 7] * inside * wide * tall
+        )
+    return boxes, shown
+
+
 class Reporter:
     def __init__(self, window: Window, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
         self._window, self._calibration, self._name = window, calibration, name
@@ -38,18 +58,16 @@ class Reporter:
         identities, table = render(past(self._window, flow), start, stop, self._live if live else self._with_hindsight)
         frame, track = np.nonzero(np.isfinite(table[..., 6]))
         values = table[frame, track]
-        boxes = from_shapes(self._typical(values[:, :4]))
-        shown = np.isfinite(boxes).all(1)
-        if size := self._window.size:
-            visible = boxes.clip(0, size[::-1] * 2)
-            share = (visible[:, 2:] - visible[:, :2]).prod(1) / (boxes[:, 2:] - boxes[:, :2]).prod(1)
-            shown &= share > values[:, 7] * self._settings.inside
+        pull = self._settings.aspect_pull * self._window.roughness
+        boxes, shown = _boxes(
+            values, self._settings.aspect, pull, self._settings.inside, *(self._window.size or (0, 0))
+        )
         frame, values, boxes = frame[shown], values[shown], boxes[shown]
 
         world = self._on_the_ground(boxes, values[:, 4:6]) if self._calibration else []
         if self._heads:
             boxes = body_to_head(boxes, self._calibration)
-        floats = [boxes * np.tile(frames["zoom"][frame], 2), values[:, 6], *world]
+        floats = [boxes * frames["zoom"][frame], values[:, 6], *world]
         columns = {
             name: rows.astype(np.float32)
             for name, rows in zip(("boxes", "scores", "ground", "speeds"), floats, strict=False)
@@ -64,12 +82,6 @@ class Reporter:
                 frames["index"].tolist(), frames["time"].tolist(), bounds, bounds[1:], strict=False
             )
         ]
-
-    def _typical(self, shapes: Array) -> Array:
-        """Pull widths towards a body's usual one: detectors judge width far worse than height."""
-        excess = shapes[:, 3] - shapes[:, 2] - np.log(self._settings.aspect)
-        shapes[:, 3] -= self._settings.aspect_pull * self._window.roughness * excess * np.exp(-((excess / 0.7) ** 4))
-        return shapes
 
     def _on_the_ground(self, boxes: Array, velocity: Array) -> list[Array]:
         assert self._calibration

@@ -9,9 +9,9 @@ from numpy import ndarray as Array
 from ..geometry.boxes import to_shapes
 from ..table import Table
 
-# `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's pixels
+# `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's xyxy
 # into this frame's; `scans` counts the frames up to this one whose detections have arrived.
-FRAME = np.dtype([("index", "i8"), ("time", "f8"), ("offset", "f8", 2), ("zoom", "f8", 2), ("scans", "i8")])
+FRAME = np.dtype([("index", "i8"), ("time", "f8"), ("offset", "f8", 2), ("zoom", "f8", 4), ("scans", "i8")])
 
 # `shape` has the offset taken out. `noise` is the variance of its four values, in multiples of the
 # height. `previous` and `following` count rows to the neighbours in the track, 0 for none.

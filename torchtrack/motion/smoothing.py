@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import flat, inline
 
 from .bundles import covers, place
 from .kalman1d import predict, see_position, see_velocity
@@ -94,10 +94,12 @@ def _extend(past: Past, end: np.void, direction: int, limit: int, settings: np.v
 
 
 @inline
-def _smooth(
-    past: Past, seen: Array, steps: Array, first: int, last: int, axis: int, settings: np.void, out: Array
-) -> None:
-    """Fill `out[frame]` with the smoothed state. `seen[frame]` is an observation's row, or -1."""
+def _smooth(past: Past, seen: Array, steps: Array, span: tuple, axis: int, settings: np.void, out: Array) -> None:
+    """Filter frames `span[0]` to `span[2]`, and fill `out[frame]` with the smoothed state from `span[1]` on.
+
+    `seen[frame]` is an observation's row, or -1.
+    """
+    first, wanted, last = span
     frames, observations = past.frames, past.observations
     diffusion, acceleration = settings["diffusion"][axis], settings["acceleration"][axis]
     opening = first
@@ -117,7 +119,7 @@ def _smooth(
             state = see_position(state, observation["shape"][axis], observation["noise"][axis])
     x, v = state[0], state[1]
     out[last, 0], out[last, 1] = x, v
-    for f in range(last - 1, first - 1, -1):
+    for f in range(last - 1, wanted - 1, -1):
         dt = frames[f + 1]["time"] - frames[f]["time"]
         x0, v0, pp0, pv0, vv0 = out[f, 0], out[f, 1], out[f, 2], out[f, 3], out[f, 4]
         x1, v1, pp1, pv1, vv1 = predict((x0, v0, pp0, pv0, vv0), dt, diffusion, acceleration)
@@ -127,41 +129,71 @@ def _smooth(
         out[f, 0], out[f, 1] = x, v
 
 
-@jit
-def _tracks(observations: Array) -> tuple[Array, Array, Array]:
-    """Group rows by identity: the identities in order, each one's first row, and each row's next."""
-    heads, following = {0: -1}, np.empty(len(observations), np.int64)
-    for row in range(len(observations) - 1, -1, -1):
-        identity = observations[row]["identity"]
-        if identity:
-            following[row] = heads[identity] if identity in heads else -1  # noqa: SIM401 (Numba's get is slower)
-            heads[identity] = row
-    identities = np.empty(len(heads) - 1, np.int64)
-    firsts, count = np.empty_like(identities), 0
-    for identity, row in heads.items():
-        if identity:
-            at = count
-            while at and identities[at - 1] > identity:
-                identities[at], firsts[at], at = identities[at - 1], firsts[at - 1], at - 1
-            identities[at], firsts[at], count = identity, row, count + 1
-    return identities, firsts, following
+@inline
+def _draw(past: Past, run: tuple, span: tuple, following: Array, settings: np.void, work: tuple, out: Array) -> None:
+    """Fill one track's `out` for frames `span`, from a run of its observations with no long gap.
 
-
-@jit
-def render(past: Past, start: int, stop: int, options: Array) -> tuple[Array, Array]:
-    """Estimate everyone in `past.frames[start:stop]`.
-
-    Returns the identities, and (frames, identities, 8): shape and velocity in the camera's pixels,
-    confidence (NaN where the person is not shown), and 1 beyond the track's ends.
+    `run` is four rows: its first, the first and last that are near enough to matter, and its last.
     """
-    observations, frames, base, settings = past.observations, past.frames, past.frame_base, options[0]
-    identities, firsts, following = _tracks(observations)
-    out = np.full((stop - start, len(identities), 8), np.nan)
-    seen, steps, states = np.empty(len(frames), np.int64), np.empty((len(frames), 3)), np.empty((len(frames), 5))
-    early, late = frames[start]["time"], frames[stop - 1]["time"]
-    for track in range(len(identities)):
+    observations, base = past.observations, past.frame_base
+    (head, opening, closing, tail), (start, stop), (seen, steps, states) = run, span, work
+    first, last = observations[opening]["frame"] - base, observations[closing]["frame"] - base
+    for f in range(min(first, start), max(last + 1, stop)):
+        seen[f], steps[f, 0], steps[f, 1], steps[f, 2] = -1, 0.0, 0.0, 0.0
+    low = _extend(past, observations[head], -1, start, settings, steps) if opening == head else first
+    high = _extend(past, observations[tail], 1, stop - 1, settings, steps) if closing == tail else last
+    if high < start or low >= stop:
+        return
+    at, confidence, count = opening, 0.0, 0
+    while True:
+        seen[observations[at]["frame"] - base] = at
+        confidence, count = confidence + observations[at]["confidence"], count + 1
+        if at == closing:
+            break
+        _add_steps(past, observations[at], observations[following[at]], settings["spread"], steps)
+        _add_steps(past, observations[following[at]], observations[at], settings["spread"], steps)
+        at = following[at]
+    for axis in range(4):
+        _smooth(past, seen, steps, (low, max(low, start), high), axis, settings, states)
+        for f in range(max(low, start), min(high + 1, stop)):
+            cell = out[f - start]
+            cell[axis], cell[6], cell[7] = states[f, 0], confidence / count, f < first or f > last
+            if axis < 2:
+                cell[axis], cell[4 + axis] = cell[axis] + past.frames[f]["offset"][axis], states[f, 1]
+
+
+@flat
+def _thread(observations: Array, since: float, max_gap: float, table: Array, following: Array) -> bool:
+    """Group the rows that can bear on times from `since` on, in a hash table of (identity, first row).
+
+    Returns whether the table was large enough.
+    """
+    room = len(table) // 2
+    straddling = -1  # the last scan before `since`: its rows count however long ago it was
+    for row in range(len(observations) - 1, -1, -1):
+        seen = observations[row]
+        if seen["time"] < since and straddling < 0:
+            straddling = seen["scan"]
+        if seen["time"] < since - max_gap and seen["scan"] < straddling:
+            break
+        if seen["identity"]:
+            at = seen["identity"] & (len(table) - 1)
+            while table[at, 0] != seen["identity"] and table[at, 0] >= 0:
+                at = (at + 1) & (len(table) - 1)
+            room -= table[at, 0] < 0
+            if room < 0:
+                return False
+            following[row], table[at, 0], table[at, 1] = table[at, 1], seen["identity"], row
+    return True
+
+
+@flat
+def _render(past: Past, span: tuple, firsts: Array, following: Array, options: Array, work: tuple, out: Array) -> None:
+    observations, settings = past.observations, options[0]
+    early, late = past.frames[span[0]]["time"], past.frames[span[1] - 1]["time"]
+    for track in range(len(firsts)):
         row = firsts[track]
-        while row >= 0:  # one run of observations with no long gap at a time
+        while row >= 0 and observations[row]["time"] <= late + settings["max_gap"]:
             head = opening = closing = tail = row
             row = following[tail]
             while row >= 0:
@@ -173,31 +205,23 @@ def render(past: Past, start: int, stop: int, options: Array) -> tuple[Array, Ar
                 if observations[tail]["time"] < late + settings["context"]:
                     closing = row
                 tail, row = row, following[row]
-            if observations[head]["time"] > late + settings["max_gap"]:
-                break
-            if observations[tail]["time"] < early - settings["max_gap"]:
-                continue
+            if observations[tail]["time"] >= early - settings["max_gap"]:
+                _draw(past, (head, opening, closing, tail), span, following, settings, work, out[track])
 
-            first, last = observations[opening]["frame"] - base, observations[closing]["frame"] - base
-            seen[min(first, start) : max(last + 1, stop)], steps[min(first, start) : max(last + 1, stop)] = -1, 0.0
-            low = _extend(past, observations[head], -1, start, settings, steps) if opening == head else first
-            high = _extend(past, observations[tail], 1, stop - 1, settings, steps) if closing == tail else last
-            if high < start or low >= stop:
-                continue
-            at, confidence, count = opening, 0.0, 0
-            while True:
-                seen[observations[at]["frame"] - base] = at
-                confidence, count = confidence + observations[at]["confidence"], count + 1
-                if at == closing:
-                    break
-                _add_steps(past, observations[at], observations[following[at]], settings["spread"], steps)
-                _add_steps(past, observations[following[at]], observations[at], settings["spread"], steps)
-                at = following[at]
-            for axis in range(4):
-                _smooth(past, seen, steps, low, high, axis, settings, states)
-                for f in range(max(low, start), min(high + 1, stop)):
-                    cell = out[f - start, track]
-                    cell[axis], cell[6], cell[7] = states[f, 0], confidence / count, f < first or f > last
-                    if axis < 2:
-                        cell[axis], cell[4 + axis] = cell[axis] + frames[f]["offset"][axis], states[f, 1]
-    return identities, out
+
+def render(past: Past, start: int, stop: int, options: Array) -> tuple[Array, Array]:
+    """Estimate everyone in `past.frames[start:stop]`.
+
+    Returns the identities in order, and (frames, identities, 8): shape and velocity in the camera's
+    pixels, confidence (NaN where the person is not shown), and 1 beyond the track's ends.
+    """
+    table, following = np.full((256, 2), -1), np.empty(len(past.observations), np.int64)
+    since = past.frames["time"][start] - options["context"][0]
+    while not _thread(past.observations, since, options["max_gap"][0], table, following):
+        table = np.full((4 * len(table), 2), -1)
+    tracks = table[table[:, 0] >= 0]
+    identities, firsts = tracks[tracks[:, 0].argsort()].T.copy()
+    count, out = len(past.frames), np.full((len(tracks), stop - start, 8), np.nan)
+    work = np.empty(count, np.int64), np.empty((count, 3)), np.empty((count, 5))
+    _render(past, (int(start), int(stop)), firsts, following, options, work, out)
+    return identities, out.swapaxes(0, 1)

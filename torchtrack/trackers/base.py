@@ -34,10 +34,10 @@ class Method(ABC):
 
     @abstractmethod
     def update(self, scan: Scan) -> Step | None:
-        """Take in a scan. A tracker that needs the device is a generator of requests."""
+        """Take in a scan, and set `identity` on the window's observations.
 
-    def label(self) -> None:  # noqa: B027
-        """Bring the `identity` of the window's observations up to date, if `update` leaves that undone."""
+        A tracker that needs the device is a generator of requests.
+        """
 
 
 def noise_of(scan: Scan, noise: np.ndarray = NOISE) -> np.ndarray:

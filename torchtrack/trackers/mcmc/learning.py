@@ -78,7 +78,6 @@ class Learner:
         return dataclasses.replace(learned, moving=moving, still=still, scale_prior=prior)
 
     def _collect(self, tracker: McmcTracker) -> None:
-        tracker.label()
         now, self._fps = past(tracker.window, tracker.flow), tracker.window.fps
         rows = now.observations
         recent = rows["time"] > tracker.window.now - tracker.settings.window

@@ -85,7 +85,7 @@ def _filter(past: Past, row: int, side: int, fps: float, settings: np.void, rows
 @jit
 def states_of(past: Past, ends: Array, fps: float, options: Array) -> Array:
     """(N, 2, 3, 5) states for `ends`, the (N, 2) rows of each node's first and last observation, or -1."""
-    states, rows = np.ones((len(ends), 2, 3, 5), np.float32), np.empty(32, np.int64)
+    states, rows = np.ones((len(ends), 2, 3, 5), np.float32), np.empty(24, np.int64)
     for n in range(len(ends)):
         for side in range(2):
             if ends[n, side] >= 0:

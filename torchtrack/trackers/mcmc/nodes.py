@@ -24,6 +24,7 @@ NODE = np.dtype(
         ("previous", "i8"),
         ("kind", "i8"),
         ("identity", "i8"),
+        ("shown", "i8", 2),  # the label that its rows carry, up to this row
         ("open", "i8"),
     ]
 )
@@ -81,11 +82,13 @@ def _identify(nodes: Array, seniority: Array, name: Array, scratch: Array, issue
 
 @jit
 def label(nodes: Array, observations: Array, base: int) -> None:
-    """Write each node's identity, or 0 for a false positive, into its observations."""
+    """Write each node's identity, or 0 for a false positive, into those of its observations that lack it."""
     for node in nodes:
-        row, first = node["last"] - base, max(node["first"] - base, 0)
-        while row >= first:
-            observations[row]["identity"] = node["identity"] if node["kind"] == PEDESTRIAN else 0
+        value = node["identity"] if node["kind"] == PEDESTRIAN else 0
+        first = max(node["first"], node["shown"][1] + 1) if value == node["shown"][0] else node["first"]
+        row, node["shown"][0], node["shown"][1] = node["last"] - base, value, node["last"]
+        while row >= max(first - base, 0):
+            observations[row]["identity"] = value
             row -= observations[row]["previous"] or len(observations)
 
 
@@ -143,6 +146,7 @@ def settle(nodes: Array, looks: Array, margin: Array, links: Array, now: float, 
             continue
         home[j] = i
         into["last"], into["scans"][1], into["times"][1] = node["last"], node["scans"][1], node["times"][1]
+        into["shown"][1] = node["last"]
         into["count"] = min(into["count"] + node["count"], 1000.0)
         odds = into["unary"][0] - into["unary"][1] + node["unary"][0] - node["unary"][1] + links[j, 0] - links[j, 1]
         into["unary"][0], into["unary"][1] = min(max(odds, -_CERTAIN), _CERTAIN), 0.0

@@ -42,7 +42,6 @@ class McmcTracker(Method):
         self._roughness = Roughness()
         self._camera = BoxCamera()
         self._revised = -math.inf
-        self._labelled = True
 
     def update(self, scan: Scan) -> Step:
         window, settings = self.window, self.settings
@@ -61,22 +60,15 @@ class McmcTracker(Method):
         hypothesis, scores = yield request
         self.nodes["previous"], self.nodes["kind"] = hypothesis
         nodes.thread(self.nodes, window.observations.rows, window.observations.base)
-        self._issued, self._labelled = nodes.identify(self.nodes, self._issued), False
+        self._issued = nodes.identify(self.nodes, self._issued)
+        nodes.label(self.nodes, window.observations.rows, window.observations.base)
 
         chosen = request.candidates == hypothesis[0][:, None]
         margin = nodes.margins(self.nodes, request.candidates, scores[..., 0] - request.start[:, :1]) * active
         way_in = np.einsum("nk,nkc->nc", chosen.astype(np.float32), scores)
         self._learn(scan, chosen)
-        self.label(dying=True)
         count = nodes.settle(self.nodes, self._looks, margin, way_in, scan.time, window.scans, record(settings))
         self.nodes, self._looks = self.nodes[:count], self._looks[:count]
-
-    def label(self, dying: bool = False) -> None:
-        """With `dying`, label just the false positives, which `settle` is about to forget."""
-        if not self._labelled:
-            which = self.nodes[self.nodes["kind"] == FALSE] if dying else self.nodes
-            nodes.label(which, self.window.observations.rows, self.window.observations.base)
-            self._labelled = not dying
 
     def request(self, active: Array, revise: bool) -> Associate:
         """Describe the window to the sampler. Only `active` nodes can change their way in."""
