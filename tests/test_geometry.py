@@ -36,7 +36,7 @@ def test_opencv_files_invert_opencvs_projection(tmp_path, suffix):
 
 def test_four_ground_points_predict_a_fifth(tmp_path):
     pixels = project(GROUND, np.zeros(4))
-    np.savetxt(tmp_path / "points.csv", np.c_[pixels, GROUND][:4], delimiter=",", header="u,v,x,y", comments="")
+    np.savetxt(tmp_path / "points.csv", np.c_[GROUND, pixels][:4], delimiter=",", header="x,y,u,v", comments="")
     for source in (tmp_path / "points.csv", {"image": pixels[:4], "ground": GROUND[:4]}):
         np.testing.assert_allclose(read_calibration(source).to_ground(pixels), GROUND, atol=1e-4)
 

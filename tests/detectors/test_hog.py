@@ -119,6 +119,7 @@ def test_training_on_some_of_inria_points_where_the_shipped_head_weights_do(cli,
     [
         ({}, None),
         ({"version": 2}, "version 2"),
+        ({"kind": "Head"}, "not body or head"),
         ({"weights": [1]}, "not a usable model"),
         ({"format": "x"}, "format is 'x'"),
     ],

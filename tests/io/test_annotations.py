@@ -26,6 +26,13 @@ FORMS = {
     "only the frames detected on": lambda rows: ([row for row in rows if row[0] % 3 == 1], {}),
     "header": lambda rows: ([HEADER, *rows], {}),
     "title": lambda rows: ([HEADER, *rows], {"before": "Détections, camera 2\n\n", "encoding": "cp1252"}),
+    "edges by name": lambda rows: (
+        [
+            ["Score", " Frame", "Right", "Bottom", "Left", "Top"],
+            *([s, n, x + w, y + h, x, y] for n, _, x, y, w, h, s, *_ in rows),
+        ],
+        {"before": "Exported\n"},
+    ),
     "byte-order mark": lambda rows: (rows, {"encoding": "utf-8-sig"}),
     "utf-16": lambda rows: (rows, {"encoding": "utf-16", "separator": "\t"}),
     "utf-16 unmarked": lambda rows: (rows, {"encoding": "utf-16-be"}),
@@ -104,6 +111,8 @@ def test_real_files(data):
         ("1,2,3,4\n", "4 columns"),
         ("1,-1,5,5,5,5,9,5,20,5,0,9,-1,-1,-1\n", "15 columns"),
         ("id,frame,x,y,w,h\n7,1,5,5,9,20\n", "MOT rows start frame"),
+        ("frame,id,x1,y1,x2,y2\n7,1,5,5,9,20\n", "MOT rows start frame"),
+        ('// note\n{"a": 1, "b": 2, "c": 3, "d": 4}\n', "no rows of numbers"),
         ("1.5,-1,5,5,9,20\n", "not a whole number"),
         ("99999999999,-1,5,5,9,20\n", "0 to 10000000"),
         ("1,-1,5,5,9,20\n" * 5001, "limit is 5000"),

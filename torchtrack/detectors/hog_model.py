@@ -47,6 +47,8 @@ def load_model(name: str) -> HogModel:
             raise ValueError(f"its format is {stored['format']!r}")
         if stored["version"] != VERSION:
             raise ValueError(f"it has version {stored['version']!r}, and this torchtrack reads version {VERSION}")
+        if stored["kind"] not in ("body", "head"):
+            raise ValueError(f"its kind is {stored['kind']!r}, not body or head")
         rows, columns = (side // CELL - 1 for side in stored["window"])
         weights = np.array(stored["weights"], np.float32).reshape(rows, columns, FEATURES)
         left, top, right, bottom = box = tuple(map(float, stored["box"]))

@@ -30,7 +30,7 @@ def past(window: Window, flow: Flow | None) -> Past:
 
 @jit
 def _boxes(values: Array, aspect: float, pull: float, inside: float, height: int, width: int) -> tuple[Array, Array]:
-    """Boxes for rows of `render`, and which to show: none that has left the frame, nor an extension that is leaving."""
+    """Boxes for rows of `render`, and which to show: not one outside the frame, nor an extension that is leaving."""
     boxes, shown = np.empty((len(values), 4)), np.empty(len(values), np.bool_)
     for n in range(len(values)):
         # Detectors judge width far worse than height, so widths near a body's usual one are pulled towards it.

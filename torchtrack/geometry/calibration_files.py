@@ -40,7 +40,9 @@ def read_calibration(source: str | os.PathLike[str] | Mapping[str, Any]) -> Cali
             return _town_centre(text)
         if re.search(r"^\s*(image|ground)\s*=", text, re.MULTILINE):
             return _ground_points(read_toml(path))
-        rows = read_numbers(text, path)[0]
+        rows, header, _ = read_numbers(text, path)
+        if set("uvxy") <= set(header[: rows.shape[1]]):
+            rows = rows[:, [header.index(name) for name in "uvxy"]]
         if rows.shape[1] != 4:
             raise InputError("expected Tsai XML, a Town Centre .ci, OpenCV YAML or XML, or rows of u, v, x, y")
         return _ground_points({"image": rows[:, :2], "ground": rows[:, 2:]})

@@ -1,7 +1,6 @@
 """Detections, ground truth and results from files: MOT text, our CSV and JSON Lines, Town Centre, CVML, CAVIAR."""
 
 import csv
-import io
 import json
 import os
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from numpy import ndarray as Array
 from .. import limits
 from ..errors import InputError
 from ..geometry.boxes import HEADS_PER_BODY
-from .tables import read_numbers, separator_of
+from .tables import PREAMBLE, read_numbers, separator_of, split
 from .text import parse_xml, read_text
 
 _NAMED = ("frame", "id", "left", "top", "right", "bottom", "score")
@@ -49,37 +48,36 @@ def read_annotations(file: str | os.PathLike[str], heads: bool = False) -> Annot
         return _checked(_xml(parse_xml(text, path), path, heads), None, path, from_zero=True)
     if start == "{":
         return _checked(_json_lines(text, path), None, path)
-    if text.lstrip('" \n').startswith("camera"):
-        return _checked(_our_csv(text, path), None, path)
+    for number, line in enumerate(text.split("\n", PREAMBLE)[:PREAMBLE]):
+        if {"frame", "left", "top", "right", "bottom"} <= set(split(line.lower(), separator_of(line))):
+            return _checked(*_by_name(text.split("\n")[number:], number, path), path)
     rows, header, lines = read_numbers(text, path)
     if not len(rows):
         return _checked(np.zeros((0, 7)), None, path)
     if rows.shape[1] == 12 and (path.suffix.lower() == ".top" or "headvalid" in header):
         valid, corners = rows[:, 2 if heads else 3] != 0, slice(4, 8) if heads else slice(8, 12)
         return _checked(np.c_[rows[:, [1, 0]], rows[:, corners], valid][valid], lines[valid], path, from_zero=True)
-    if {"frame", "left", "top", "right", "bottom"} <= set(header) and len(header) >= rows.shape[1]:
-        named = dict(zip(header, rows.T, strict=False))
-        columns = [named.get(name, np.ones(len(rows))) for name in _NAMED]
-        return _checked(np.column_stack(columns), lines, path)
     return _mot(rows, header, lines, path)
 
 
-def _our_csv(text: str, path: Path) -> Array:
-    text = text.lstrip()
-    reader = csv.DictReader(
-        io.StringIO(text), delimiter=separator_of(text.partition("\n")[0]) or " ", skipinitialspace=True
-    )
-    rows = []
+def _by_name(lines: list[str], skipped: int, path: Path) -> tuple[Array, Array]:
+    """Our CSV, or any table whose header, the first of `lines`, names a box's edges. Returns rows and line numbers."""
+    delimiter = separator_of(lines[0]) or " "
+    reader, rows, numbers = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], []
+    names = [name.strip().lower() for name in next(reader)]
     try:
-        for row in reader:
-            if any(row.values()):
-                _check_version(float(row["version"].replace(",", ".")), path)
-                rows.append([float(row[name].replace(",", ".")) for name in _NAMED])
-    except InputError:
-        raise
-    except (KeyError, AttributeError, ValueError, csv.Error) as error:
-        raise InputError(f"{path}, line {reader.line_num}: not a row of torchtrack's CSV ({error})") from error
-    return np.array(rows).reshape(-1, 7)
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                row = {"id": "-1", "score": "1", "version": "1"} | dict(zip(names, cells, strict=False))
+                rows.append(
+                    [float(row[name].replace(",", "," if delimiter == "," else ".")) for name in (*_NAMED, "version")]
+                )
+                numbers.append(skipped + reader.line_num)
+    except (KeyError, ValueError, csv.Error) as error:
+        raise InputError(f"{path}, line {skipped + reader.line_num}: a missing or bad cell: {error}") from error
+    for version in {row[-1] for row in rows}:
+        _check_version(version, path)
+    return np.array(rows).reshape(-1, 8)[:, :7], np.array(numbers)
 
 
 def _check_version(version: object, path: Path) -> None:
@@ -92,7 +90,19 @@ def _mot(rows: Array, header: list[str], lines: Array, path: Path) -> Annotation
         raise InputError(
             f"{path} has {rows.shape[1]} columns; MOT rows have 6 to 10: frame, id, left, top, width, height, score"
         )
-    if len(header) > 5 and "frame" in "".join(header[1:]) and "frame" not in header[0]:
+    places = {
+        "frame": 0,
+        "w": 4,
+        "width": 4,
+        "bb_width": 4,
+        "h": 5,
+        "height": 5,
+        "bb_height": 5,
+        "x2": -1,
+        "xc": -1,
+        "cx": -1,
+    }
+    if len(header) > 5 and any(places.get(name, n) != n for n, name in enumerate(header[:6])):
         raise InputError(
             f"{path} has columns {', '.join(header[:6])}; MOT rows start frame, id, left, top, width, height"
         )

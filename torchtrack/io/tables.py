@@ -9,7 +9,7 @@ from numpy import ndarray as Array
 from ..errors import InputError
 
 _NUMBER = re.compile(r"""^[\s"']*[-+\u2212]?(\d|[.,]\d|nan\b|inf\b)""", re.IGNORECASE)
-_PREAMBLE = 10  # lines of title and header, at most
+PREAMBLE = 10  # lines of title and header, at most
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -46,10 +46,10 @@ def read_numbers(text: str, path: Path) -> tuple[Array, list[str], Array]:
         for n, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t,;"\xa0') and line.lstrip()[:1] not in ("", "#")
     ]
-    first = next((i for i, (_, line) in enumerate(lines[:_PREAMBLE]) if _is_data(line)), len(lines))
+    first = next((i for i, (_, line) in enumerate(lines[:PREAMBLE]) if _is_data(line)), len(lines))
     header = split(lines[first - 1][1].lower(), separator_of(lines[first - 1][1])) if first else []
     if first == len(lines):
-        if lines and not (len(header) > 3 and len(lines) <= 2):
+        if lines and not (len(header) > 3 and len(lines) <= 2 and all(name[:1].isalpha() for name in header)):
             raise InputError(f"{path} has no rows of numbers")
         return np.zeros((0, len(header))), header, np.zeros(0, int)
     separator, rows = separator_of(lines[first][1]), []
