@@ -144,7 +144,13 @@ class Device(TorchDispatchMode):
         result = function(
             *tree_map_only(Elsewhere, lambda t: t.values, args), **tree_map_only(Elsewhere, lambda t: t.values, kwargs)
         )
-        return args[0] if name.endswith("_") else tree_map_only(torch.Tensor, Elsewhere, result) if target else result
+        return (
+            args[0]
+            if function._schema.is_mutable
+            else tree_map_only(torch.Tensor, Elsewhere, result)
+            if target
+            else result
+        )
 
 
 @pytest.mark.parametrize("detector", [None, "hog", "background"])

@@ -49,7 +49,7 @@ class Device:
         if self.torch.type == "cpu":
             return [self.upload(array) for array in arrays]
         starts = np.cumsum([0, *(-(-array.nbytes // 16) * 16 for array in arrays)]).tolist()  # kernels like alignment
-        packed = np.zeros(starts[-1], np.uint8)
+        packed = np.zeros(starts[-1] + 16, np.uint8)  # never empty
         for array, start in zip(arrays, starts, strict=False):
             packed[start : start + array.nbytes].view(array.dtype)[:] = array.ravel()
         there = self.upload(packed)

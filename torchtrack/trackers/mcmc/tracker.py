@@ -87,6 +87,8 @@ class McmcTracker(Method):
         if settings.paper:
             start[:] = self._first_detection(states[:, START, 2, 0])[:, None]
             unary += self._motion(ends[:, START])
+            if not self.flow:  # with no velocity, a walker seen often would pass for something that stands still
+                bias[..., FALSE] = -1.0
         else:
             start[:] = -settings.birth
             missed = graph["scans"][:, START, None] - graph["scans"][candidates, END] - 1
