@@ -60,7 +60,8 @@ class Runner:
         results = []
         try:
             if feed.camera:
-                self.engine.run_alone(feed.camera.flush() if error else feed.camera.finish())
+                # A live camera's results are due now, so they do not wait for a detector that is still at work.
+                self.engine.run_alone(feed.camera.flush() if error or feed.live else feed.camera.finish())
             results = feed.deliver()
         except Exception as failure:
             state, error = "failed", error or failure
