@@ -16,7 +16,7 @@ _ITERATIONS = tl.constexpr(layout.ITERATIONS)
 _CONVERGED = tl.constexpr(layout.CONVERGED**2)
 _MIN_EIGENVALUE = tl.constexpr(layout.MIN_EIGENVALUE)
 _SEARCH = tl.constexpr(layout.SEARCH)
-PIXELS = 512  # output pixels per program of the pyramid kernel
+PIXELS = 256  # output pixels per program of the pyramid kernel; 512 spills on sm_120
 WARPS = 1  # per point: its sums then need no shared memory
 
 
