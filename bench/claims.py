@@ -136,6 +136,7 @@ def tracklets() -> None:
                 found.boxes,
                 found.scores,
                 found.heads,
+                np.arange(len(found.scores)),
                 volume=found.volume,
                 confidence=found.scores,
             )

@@ -84,7 +84,7 @@ def track_all(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[A
     trackers: list[Camera | Peer] = [
         Peer(run.label)
         if run.label in PEERS
-        else Camera(engine, config.load(detect_every=stride, **run.options), source.fps, "", source.size, None)
+        else Camera(engine, config.load(detect_every=stride, **run.options), source.fps, "", source.size)
         for run, stride in zip(runs, strides, strict=True)
     ]
     for frame in source.frames():

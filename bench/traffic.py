@@ -1,13 +1,16 @@
 """What a step would ask of a GPU, counted without one: `python -m bench.traffic SOURCE`.
 
-Launches, copies and waits are counted on a real run, for one camera. Bytes follow from the shapes,
+Launches and uploads are counted on a real run. Bytes follow from the shapes,
 taking each launch to read its inputs once.
 """
 
+import contextlib
+import itertools
 import sys
 from collections import Counter
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -48,37 +51,38 @@ class Launches(TorchDispatchMode):
         return result
 
 
-def counted(method: str, what: str) -> None:
+def _copies(method: str) -> Any:
     original = getattr(Device, method)
 
     def wrapper(*args: Any) -> Any:
-        before = counts[what]
+        before = counts["Uploads"]
         result = original(*args)
-        counts[what] = before + 1  # `upload_all` is one copy on a GPU, whatever it calls here
+        counts["Uploads"] = before + 1  # `upload_all` is one copy on a GPU, whatever it calls here
         return result
 
-    setattr(Device, method, wrapper)
+    return mock.patch.object(Device, method, wrapper)
+
+
+def record(path: Path, cameras: int, frames: int) -> list[Counter[str]]:
+    """The counts of each step of `cameras` that all show `path`, with HOG on every fifth frame."""
+    source, engine, settings = open_path(path, None), Engine("cpu"), config.load(detector="hog", detect_every=5)
+    parts = engine.parts(settings)._replace(thread=None)  # the recorder sees only its own thread
+    group, steps = [Camera(engine, settings, source.fps, parts=parts) for _ in range(cameras)], []
+    with contextlib.closing(source), _copies("upload"), _copies("upload_all"):
+        for frame in itertools.islice(source.frames(), frames):
+            counts.clear()
+            with Launches():
+                for error in engine.run({camera: camera.step(frame) for camera in group}).values():
+                    raise error
+            steps.append(counts.copy())
+    return steps
 
 
 if __name__ == "__main__":
-    for hook in (("upload", "Uploads"), ("upload_all", "Uploads"), ("download", "Read-backs")):
-        counted(*hook)
-    source, engine = open_path(Path(sys.argv[1]), None), Engine("cpu")
-    camera = Camera(engine, config.load(detector="hog", detect_every=5), source.fps, "", None, None)
-    camera._thread, camera._head_start = None, 0  # the recorder sees only its own thread
-    columns, steps = ["Triton launches", "PyTorch launches", "Uploads", "Read-backs"], []
-    for frame, _ in zip(source.frames(), range(100), strict=False):
-        counts.clear()
-        with Launches():
-            engine.run_alone(camera.step(frame))
-        steps.append([counts[name] for name in columns])
+    columns = ["Triton launches", "PyTorch launches", "Uploads"]
+    steps = [[step[name] for name in columns] for step in record(Path(sys.argv[1]), 1, 100)]
     kinds = {"Flow alone": np.delete(steps, np.s_[::5], 0), "With a detection": steps[::5]}
-    print(
-        markdown(["Median step", *columns], ([name, *np.median(rows, 0).astype(int)] for name, rows in kinds.items()))
-    )
-    print(
-        markdown(
-            ["Median MB", "Moved", "Least possible"],
-            ([name, *np.median(rows, 0) / 1e6] for name, rows in traffic.items()),
-        )
-    )
+    launches = ([name, *np.median(rows, 0).astype(int)] for name, rows in kinds.items())
+    print(markdown(["Median step", *columns], launches))
+    moved = ([name, *np.median(rows, 0) / 1e6] for name, rows in traffic.items())
+    print(markdown(["Median MB", "Moved", "Least possible"], moved))

@@ -1,11 +1,13 @@
 """Footage and comparisons that several test files share."""
 
 import functools
+from collections import Counter
 from fractions import Fraction
 
 import av
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtrack.evaluation import as_annotations, evaluate
 from torchtrack.io.annotations import Annotations
@@ -91,3 +93,15 @@ def drive(tracker, frames, detections):
     for frame, found in zip(frames, detections, strict=True):
         tracker.update(frame, found)
     return tracker.flush()
+
+
+class Recorder(TorchDispatchMode):
+    """Counts the ops that its own thread calls."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.calls[str(function)] += 1
+        return function(*args, **kwargs or {})

@@ -10,8 +10,9 @@ from .errors import InputError
 
 if TYPE_CHECKING:
     from .analytics.counting import LineCounter, ZoneCounter
-    from .api import CameraGroup, Tracker, track
+    from .api import Tracker, track
     from .detectors.opencv import HOGDescriptor
+    from .group import CameraGroup
     from .results import Result, to_dataframe
 
 __version__ = "0.1.0"
@@ -29,7 +30,7 @@ __all__ = [
 
 # Imported on first use, so that the command line can answer `--help` without torch.
 _HOMES = {
-    "CameraGroup": "api",
+    "CameraGroup": "group",
     "HOGDescriptor": "detectors.opencv",
     "LineCounter": "analytics.counting",
     "Result": "results",

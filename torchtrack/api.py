@@ -1,32 +1,26 @@
-"""The Python interface: `track`, `Tracker` and `CameraGroup`.
+"""The Python interface for one camera: `track` and `Tracker`.
 
-All three take `config`, a TOML file, and keyword arguments with the same names as its keys, which win.
+Both take `config`, a TOML file, and keyword arguments with the same names as its keys, which win.
 """
 
-import logging
 import math
 import os
-import threading
 import weakref
-from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 from . import config as configs
 from .detectors.base import as_detections
 from .engine.camera import Camera
 from .engine.engine import Engine
-from .engine.feed import CameraStats, Feed, is_live
 from .engine.runner import Runner
-from .errors import InputError, unknown
+from .errors import InputError
 from .io.names import source_name
 from .io.pictures import Frame, as_picture
 from .io.source import DEFAULT_FPS
 from .results import Result
 
-log = logging.getLogger("torchtrack")
 Location = str | int | os.PathLike[str]
 ConfigFile = str | os.PathLike[str] | None
 
@@ -73,7 +67,7 @@ class Tracker:
             raise InputError("a Tracker takes its detections through update, not from a file")
         self._fps, self._index, self._time = settings.fps or DEFAULT_FPS, 0, -math.inf
         self._engine = Engine(settings.device)
-        self._camera = Camera(self._engine, settings, self._fps, "", None, None)
+        self._camera = Camera(self._engine, settings, self._fps)
         weakref.finalize(self, self._engine.close)
 
     def update(self, frame: Any, detections: Any = None, *, time: float | None = None) -> Result:
@@ -107,81 +101,3 @@ class Tracker:
         """Make every frame so far final, and take all results not yet taken."""
         self._engine.run_alone(self._camera.finish())
         return self.finished()
-
-
-class CameraGroup:
-    """Tracks many sources with shared detectors and launches. Iterate over it for final results.
-
-    Cameras can be added and removed at any time, from any thread. One that fails is logged and
-    leaves; the rest carry on. Iteration ends when none is left.
-
-    Example:
-        >>> with CameraGroup(["door.mp4", "rtsp://yard.local/live"]) as group:  # doctest: +SKIP
-        ...     for result in group:
-        ...         print(result.camera, result.ids)
-    """
-
-    def __init__(
-        self, sources: list[Location] | tuple[Location, ...] = (), *, config: ConfigFile = None, **options: Any
-    ) -> None:
-        if isinstance(sources, str | int | os.PathLike):
-            raise InputError("CameraGroup takes a list of sources; use track for one")
-        self._config = configs.load(config, **options)
-        self._runner, self._lock = Runner(self._config.device), threading.RLock()
-        self._feeds: dict[str, Feed] = {}
-        self._ready: deque[Result] = deque()
-        try:
-            for name, source, settings in configs.cameras(self._config, list(sources)):
-                self._add(name, source, settings)
-        except BaseException:
-            self.close()
-            raise
-
-    def add(self, source: Location, name: str | None = None, **options: Any) -> str:
-        """Add a camera, with `options` for it alone, and return its name."""
-        name = source_name(source) if name is None else name
-        self._add(name, source, self._config.updated(options))
-        return name
-
-    def _add(self, name: str, source: Any, settings: configs.Config) -> None:
-        with self._lock:
-            self._feeds[name] = self._runner.add(name, source, settings, patient=is_live(source, settings))
-
-    def remove(self, name: str) -> None:
-        """Stop a camera. The results still in its window are yielded next."""
-        with self._lock:
-            if name not in self._feeds:
-                raise unknown("camera", name, self._feeds)
-            if name in self._runner.feeds:
-                self._ready += self._runner.end(self._feeds[name], "stopped")
-
-    def stop(self) -> None:
-        """Remove every camera."""
-        with self._lock:
-            self._ready += self._runner.stop()
-
-    def stats(self) -> dict[str, CameraStats]:
-        """Each camera's figures, including those that have left."""
-        return {name: replace(feed.stats) for name, feed in list(self._feeds.items())}
-
-    def __iter__(self) -> Iterator[Result]:
-        while self._ready or self._runner.feeds:
-            if self._ready:
-                yield self._ready.popleft()
-                continue
-            with self._lock:
-                running = list(self._runner.feeds.values())
-                self._ready += self._runner.step()
-            for feed in running:
-                if feed.error:
-                    log.warning("%s failed: %s", feed.name, feed.stats.error)
-
-    def close(self) -> None:
-        with self._lock:
-            self._runner.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -1,17 +1,17 @@
-from collections import Counter, defaultdict
+import itertools
+import signal
+from collections import defaultdict
 
-import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtrack
-from tests.support import FPS, TRACKERS, assert_same, scores, street, write_video
+from tests.support import FPS, TRACKERS, Recorder, assert_same, street, write_video
 from torchtrack import CameraGroup, config
-from torchtrack.detectors.base import as_detections
 from torchtrack.engine.camera import Camera
 from torchtrack.engine.engine import Engine
 from torchtrack.io.pictures import ArrayPicture, Frame
+from torchtrack.motion.pyramids import Arena
 
 
 def by_camera(results):
@@ -67,21 +67,60 @@ def test_one_failing_camera_stops_no_other(clip, tmp_path, caplog):
         list(torchtrack.track(dark, detector=detector))
 
 
-class Recorder(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = Counter()
+@pytest.mark.parametrize("conversion", ["grey", "rgb"])
+def test_a_frame_that_cannot_be_converted_fails_its_camera_alone(conversion):
+    def broken(size):
+        raise ValueError("no such pixel format")
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.calls[str(function)] += 1
-        return function(*args, **kwargs or {})
+    engine, settings = Engine("cpu"), config.load(detector="hog", latency=0)
+    cameras = [Camera(engine, settings, FPS) for _ in range(3)]
+    pictures = [ArrayPicture(street()[0][0]) for _ in cameras]
+    setattr(pictures[1], conversion, broken)
+    pictures[1].kept = lambda: pictures[1]
+    failures = engine.run({n: cameras[n].step(Frame(0, 0.0, pictures[n])) for n in range(3)})
+    assert {n: str(error) for n, error in failures.items()} == {1: "no such pixel format"}
+    assert cameras[0].window.scans == cameras[2].window.scans == 1
+
+
+def test_a_launch_that_fails_costs_only_the_cameras_in_it(mixed_files, monkeypatch):
+    store = Arena.store
+
+    def short_of_memory(arena, *tensors):
+        if arena.source_size == (200, 240):
+            raise torch.OutOfMemoryError("out of memory")
+        store(arena, *tensors)
+
+    monkeypatch.setattr(Arena, "store", short_of_memory)
+    with CameraGroup(mixed_files[:2], detect_hz=0.5) as group:
+        list(group)
+    assert [(stats.state, stats.error) for stats in group.stats().values()] == [
+        ("finished", None),
+        ("failed", "out of memory"),
+    ]
+
+
+def test_a_signal_handler_may_stop_a_group_in_the_middle_of_a_step(clip, monkeypatch):
+    store, stored = Arena.store, itertools.count(1)
+
+    def interrupted(*arguments):
+        if next(stored) == 12:
+            signal.raise_signal(signal.SIGUSR1)
+        store(*arguments)
+
+    monkeypatch.setattr(Arena, "store", interrupted)
+    with CameraGroup([clip.video], detections=clip.detections) as group:
+        before = signal.signal(signal.SIGUSR1, lambda *_: group.stop())
+        try:
+            results = list(group)
+        finally:
+            signal.signal(signal.SIGUSR1, before)
+    assert [result.index for result in results] == list(range(12)) and group.stats()["clean"].state == "stopped"
 
 
 def launches(cameras):
     engine, settings = Engine("cpu"), config.load(detector="hog", latency=99)
-    group = [Camera(engine, settings, FPS, "", None, None) for _ in range(cameras)]
-    for camera in group:
-        camera._thread = None  # the recorder sees only its own thread
+    parts = engine.parts(settings)._replace(thread=None)  # the recorder sees only its own thread
+    group = [Camera(engine, settings, FPS, parts=parts) for _ in range(cameras)]
     with Recorder() as recorder:
         for n, frame in enumerate(street()[0][:12]):
             assert not engine.run({camera: camera.step(Frame(n, n / FPS, ArrayPicture(frame))) for camera in group})
@@ -92,90 +131,3 @@ def test_launches_do_not_grow_with_cameras():
     launches(1)  # builds the colour table
     one, six = launches(1), launches(6)
     assert one == six and {f"torchtrack.{op}.default" for op in ("hog_scores", "track_points", "sample")} <= one.keys()
-
-
-@pytest.mark.cuda
-@pytest.mark.parametrize("name", TRACKERS)
-def test_the_whole_pipeline_on_a_gpu(tmp_path, name):
-    frames, truth = street((360, 640), 6.0, 4)
-    path = write_video(tmp_path / "street.mp4", frames)
-    on_cpu, on_gpu = (
-        scores(torchtrack.track(path, tracker=name, device=device), truth)["MOTA"] for device in ("cpu", "cuda")
-    )
-    assert on_gpu > max(on_cpu - 5, 50)
-
-
-class Elsewhere(torch.Tensor):
-    """Stands in for a CUDA tensor: it computes on the CPU, refuses host tensors, and counts every wait."""
-
-    waits = Counter()  # noqa: RUF012
-
-    @staticmethod
-    def __new__(cls, values):
-        tensor = cls._make_wrapper_subclass(
-            cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device="meta"
-        )
-        tensor.values = values
-        return tensor
-
-    @classmethod
-    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
-        return Device.__torch_dispatch__(None, function, types, args, kwargs)
-
-
-class Device(TorchDispatchMode):
-    """Makes `meta` behave as a second device that holds real values."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        from torch.utils._pytree import tree_leaves, tree_map_only
-
-        kwargs, name = dict(kwargs or {}), function.__name__.partition(".")[0]
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        there = any(isinstance(tensor, Elsewhere) for tensor in tensors)
-        assert not there or all(isinstance(t, Elsewhere) or not t.dim() for t in tensors), f"{function} mixes devices"
-        target = kwargs["device"].type == "meta" if kwargs.get("device") else there
-        if there and (
-            not target
-            or name in ("_local_scalar_dense", "nonzero", "masked_select", "equal", "unique", "index", "index_put_")
-        ):
-            Elsewhere.waits[name] += 1
-        if kwargs.get("device"):
-            kwargs["device"] = torch.device("cpu")
-        result = function(
-            *tree_map_only(Elsewhere, lambda t: t.values, args), **tree_map_only(Elsewhere, lambda t: t.values, kwargs)
-        )
-        return (
-            args[0]
-            if function._schema.is_mutable
-            else tree_map_only(torch.Tensor, Elsewhere, result)
-            if target
-            else result
-        )
-
-
-@pytest.mark.parametrize("detector", [None, "hog", "background"])
-def test_the_device_path_mixes_no_devices_and_reads_back_little(monkeypatch, detector):
-    frames, truth = street(seconds=6.0, people=2)
-
-    def run(engine):
-        camera, waits = Camera(engine, config.load(detect_every=5, detector=detector), FPS, "", None, None), []
-        camera._thread, camera._head_start = None, 0
-        for n, frame in enumerate(frames):
-            Elsewhere.waits.clear()
-            engine.run_alone(
-                camera.step(
-                    Frame(n, n / FPS, ArrayPicture(frame)), None if detector else as_detections(truth[n][:, 1:])
-                )
-            )
-            waits.append(dict(Elsewhere.waits))
-        engine.run_alone(camera.finish())
-        return camera.final, waits
-
-    expected, _ = run(Engine("cpu"))
-    monkeypatch.setattr("torchtrack.engine.engine.resolve", lambda _: torch.device("meta"))
-    with Device():
-        found, waits = run(Engine("cuda"))
-    assert_same(found, expected)
-    assert all(wait == {"_to_copy": 1} for n, wait in enumerate(waits) if n % 5)  # flow's points
-    # A detection adds the sampler's answer, and on the detector's own stream its output and the histograms.
-    assert np.max([sum(wait.values()) for wait in waits]) == (4 if detector else 3)

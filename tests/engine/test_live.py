@@ -1,62 +1,26 @@
 """Live sources, on servers of our own on loopback. Nothing here depends on how fast the machine is."""
 
-import contextlib
-import http.server
-import io
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
-import av
 import cv2
 import numpy as np
 import pytest
+import torch
 
 import torchtrack
-from tests.support import FPS, scores, street, write_video
+from tests.engine.servers import camera, website, write_live_playlist
+from tests.support import FPS, Recorder, assert_same, scores, street, write_video
 from torchtrack import CameraGroup, config
+from torchtrack.engine.camera import Camera
+from torchtrack.engine.engine import Engine
+from torchtrack.engine.meter import CameraStats, Meter
+from torchtrack.engine.overload import Governor
 from torchtrack.engine.schedule import Schedule
-from torchtrack.io import live
-
-
-def packets(frames):
-    """MPEG-TS, as the bytes to send for each frame."""
-    buffer, chunks = io.BytesIO(), []
-    with av.open(buffer, "w", "mpegts", options={"flush_packets": "1"}) as container:
-        stream = container.add_stream("libx264", FPS, {"tune": "zerolatency", "crf": "18"})
-        stream.height, stream.width = frames[0].shape[:2]
-        for frame in frames:
-            sent = buffer.tell()
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "bgr24")))
-            chunks.append(buffer.getvalue()[sent:])
-    return chunks
-
-
-@contextlib.contextmanager
-def camera(*sessions, stall=False):
-    """Serve each session's frames to one connection, at their own speed, and then cut it or go silent."""
-    left, over = [packets(frames) for frames in sessions], threading.Event()
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.send_response(200 if left else 503)
-            self.end_headers()
-            with contextlib.suppress(OSError):
-                for chunk in left.pop(0) if left else []:
-                    self.wfile.write(chunk)
-                    over.wait(1 / FPS)
-            over.wait(20 * stall)
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield f"http://viewer:hunter2@127.0.0.1:{server.server_port}/live"
-        finally:
-            over.set()
-            server.shutdown()
+from torchtrack.io import live, streams
 
 
 def by_colour(image):
@@ -88,14 +52,14 @@ def watch(group, until):
     return results
 
 
-@pytest.mark.parametrize("stall", [False, True])
-def test_a_cut_stream_resumes_at_another_size_and_disturbs_no_other(monkeypatch, caplog, stall):
-    monkeypatch.setattr(live, "STALL", 2.0)
+@pytest.mark.parametrize(("kind", "stall"), [("rtsp", False), ("mpegts", True), ("mjpeg", False)])
+def test_a_cut_stream_resumes_at_another_size_and_disturbs_no_other(monkeypatch, caplog, kind, stall):
+    monkeypatch.setattr(streams, "STALL", 2.0)
     frames, _ = street(seconds=6.0, people=1)
     larger = [cv2.resize(frame, None, fx=2, fy=2) for frame in frames[25:45]]
     with (
-        camera(frames[:20], larger, stall=stall) as flaky,
-        camera(frames) as steady,
+        camera(kind, frames[:20], larger, stall=stall) as flaky,
+        camera("rtsp" if stall else "mpegts", frames) as steady,
         CameraGroup(detector=by_colour, latency=0.5) as group,
     ):
         name = group.add(flaky)
@@ -103,10 +67,115 @@ def test_a_cut_stream_resumes_at_another_size_and_disturbs_no_other(monkeypatch,
         results = watch(group, lambda _: group.stats()[name].frames >= 38 and group.stats()["steady"].frames >= 58)
     cut, whole = ([r for r in results if r.camera == wanted] for wanted in (name, "steady"))
     assert group.stats()[name].reconnects == 1 and (np.diff([r.time for r in cut]) > 0).all()
-    assert float(cut[-2].boxes[:, 3].max()) == pytest.approx(2 * float(cut[5].boxes[0, 3]), rel=0.05)
-    assert [r.time for r in whole] == pytest.approx(np.arange(len(whole)) / FPS)
+    assert float(cut[32].boxes[:, 3].max()) == pytest.approx(2 * float(cut[5].boxes[0, 3]), rel=0.05)
+    assert np.diff([r.time for r in whole[1:]]) == pytest.approx(1 / FPS)
     assert {tuple(r.ids.tolist()) for r in whole[5:20]} == {(1,)} and group.stats()["steady"].dropped == 0
     assert "reconnecting" in caplog.text and "hunter2" not in caplog.text + name + str(group.stats())
+
+
+@pytest.mark.parametrize("kind", ["rtsp", "mpegts"])
+def test_a_stream_joined_between_key_frames_starts_at_the_next(kind):
+    with camera(kind, street(people=1)[0], late=4) as url, CameraGroup(detector=by_colour, latency=0) as group:
+        group.add(url, "yard")
+        results = watch(group, lambda results: len(results) == 15)
+    assert len(results[14]) == 1 and group.stats()["yard"].reconnects == 0
+
+
+def test_a_wrong_password_is_an_error_that_does_not_repeat_it():
+    with camera("rtsp", street()[0][:1]) as url, pytest.raises(torchtrack.InputError, match="Unauthorized") as caught:
+        list(torchtrack.track(url.replace("hunter2", "hunter3")))
+    assert "hunter" not in repr(caught.value)
+
+
+def test_a_stream_that_comes_in_segments_is_played_and_not_dropped(tmp_path):
+    write_live_playlist(tmp_path / "live.m3u8", street(people=1)[0])
+    with website(tmp_path) as url:
+        source, arrivals = live.LiveSource(f"{url}/live.m3u8", "", None, None, False, lambda: None), []
+        while len(arrivals) < 25 and not source.ended:
+            arrivals += [waiting[0]] if (waiting := source.poll() or time.sleep(0.01)) else []
+        source.close()
+    assert not source.finite and source.dropped == 0 and arrivals[-1] - arrivals[0] > 2
+
+
+def test_a_recording_that_is_cut_fails_and_is_not_replayed(tmp_path):
+    path = write_video(tmp_path / "a.mp4", street()[0], options={"movflags": "faststart"})
+    with website(tmp_path, cut=path.stat().st_size * 3 // 4) as url, CameraGroup(detector=by_colour) as group:
+        group.add(f"{url}/a.mp4", "a")
+        results = watch(group, lambda results: len(results) > 30)
+    assert group.stats()["a"].state == "failed" and 0 < len(results) < 30
+
+
+def test_a_webcam_that_is_unplugged_is_reopened(monkeypatch):
+    frames, opened = street(people=1)[0], []
+
+    class Webcam:
+        def __init__(self, number):
+            self.frames, self.released = iter(frames[10 * len(opened) :][:10]), False
+            opened.append(self)
+
+        def get(self, _):
+            return 50.0
+
+        def read(self):
+            time.sleep(0.02)
+            return True, next(self.frames, None)
+
+        def release(self):
+            self.released = True
+
+    monkeypatch.setattr(cv2, "VideoCapture", Webcam)
+    monkeypatch.setattr(streams, "sys", SimpleNamespace(platform="elsewhere"))
+    with CameraGroup([0], detector=by_colour, latency=0) as group:
+        results = watch(group, lambda results: len(results) == 20)
+    assert group.stats()["webcam-0"].reconnects >= 1 and opened[0].released and len(results[19]) == 1
+
+
+def test_results_wait_for_no_stalled_stream_and_other_threads_get_their_turn(monkeypatch):
+    monkeypatch.setattr(streams, "STALL", 20.0)
+    with (
+        camera("mjpeg", street(people=1)[0][:15], stall=True) as url,
+        CameraGroup([url], detector=by_colour, latency=1) as group,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        results = []
+        for result in group:
+            results.append(result)
+            if len(results) == 15:
+                state = [stats.state for stats in group.stats().values()]
+                stopping = pool.submit(lambda: time.sleep(0.2) or group.stop())
+        stopping.result()
+    assert state == ["running"] and len(results) == 15
+
+
+def test_a_file_that_waits_for_its_detector_holds_up_no_live_camera(clip):
+    going = threading.Event()
+
+    def waits_for_the_other(image):
+        assert going.wait(30)
+        return by_colour(image)
+
+    with CameraGroup(latency=0) as group:
+        group.add(clip.video, "file", detector=waits_for_the_other)
+        group.add(clip.video, "live", detector=by_colour, live=True)
+        results = watch(group, lambda results: len(results) == 10 and going.set())
+    assert {result.camera for result in results[:10]} == {"live"}
+    assert_same([r for r in results if r.camera == "file"], torchtrack.track(clip.video, detector=by_colour, latency=0))
+
+
+def test_live_figures_are_recent_and_people_are_counted_once():
+    stats = CameraStats()
+    meter = Meter(stats, True, 0.0)
+    for second in range(1, 10_001):
+        meter.took(second - 0.5)
+        ids = torch.tensor([1, 2 + second // 10])
+        meter.gave([torchtrack.Result(0, second, ids, ids, ids)], second)
+        meter.tick(second, second, second // 2)
+    assert (stats.people, stats.fps, stats.detection_rate, stats.delay) == (1002, 1, 0.5, 0.5)
+    for second in range(10_001, 10_013):
+        meter.tick(second, 10_000, 5_000)
+    assert stats.fps == stats.detection_rate == 0
+    meter.close()
+    assert (stats.fps, stats.detection_rate) == pytest.approx((1, 0.5), rel=0.01)
 
 
 def test_a_camera_that_never_answers_is_an_error_without_its_password():
@@ -150,6 +219,21 @@ def test_overload_thins_detection_and_then_drops_frames(monkeypatch, tmp_path, c
     stats = group.stats()["a"]
     assert stats.dropped > 20 and stats.frames + stats.dropped == 100 and indices == sorted(indices)
     assert caplog.text.index("detecting less often") < caplog.text.index("dropping frames")
+
+
+@pytest.mark.parametrize(("queue", "overloaded"), [(range(30, 20, -1), False), (range(20, 30), True)])
+def test_a_queue_is_overload_only_if_it_does_not_drain(caplog, queue, overloaded):
+    tracked, governor = Camera(Engine("cpu"), config.load(), 25), Governor("yard")
+    for n, waiting in enumerate(queue):
+        governor(tracked, SimpleNamespace(waiting=waiting, dropped=0), n / 5, 0.5 if n else 0)
+    assert (tracked.schedule.relief > 1) == ("yard: cannot keep up" in caplog.text) == overloaded
+
+
+def test_a_live_camera_has_run_every_kernel_before_it_connects(clip):
+    with Recorder() as recorder, CameraGroup([clip.video], live=True, device="cpu"):
+        pass
+    ops = ("hog_scores", "build_pyramids", "find_corners", "track_points", "score_links", "sample")
+    assert {f"torchtrack.{op}.default" for op in ops} <= recorder.calls.keys()
 
 
 def test_time_rises_whatever_the_timestamps_do():

@@ -33,15 +33,13 @@ def create(spec: Any, device: Device) -> Embedder:
 
 
 def _embedder(size: tuple[int, int], network: Callable[[Tensor], Tensor]) -> Embedder:
-    def embed(images: Tensor, owners: Array, boxes: Array, device: Device) -> Array:
+    def embed(images: Tensor, owners: Array, boxes: Array, device: Device) -> Tensor:
         crops = sample(images, owners, boxes, device, size)
         # On the CPU each camera goes alone, so that its rounding is that of a solo run.
         batches = [crops] if device.cuda else crops.split(np.unique(owners, return_counts=True)[1].tolist())
-        vectors = device.download(
-            torch.cat([network(batch).flatten(1).float() for batch in batches]).nan_to_num(0, 0, 0)
-        )
+        vectors = torch.cat([network(batch).flatten(1).float() for batch in batches]).nan_to_num(0, 0, 0)
         if len(vectors) != len(boxes):
             raise InputError(f"the embedder gave {len(vectors)} vectors for {len(boxes)} crops")
-        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+        return vectors
 
     return embed

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
-    from ..engine.feed import CameraStats
+    from ..engine.meter import CameraStats
 
 _ROWS = 30  # cameras shown at once
 

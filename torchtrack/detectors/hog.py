@@ -75,11 +75,10 @@ class HogDetector(Detector):
             scores.append(hog_scores(images, torch.from_numpy(regions), weights, model.bias))
         counts = [search.grids.prod(1).sum() for row in searches for search in row]
         step = max(images.shape[2] // _THUMBNAIL, 1)
-        thumbnails = images[..., step // 2 :: step, step // 2 :: step]
-        host = device.download(torch.cat([torch.cat(scores).view(torch.uint8), thumbnails.flatten()]))  # one read-back
-        parts = np.split(host[: 4 * sum(counts)].view(np.float32), np.cumsum(counts)[:-1])
+        thumbnails = device.post(images[..., step // 2 :: step, step // 2 :: step])
+        parts = np.split(device.download(torch.cat(scores)), np.cumsum(counts)[:-1])
         if self._settings.foreground:
-            for view, thumbnail in zip(views, host[4 * sum(counts) :].reshape(thumbnails.shape), strict=True):
+            for view, thumbnail in zip(views, thumbnails.open(), strict=True):
                 view.memory.foreground.update(thumbnail.copy(), view.time)
         return [
             self._people(view, [row[n] for row in searches], parts[n :: len(views)]) for n, view in enumerate(views)

@@ -41,7 +41,12 @@ class TorchvisionDetector(Detector):
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         # On the CPU a batch is no faster, and would round differently from a solo run.
         batches = [images] if device.cuda else images.split(1)
-        found = [as_detections(output) for batch in batches for output in self._model(list(batch / 255))]
+        outputs = [
+            {name: device.post(output[name]) for name in ("boxes", "scores", "labels")}
+            for batch in batches
+            for output in self._model(list(batch / 255))
+        ]
+        found = [as_detections({name: parcel.open() for name, parcel in output.items()}) for output in outputs]
         return [detections.select(detections.scores >= self._threshold) for detections in found]
 
 

@@ -5,16 +5,21 @@ answer. `run` advances all cameras together and serves like requests with one la
 a step reads as if its camera were alone.
 """
 
+import enum
 from collections.abc import Generator, Hashable, Mapping, Sequence
+from concurrent import futures
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
 from .device import Device
 
 Key = TypeVar("Key")
+# Earlier stages are served first, which keeps cameras in step.
+Stage = enum.IntEnum("Stage", "EXAMINE INGEST AWAIT FOLLOW READ ASSOCIATE")
 
 
 class Request:
-    stage: ClassVar[int]  # earlier stages are served first, which keeps cameras in step
+    stage: ClassVar[Stage]
 
     def group(self) -> Hashable:
         """Requests of one class with equal groups are served together."""
@@ -25,27 +30,63 @@ class Request:
         raise NotImplementedError
 
 
+@dataclass
+class Await(Request):
+    """Wait for a detector's thread. A step that is parked here can be resumed too early, and must then ask again."""
+
+    stage = Stage.AWAIT
+    future: futures.Future[Any]
+
+    @classmethod
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
+        futures.wait([request.future for request in requests])
+        return [None] * len(requests)
+
+
+class Read(Request):
+    """Comes before a camera opens its parcels. All have launched their work by then, so one copy serves the step."""
+
+    stage = Stage.READ
+
+    @classmethod
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
+        return [None] * len(requests)
+
+
 Step = Generator[Request, Any, None]
 
 
-def run(steps: Mapping[Key, Step], device: Device) -> dict[Key, Exception]:
-    """Run every step to its end. Returns the errors of those that failed; the rest are unaffected."""
+def run(steps: Mapping[Key, Step], device: Device, park: bool = False) -> dict[Key, Exception]:
+    """Run every step to its end. Returns the errors of those that failed; the rest are unaffected.
+
+    With `park`, a step that would have to wait for a detector is left unfinished, for a later call to resume.
+    """
     waiting: dict[Key, Request] = {}
     failures: dict[Key, Exception] = {}
 
     def advance(key: Key, answer: Any) -> None:
         try:
-            waiting[key] = steps[key].send(answer)
+            request = steps[key].send(answer)
         except StopIteration:
-            pass
+            return
         except Exception as error:
             failures[key] = error
+            return
+        if not (park and isinstance(request, Await)):
+            waiting[key] = request
 
     for key in steps:
         advance(key, None)
     while waiting:
         first = min(waiting.values(), key=lambda request: request.stage)
         keys = [key for key, other in waiting.items() if type(other) is type(first) and other.group() == first.group()]
-        for key, answer in zip(keys, first.serve([waiting.pop(key) for key in keys], device), strict=True):
+        try:
+            answers = first.serve([waiting.pop(key) for key in keys], device)
+        except Exception as error:  # such as a lack of memory: it costs the cameras of this launch alone
+            for key in keys:
+                steps[key].close()
+                failures[key] = error
+            continue
+        for key, answer in zip(keys, answers, strict=True):
             advance(key, answer)
     return failures

@@ -4,44 +4,45 @@ import math
 from collections import deque
 from concurrent.futures import Future
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..config import Config
 from ..detectors.base import Detections, Screen, View
 from ..detectors.confidence import ScoreScale
-from ..geometry.calibration_files import read_calibration
 from ..io.pictures import Frame, Size
 from ..motion.flow import Flow
 from ..motion.novelty import Novelty
 from ..motion.pyramids import Ingest
 from ..results import Result
 from ..trackers import create
-from .batching import Step
+from .batching import Await, Read, Step
 from .detection import Examine
+from .engine import Engine, Parts
 from .output import Reporter
 from .schedule import Schedule
 from .window import Scan, Window
 
-if TYPE_CHECKING:
-    from .engine import Engine
-
 _HEAD_START = 0.25  # seconds of a file that flow runs ahead while the detector works
-_CHUNK = (
-    0.08  # results become final in runs of this share of the latency: smoothing a run costs little more than a frame
-)
+# Results become final in runs of this share of the latency: smoothing a run costs little more than a frame.
+_CHUNK = 0.08
+_REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
 
 
 class Camera:
     def __init__(
-        self, engine: "Engine", config: Config, fps: float, name: str, size: Size | None, phase: float | None
+        self,
+        engine: Engine,
+        config: Config,
+        fps: float,
+        name: str = "",
+        size: Size | None = None,
+        phase: float | None = None,
+        parts: Parts | None = None,
     ) -> None:
         """`phase` staggers a live camera's detections. None marks a file, whose results must not depend on timing."""
         self._engine, self._config, self._live = engine, config, phase is not None
-        self._detector, self._thread = engine.detector(config)
-        self._embedder = engine.embedder(config)
-        calibration = None if config.calibration is None else read_calibration(config.calibration)
+        self._detector, self._thread, self._embedder, calibration = parts or engine.parts(config)
         self.calibration = calibration
         self.heads = config.boxes == "head" or (
             config.boxes is None and self._detector is not None and self._detector.heads
@@ -65,17 +66,15 @@ class Camera:
     def step(self, frame: Frame, given: Detections | None = None) -> Step:
         number = self._add(frame)
         need = self._novelty.need(self.window, self.flow) if self._novelty else 0.0
-        detect = given is None and self._detector is not None and frame.picture is not None
-        if detect or (given is not None and (self.schedule.chosen or self._live)):
-            due = self.schedule.due(frame.index, frame.time, need)
-        else:
-            due = given is not None
-        if due:
-            self.detector_busy = detect and self._live and any(not future.done() for _, future in self._pending)
-            if not self.detector_busy:
+        if given is not None:
+            if self.schedule.admits(frame.index, frame.time, need):
                 yield from self._examine(number, frame, given)
+        elif self._detector and frame.picture and self.schedule.due(frame.index, frame.time, need):
+            self.detector_busy = self._live and any(not future.done() for _, future in self._pending)
+            if not self.detector_busy:
+                yield from self._examine(number, frame, None)
         if self.flow and frame.picture:
-            yield Ingest(self.flow.ring, frame.picture)
+            yield Ingest(self.flow.ring, frame.picture.grey(self.flow.ring.arena.source_size))
         elif self.flow:
             self.flow.ring.skip()
         yield from self._absorb(frame.time)
@@ -88,15 +87,16 @@ class Camera:
     def finish(self) -> Step:
         """Wait for the detector, and make every frame so far final."""
         yield from self._absorb(math.inf, advanced=False)
-        yield from self.flush()
+        self.flush()
 
-    def flush(self) -> Step:
-        """Make every frame so far final, on the detections that are already in."""
-        self._finalise(len(self.window.frames))
-        yield from ()
+    def flush(self, count: int | None = None) -> None:
+        """Make the `count` oldest open frames final, or all of them, on the detections that are already in."""
+        frames = self.window.frames
+        self._finalise(len(frames) if count is None else min(self._unreported + count - frames.base, len(frames)))
 
     def current(self) -> Result:
         """The best estimate for the newest frame."""
+        self.method.conclude()
         if self.final and self._unreported == self.window.frames.end:
             return self.final[-1]
         return self._report(self.flow, len(self.window.frames) - 1, len(self.window.frames), True)[0]
@@ -139,20 +139,28 @@ class Camera:
         """Let the detections that are in by `now` join the window, each at its own time."""
         scans = []
         while self._pending and (self._pending[0][0] <= now + 1e-9 or (self._live and self._pending[0][1].done())):
-            scan = self._pending.popleft()[1].result()
+            future = self._pending.popleft()[1]
+            while not future.done():
+                yield Await(future)
+            scan = future.result()
             if scan.frame >= self.window.frames.base:
                 if scan.confidence is None:
                     scan.confidence = self._confidence(scan.scores)
                 scans.append(scan.select(scan.confidence >= self.method.min_confidence))
         if self.flow and self.flow.ring.newest >= self.flow.ring.oldest and (advanced or scans):
             yield from self.flow.step(scans, advanced)
+        yield Read()
+        self.method.conclude()
         for scan in scans:
+            self.method.conclude()
             self.window.count(scan)
             yield from self.method.update(scan) or ()
 
     def _finalise(self, stop: int) -> None:
         start = self._unreported - self.window.frames.base
         if stop > start:
+            if self.window.scan_time - self.window.frames.rows["time"][stop - 1] < _REMOTE / self.window.fps:
+                self.method.conclude()
             self.final += self._report(self.flow, start, stop, self._config.latency < self._config.output.live_coast)
             self._unreported += stop - start
 

@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,39 +14,48 @@ from torch import Tensor
 from ..appearance.histograms import Describer
 from ..detectors.base import Detections, Detector, Screen, View, magnification, working_size
 from ..io.pictures import Picture, Size
-from .batching import Request
+from .batching import Request, Stage
 from .device import Device
 from .window import Scan
 
-Embedder = Callable[[Tensor, Array, Array, Device], Array]
+Embedder = Callable[[Tensor, Array, Array, Device], Tensor]
 
 
 class DetectorThread:
     """Runs jobs in order, on a CUDA stream of its own if there is a GPU."""
 
-    def __init__(self, device: Device) -> None:
-        self._device = device
+    def __init__(self, device: torch.device, wake: Callable[[], None]) -> None:
+        """`wake` is called after each job."""
+        self._device, self._wake = Device(device), wake
         self._pool = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-detector")
-        self._stream = torch.cuda.Stream(device.torch) if device.cuda else None
+        self._stream = torch.cuda.Stream(device) if self._device.cuda else None
 
-    def submit(self, job: Callable[[], None]) -> None:
+    def submit(self, job: Callable[[Device], None]) -> None:
         if self._stream:  # the frames may have been made on the caller's stream
             self._stream.wait_stream(torch.cuda.current_stream(self._device.torch))
         self._pool.submit(self._run, job)
 
-    def _run(self, job: Callable[[], None]) -> None:
+    def _run(self, job: Callable[[Device], None]) -> None:
         with torch.cuda.stream(self._stream) if self._stream else contextlib.nullcontext():
-            job()
+            job(self._device)
+        self._wake()
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        return error
 
 
 @dataclass
 class Examine(Request):
     """Find the people in a frame, unless they are `given`, and describe them. The answer is a future `Scan`."""
 
-    stage = 0
+    stage = Stage.EXAMINE
     frame: int
     time: float
     picture: Picture | None
@@ -74,7 +83,7 @@ class Examine(Request):
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Future[Scan]]:
         futures: list[Future[Scan]] = [Future() for _ in requests]
 
-        def job() -> None:
+        def job(device: Device) -> None:
             try:
                 with torch.no_grad():
                     scans = cls._examine(requests, device)
@@ -89,16 +98,24 @@ class Examine(Request):
         if thread := requests[0].thread:
             thread.submit(job)
         else:
-            job()
+            job(device)
         return futures
 
     @classmethod
     def _examine(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
         first, size = requests[0], requests[0]._size()
-        views = [request.view for request in requests if request.view]
-        images = device.stack([r.picture.rgb(size) for r in requests if r.picture]) if size else None
-        found: Sequence[Detections | Exception] = [r.given for r in requests if r.given]
-        if first.detector and images is not None:
+        if size is None:
+            return [request._scan(request.given) for request in requests if request.given]
+        # A frame that cannot be converted fails its own camera, and leaves the batch.
+        pixels = [_attempt(request.picture.rgb, size) for request in requests if request.picture]
+        usable = [request for request, image in zip(requests, pixels, strict=True) if not isinstance(image, Exception)]
+        if len(usable) < len(requests):
+            rest = iter(cls._examine(usable, device) if usable else ())
+            return [image if isinstance(image, Exception) else next(rest) for image in pixels]
+
+        images, views = device.stack(pixels), [request.view for request in requests if request.view]
+        found: Sequence[Detections | Exception] = [request.given for request in requests if request.given]
+        if first.detector:
             for view, request in zip(views, requests, strict=True):
                 view.time = request.time
             found = first.detector(images, views, device)
@@ -106,27 +123,26 @@ class Examine(Request):
             detections if isinstance(detections, Exception) else request._scan(detections)
             for request, detections in zip(requests, found, strict=True)
         ]
-        good = [(n, scan) for n, scan in enumerate(scans) if isinstance(scan, Scan)]
-        if images is not None and good:
-            counts = [len(scan) for _, scan in good]
-            owners = np.repeat([n for n, _ in good], counts)
-            boxes = np.concatenate([scan.boxes / magnification(views[n].size, images) for n, scan in good])
-            if first.describer:
-                looks = device.download(first.describer(images, owners, boxes, device))
-                for (_, scan), part in zip(good, np.split(looks, np.cumsum(counts)), strict=False):
-                    scan.looks = part
-            if first.embedder and len(boxes):
-                embeddings = first.embedder(images, owners, boxes, device)
-                for (_, scan), part in zip(good, np.split(embeddings, np.cumsum(counts)), strict=False):
-                    scan.embeddings = part
+        if good := {n: scan for n, scan in enumerate(scans) if isinstance(scan, Scan)}:
+            first._describe(good, images, views, device)
         return list(scans)
+
+    def _describe(self, scans: dict[int, Scan], images: Tensor, views: Sequence[View], device: Device) -> None:
+        """Give each scan the looks and embeddings of its boxes. Its key is its place in `images` and `views`."""
+        owners = np.repeat(list(scans), [len(scan) for scan in scans.values()])
+        boxes = np.concatenate([scan.boxes / magnification(views[n].size, images) for n, scan in scans.items()])
+        described = device.post(self.describer(images, owners, boxes, device)) if self.describer else None
+        embedded = device.post(self.embedder(images, owners, boxes, device)) if self.embedder and len(boxes) else None
+        for n, scan in scans.items():
+            scan.rows, scan.described, scan.embedded = np.flatnonzero(owners == n), described, embedded
+        for parcel in (described, embedded):
+            if parcel and self.thread:  # it belongs to this stream; otherwise it comes back with the step's flow
+                parcel.open()
 
     def _scan(self, found: Detections) -> Scan:
         found = self.screen(found, self.view.size if self.view else None)
-        if found.heads is None:
-            found = replace(found, heads=np.zeros(len(found.scores), bool))
-        assert found.heads is not None
-        scan = Scan(self.frame, self.time, found.boxes, found.scores, found.heads, volume=found.volume)
+        heads = np.zeros(len(found.scores), bool) if found.heads is None else found.heads
+        scan = Scan(self.frame, self.time, found.boxes, found.scores, heads, np.arange(len(heads)), volume=found.volume)
         if found.calibrated:
             scan.confidence = found.scores
         return scan

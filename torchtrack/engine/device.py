@@ -33,13 +33,36 @@ def padded(arrays: Sequence[Array], fill: float = 0) -> Array:
     return out
 
 
+class Parcel:
+    """A tensor on its way to the host. Opening one fetches all that are waiting with it, in one copy."""
+
+    def __init__(self, tensor: Tensor, waiting: list["Parcel"]) -> None:
+        self._tensor, self._waiting = tensor, waiting
+        self._array = tensor.numpy() if tensor.device.type == "cpu" else None
+        if self._array is None:
+            waiting.append(self)
+
+    def open(self) -> Array:
+        if self._array is None:
+            parcels = sorted(self._waiting, key=lambda parcel: -parcel._tensor.itemsize)  # keeps each one aligned
+            flat = [parcel._tensor.contiguous().view(-1).view(torch.uint8) for parcel in parcels]
+            host = (torch.cat(flat) if len(flat) > 1 else flat[0]).cpu().numpy()
+            for parcel, part in zip(parcels, np.split(host, np.cumsum([len(f) for f in flat])), strict=False):
+                dtype = str(parcel._tensor.dtype).removeprefix("torch.")
+                parcel._array = part.view(dtype).reshape(parcel._tensor.shape)
+            self._waiting.clear()
+        assert self._array is not None
+        return self._array
+
+
 class Device:
-    """Uploads never make the host wait; `download` is the one place that does."""
+    """One thread's copies. Only opening a `Parcel` makes the host wait."""
 
     def __init__(self, device: torch.device) -> None:
         self.torch = device
         self.cuda = device.type == "cuda"
         self._copies = torch.cuda.Stream(device) if self.cuda else None
+        self._waiting: list[Parcel] = []
 
     def upload(self, array: Array) -> Tensor:
         return self._send(torch.from_numpy(array if array.flags.carray else np.array(array, order="C")))
@@ -81,5 +104,8 @@ class Device:
         tensor.record_stream(compute)
         return tensor
 
+    def post(self, tensor: Tensor) -> Parcel:
+        return Parcel(tensor, self._waiting)
+
     def download(self, tensor: Tensor) -> Array:
-        return tensor.cpu().numpy()
+        return self.post(tensor).open()

@@ -1,21 +1,20 @@
 """A source, the camera that tracks it, and the sinks that take its results."""
 
-import logging
+import bisect
+import inspect
 import os
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..config import Config
 from ..detectors.recorded import Recorded
 from ..errors import InputError
-from ..geometry.calibration_files import read_calibration
 from ..io.files import open_path
-from ..io.live import MAX_WAIT, LiveSource
-from ..io.locations import is_url, is_webcam, redact
+from ..io.live import LiveSource
+from ..io.locations import is_stream, redact
 from ..io.pictures import Frame
 from ..io.sink import Outlet, Sink
 from ..io.source import Blank, Source
@@ -23,33 +22,15 @@ from ..results import Result
 from .batching import Step
 from .camera import Camera
 from .engine import Engine
+from .meter import CameraStats, Meter
+from .overload import Governor
 
-log = logging.getLogger("torchtrack")
 Sinks = Callable[[Camera, Frame], Sequence[Sink]]
-_BEHIND = 0.25 * MAX_WAIT  # a live frame that has queued this long means overload
-_MOST_RELIEF = 8.0
-_NAG = 30.0  # seconds between repeats of a warning
-
-
-@dataclass
-class CameraStats:
-    """A camera's figures so far."""
-
-    state: str = "running"  # then finished, stopped or failed
-    complete: bool = False  # its files have their final names
-    frames: int = 0
-    length: int | None = None  # of a file
-    people: int = 0  # identities in the final results
-    fps: float = 0.0  # frames processed per second of the clock
-    delay: float = 0.0  # seconds from a frame's arrival to its final result, lately
-    dropped: int = 0
-    detection_rate: float = 0.0  # per second of video
-    reconnects: int = 0
-    error: str | None = None
+_OVERDUE = 0.5  # seconds past the latency, by the clock, at which a result stops waiting for later frames
 
 
 def is_live(spec: object, config: Config) -> bool:
-    return config.live or is_url(spec) or is_webcam(spec)
+    return config.live or is_stream(spec)
 
 
 class Feed:
@@ -68,10 +49,6 @@ class Feed:
         if not isinstance(spec, str | int | os.PathLike | None):
             raise InputError(f"a source is a path, a URL or a webcam's number, not {type(spec).__name__}")
         self.name, self._engine, self._sinks, self._phase = name, engine, sinks, phase
-        self.stats = CameraStats()
-        self.error: Exception | None = None
-        self.camera: Camera | None = None
-        self.outlet = Outlet((), 0)
         gpu = engine.device.torch.index if engine.device.cuda else None
         self._source: Source | LiveSource
         if spec is None:
@@ -83,118 +60,118 @@ class Feed:
         else:
             self._source = open_path(Path(str(spec)), config.fps, gpu)
         try:
-            self._config = self._prepare(spec, config)
+            self._config, self._recorded = self._find_detections(spec, config)
+            self._parts = engine.parts(self._config)
+            if self.live:
+                from .rehearsal import rehearse
+
+                rehearse(engine, self._config, self._parts)
         except BaseException:
             self._source.close()
             raise
-        self._frames = self._source.frames() if isinstance(self._source, Source) else None
-        self._arrivals: deque[float] = deque()
-        self._seen: set[int] = set()
-        self._started = self._adjusted = self._heard = 0.0
-        self._warned: dict[str, float] = {}
+        self.stats = CameraStats(length=getattr(self._source, "length", None))
+        self.error: Exception | None = None
+        self.camera: Camera | None = None
+        self.outlet = Outlet((), 0)
+        self._frames = self._source.frames() if isinstance(self._source, Source) else iter(())
+        self._meter, self._governor = Meter(self.stats, self.live, 0.0), Governor(name)
+        self._step: Step | None = None
+        self._exhausted = False
 
-    def _prepare(self, spec: Any, config: Config) -> Config:
-        source, folder = self._source, self._source.folder
-        if isinstance(source, Blank) and config.detections is None:
+    def _find_detections(self, spec: Any, config: Config) -> tuple[Config, Recorded | None]:
+        """Those given; or else HOG's; or else, with no pixels, the sequence's own."""
+        source, folder, file = self._source, self._source.folder, config.detections
+        if file is None and not isinstance(source, Blank):
+            return replace(config, detector="hog" if config.detector is None else config.detector), None
+        if file is None:
             if config.detector is not None or not folder or not (folder / "det" / "det.txt").exists():
                 raise InputError(f"{spec} has no pixels to detect in; give recorded detections")
-            config = replace(config, detections=folder / "det" / "det.txt")
-        self._recorded = None
-        if config.detections is not None:
-            self._recorded = Recorded(config.detections, folder, config.detection.threshold)
-            if isinstance(source, Blank):
-                source.length = source.length or self._recorded.length
-        elif config.detector is None:
-            config = replace(config, detector="hog")
-        self.stats.length = getattr(source, "length", None)
-        self._engine.detector(config)
-        self._engine.embedder(config)
-        if config.calibration is not None:
-            read_calibration(config.calibration)
-        return config
+            file = folder / "det" / "det.txt"
+        recorded = Recorded(file, folder, config.detection.threshold)
+        if isinstance(source, Blank):
+            source.length = source.length or recorded.length
+        return config, recorded
 
     @property
     def live(self) -> bool:
-        return self._frames is None
+        return isinstance(self._source, LiveSource)
 
     @property
     def has_pixels(self) -> bool:
         return not isinstance(self._source, Blank)
 
+    @property
+    def behind(self) -> bool:
+        """Whether it is live, and has more than its next frame waiting."""
+        return isinstance(self._source, LiveSource) and self._source.waiting > 1
+
+    @property
+    def parked(self) -> Step | None:
+        """The step that was left waiting for the detector, if one was."""
+        return self._step if self._step and inspect.getgeneratorstate(self._step) == inspect.GEN_SUSPENDED else None
+
     def advance(self) -> Step | None:
-        """The step for the next frame. None if there is no frame yet; StopIteration if there will be none."""
-        now = time.monotonic()
-        if self._frames is not None:
-            arrival, frame = now, next(self._frames)
-        else:
-            assert isinstance(self._source, LiveSource)
-            if (waiting := self._source.poll()) is None:
-                if self._source.ended:
-                    raise self._source.error or StopIteration
-                # Results do not wait for a stalled stream.
-                stalled = self._arrivals and now - self._heard > max(self._config.latency, MAX_WAIT)
-                return self.camera.flush() if stalled and self.camera else None
+        """The camera's next step. None if there is no frame yet; StopIteration if there will be none."""
+        if not self.parked:
+            now = time.monotonic()
+            self._step = self._live(self._source, now) if isinstance(self._source, LiveSource) else self._file(now)
+        return self._step
+
+    def _file(self, now: float) -> Step:
+        if frame := next(self._frames, None):
+            return self._take(frame, now, now)
+        if self._exhausted or not self.camera:
+            raise StopIteration
+        self._exhausted = True
+        return self.camera.finish()
+
+    def _live(self, source: LiveSource, now: float) -> Step | None:
+        waiting, arrivals, latency = source.poll(), self._meter.arrivals, self._config.latency
+        self.stats.dropped, self.stats.reconnects = source.dropped, source.reconnects
+        if waiting:
             arrival, frame = waiting
-            self._keep_up(now, now - arrival)
+            if self.camera:
+                self._governor(self.camera, source, now, now - arrival)
+            return self._take(frame, arrival, now)
+        if source.ended:
+            raise source.error or StopIteration
+        # The delay holds by the clock too: results wait neither for a stalled stream nor for slow timestamps.
+        if self.camera and arrivals and now - arrivals[0] > latency + _OVERDUE:
+            self.camera.flush(bisect.bisect(arrivals, now - latency))
+        return None
+
+    def _take(self, frame: Frame, arrival: float, now: float) -> Step:
         if self.camera is None:
-            phase = self._phase if self.live else None
-            self.camera, self._started = (
-                Camera(self._engine, self._config, self._source.fps, self.name, self._source.size, phase),
-                now,
-            )
-            self.outlet = Outlet(
-                self._sinks(self.camera, frame) if self._sinks else (), self._config.latency * self._source.fps
-            )
+            config, fps, phase = self._config, self._source.fps, self._phase if self.live else None
+            self.camera = Camera(self._engine, config, fps, self.name, self._source.size, phase, self._parts)
+            self.outlet = Outlet(self._sinks(self.camera, frame) if self._sinks else (), config.latency * fps)
+            self._meter = Meter(self.stats, self.live, now)
         self.outlet.hold(frame)
-        self._arrivals.append(arrival)
-        self._heard, self.stats.frames = now, self.stats.frames + 1
+        self._meter.took(arrival)
         return self.camera.step(frame, self._recorded(frame.index) if self._recorded else None)
-
-    def _keep_up(self, now: float, waited: float) -> None:
-        """Under overload, detect less often. The queue drops frames only if that is not enough."""
-        assert isinstance(self._source, LiveSource)
-        if self.camera and now - self._adjusted > 0.1:
-            schedule, self._adjusted = self.camera.schedule, now
-            schedule.relief = (
-                min(schedule.relief * 1.5, _MOST_RELIEF) if waited > _BEHIND else max(schedule.relief * 0.97, 1.0)
-            )
-            if waited > _BEHIND or self.camera.detector_busy:
-                self._warn("cannot keep up; detecting less often", now)
-        if self._source.dropped > self.stats.dropped:
-            self._warn("cannot keep up; dropping frames", now)
-        self.stats.dropped, self.stats.reconnects = self._source.dropped, self._source.reconnects
-
-    def _warn(self, message: str, now: float) -> None:
-        if now - self._warned.get(message, -_NAG) >= _NAG:
-            self._warned[message] = now
-            log.warning("%s: %s", self.name, message)
 
     def deliver(self) -> list[Result]:
         """Pass on the results that have become final."""
-        if self.camera is None:
+        if self.camera is None or not len(self.camera.window.frames):
             return []
         results, self.camera.final = self.camera.final, []
-        now, stats, window = time.monotonic(), self.stats, self.camera.window
-        stats.fps = stats.frames / max(now - self._started, 1e-9)
-        if results:
-            stats.delay, stats.detection_rate = now - self._arrivals[0], window.scans / (window.now + 1 / window.fps)
+        now, window = time.monotonic(), self.camera.window
+        self._meter.gave(results, now)
+        self._meter.tick(now, window.now + 1 / window.fps, window.scans)
         for result in results:
-            self._arrivals.popleft()
             self.outlet.write(result)
-            self._seen.update(result.ids.tolist())
-        stats.people = len(self._seen)
         return results
 
     def close(self, state: str, error: Exception | None = None) -> None:
         """A live camera has no end but being stopped, so stopping it completes its files."""
         self._source.close()
+        self._meter.close()
         if self.camera:
             self.camera.close()
         if self._recorded and state == "finished":
             self._recorded.check_length(self.camera.window.frames.rows["index"][-1] + 1 if self.camera else 0)
-        complete = state == "finished" or (
-            state == "stopped" and isinstance(self._source, LiveSource) and not self._source.finite
-        )
+        endless = isinstance(self._source, LiveSource) and not self._source.finite
+        complete = state == "finished" or (state == "stopped" and endless)
         try:
             self.outlet.close(complete)
             self.stats.complete = complete
@@ -202,4 +179,4 @@ class Feed:
             state, error = "failed", error or failure
         self.stats.state, self.error = state, error
         self.stats.error = redact(error) if error else None
-        self.camera = None
+        self.camera = self._step = None

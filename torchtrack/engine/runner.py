@@ -15,24 +15,26 @@ _IDLE = 0.05  # seconds
 
 class Runner:
     def __init__(self, device: str) -> None:
-        self.engine = Engine(device)
+        self._news, self._joined = threading.Event(), 0  # a frame has arrived, or a detector has finished
+        self.engine = Engine(device, self._news.set)
         self.feeds: dict[str, Feed] = {}
-        self._arrived, self._joined = threading.Event(), 0
 
     def add(self, name: str, spec: Any, config: Config, sinks: Sinks | None = None, patient: bool = False) -> Feed:
         if name in self.feeds:
             raise InputError(f"there is already a camera named {name!r}")
         phase = self._joined * 0.618034 % 1  # evenly spread, however many cameras join
-        self.feeds[name] = Feed(self.engine, name, spec, config, sinks, phase, patient, self._arrived.set)
+        self.feeds[name] = Feed(self.engine, name, spec, config, sinks, phase, patient, self._news.set)
         self._joined += 1
         return self.feeds[name]
 
     def step(self) -> list[Result]:
-        """Advance every camera by a frame. One that ends or fails is closed and leaves; the rest carry on."""
-        self._arrived.clear()
-        steps: dict[Feed, Step] = {}
-        results = []
-        for feed in list(self.feeds.values()):
+        """Advance every camera by a frame. One that ends or fails is closed and leaves; the rest carry on.
+
+        Live cameras come first: files sit out while one is behind, and the loop never waits for a file's detector.
+        """
+        self._news.clear()
+        feeds, steps, results = list(self.feeds.values()), dict[Feed, Step](), []
+        for feed in [feed for feed in feeds if feed.live] if any(feed.behind for feed in feeds) else feeds:
             try:
                 if step := feed.advance():
                     steps[feed] = step
@@ -40,10 +42,8 @@ class Runner:
                 results += self.end(feed, "finished")
             except Exception as error:
                 results += self.end(feed, "failed", error)
-        if not steps and self.feeds:
-            self._arrived.wait(_IDLE)
-        failures = self.engine.run(steps)
-        for feed in steps:
+        failures = self.engine.run(steps, park=any(feed.live for feed in feeds))
+        for feed in list(self.feeds.values()):
             try:
                 results += feed.deliver()
             except Exception as error:
@@ -52,16 +52,25 @@ class Runner:
             else:
                 if feed in failures:
                     results += self.end(feed, "failed", failures[feed])
+        if self.feeds and not results and all(feed.parked for feed in steps):
+            self._news.wait(_IDLE)
         return results
 
     def end(self, feed: Feed, state: str, error: Exception | None = None) -> list[Result]:
         """Flush a camera's window and close it."""
         del self.feeds[feed.name]
+        try:
+            if feed.parked:
+                self.engine.run_alone(feed.parked)
+            # A live camera's results are due now, so they do not wait for a detector that is still at work.
+            if feed.camera and not (error or feed.live):
+                self.engine.run_alone(feed.camera.finish())
+        except Exception as failure:
+            state, error = "failed", error or failure
         results = []
         try:
             if feed.camera:
-                # A live camera's results are due now, so they do not wait for a detector that is still at work.
-                self.engine.run_alone(feed.camera.flush() if error or feed.live else feed.camera.finish())
+                feed.camera.flush()
             results = feed.deliver()
         except Exception as failure:
             state, error = "failed", error or failure

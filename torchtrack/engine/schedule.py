@@ -11,7 +11,7 @@ class Schedule:
     def __init__(self, config: Config, fps: float, default_rate: float, phase: float = 0.0) -> None:
         """`phase`, from 0 to 1, delays the first detection by that share of a period."""
         self._every, self._slack = config.detect_every, 0.5 / fps
-        self.chosen = bool(config.detect_every or config.detect_hz or config.detect_budget)  # not just the default
+        self._chosen = bool(config.detect_every or config.detect_hz or config.detect_budget)  # not just the default
         self.adaptive = config.detect_budget is not None
         self._period = (
             self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)
@@ -36,6 +36,10 @@ class Schedule:
             self._credit = min(self._credit + (time - self._credited) / period, 4.0)
         self._credited = time
         return self._credit >= 1 - 1e-9 and elapsed >= period * max(1.6 - 0.6 * need - 0.25 * (self._credit - 1), 0.4)
+
+    def admits(self, index: int, time: float, need: float = 0.0) -> bool:
+        """Whether to use detections that were given. They cost nothing, so only a chosen schedule thins them."""
+        return self.due(index, time, need) if self._chosen or self.relief > 1 else True
 
     def ran(self, time: float) -> None:
         self._last, self._credit = time, self._credit - 1

@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 
 from ..geometry.boxes import to_shapes
 from ..table import Table
+from .device import Parcel
 
 # `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's xyxy
 # into this frame's; `scans` counts the frames up to this one whose detections have arrived.
@@ -34,15 +35,16 @@ OBSERVATION = np.dtype(
 
 @dataclass
 class Scan:
-    """One run of the detector, on the host."""
+    """One run of the detector."""
 
     frame: int  # a row of `Window.frames`
     time: float
     boxes: Array  # (N, 4)
     scores: Array  # (N,) on the detector's own scale
     heads: Array  # (N,) bool: the box is a body inferred from a head
-    looks: Array | None = None  # (N, D): what the tracker's `Describer` saw
-    embeddings: Array | None = None  # (N, E), unit length
+    rows: Array  # (N,): where each detection is in `described` and `embedded`, which a batch of cameras shares
+    described: Parcel | None = None
+    embedded: Parcel | None = None
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
     bundles: Array | int = -1
@@ -50,11 +52,22 @@ class Scan:
     def __len__(self) -> int:
         return len(self.boxes)
 
+    @property
+    def looks(self) -> Array | None:
+        """(N, D): what the tracker's `Describer` saw."""
+        return self.described.open()[self.rows] if self.described else None
+
+    @property
+    def embeddings(self) -> Array | None:
+        """(N, E), of unit length."""
+        if not self.embedded:
+            return None
+        vectors = self.embedded.open()[self.rows]
+        return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+
     def select(self, keep: Array) -> "Scan":
-        columns = {
-            name: getattr(self, name) for name in ("boxes", "scores", "heads", "looks", "embeddings", "confidence")
-        }
-        return replace(self, **{name: column[keep] for name, column in columns.items() if column is not None})
+        columns = ("boxes", "scores", "heads", "rows", "confidence")
+        return replace(self, **{name: getattr(self, name)[keep] for name in columns})
 
 
 class Window:

@@ -1,6 +1,7 @@
 """Opens whatever is on disk: a video, a folder of images, or a MOTChallenge sequence."""
 
 import configparser
+import contextlib
 import logging
 from pathlib import Path
 
@@ -31,7 +32,10 @@ def open_path(path: Path, fps: float | None, gpu: int | None = None) -> Source:
 def _video(path: Path, fps: float | None, gpu: int | None) -> Source:
     from .video import VideoFile
 
-    return VideoFile(path, fps, gpu)
+    if gpu is not None:
+        with contextlib.suppress(InputError):  # NVDEC may be out of sessions or memory
+            return VideoFile(path, fps, gpu)
+    return VideoFile(path, fps)
 
 
 def sequence_info(folder: Path) -> dict[str, float]:

@@ -14,6 +14,10 @@ def is_webcam(spec: object) -> bool:
     return isinstance(spec, int)
 
 
+def is_stream(spec: object) -> bool:
+    return is_url(spec) or is_webcam(spec)
+
+
 def redact(text: object) -> str:
     """Remove the user, password and query from every URL in `text`. Some cameras put `password=` in the path."""
     text = re.sub(r"(://)(?:(?!://).)*@", r"\1", str(text))

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from .locations import is_url, is_webcam, redact
+from .locations import is_stream, is_url, is_webcam, redact
 
 
 def source_name(spec: object) -> str:
@@ -22,7 +22,7 @@ def source_names(specs: Sequence[object]) -> list[str]:
     names = [source_name(spec) for spec in specs]
     clashes = Counter(name.casefold() for name in names)
     for n, spec in enumerate(specs):
-        if clashes[names[n].casefold()] > 1 and not (is_url(spec) or is_webcam(spec)):
+        if clashes[names[n].casefold()] > 1 and not is_stream(spec):
             names[n] = f"{Path(str(spec)).absolute().parent.name}-{names[n]}"
     taken: set[str] = set()
     for n, name in enumerate(names):

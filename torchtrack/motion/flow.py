@@ -5,7 +5,7 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.flow.layout import SEARCH, halved
 
-from ..engine.batching import Step
+from ..engine.batching import Read, Step
 from ..engine.window import Scan, Window
 from ..geometry.boxes import heights, overlaps
 from ..settings import FlowSettings
@@ -57,9 +57,11 @@ class Flow:
         if not len(points) and not self._glimpse:
             return
         route, glimpse = np.concatenate([slots, slots[::-1]]), slots[-1] if self._glimpse else None
-        corners, tracked, seen = yield Follow(
+        answer = yield Follow(
             ring.arena, settings.window, settings.tolerance, cells, points, corner, plan, route, glimpse
         )
+        yield Read()
+        corners, tracked, seen = answer()
 
         frames = self._window.frames
         if self._glimpse:

@@ -1,17 +1,17 @@
-"""Pick corners and follow points for every camera at once, with one read-back."""
+"""Pick corners and follow points for every camera at once."""
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
 
 from torchtrack_kernels.flow import find_corners, track_points
 from torchtrack_kernels.flow.layout import OUT, ROUTE, STEPS, level_offsets
 
-from ..engine.batching import Request
+from ..engine.batching import Request, Stage
 from ..engine.device import Device
 from .pyramids import LEVELS, Arena
 
@@ -20,11 +20,11 @@ from .pyramids import LEVELS, Arena
 class Follow(Request):
     """Follow points along routes through a camera's ring.
 
-    The answer is the (C, 2) corners found, the (steps, 3) rows of `track_points`, and the coarsest
-    level of pyramid `glimpse`, if one was asked for.
+    The answer is a function that reads back the (C, 2) corners found, the (steps, 3) rows of
+    `track_points`, and the coarsest level of pyramid `glimpse`, if one was asked for.
     """
 
-    stage = 2
+    stage = Stage.FOLLOW
     arena: Arena
     window: int
     tolerance: float
@@ -39,7 +39,7 @@ class Follow(Request):
         return self.arena, self.window, self.tolerance, self.glimpse is None
 
     @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[tuple[Array, Array, Array]]:
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], tuple[Array, Array, Array | None]]]:
         first, arena = requests[0], requests[0].arena
         spans, points, routes, cells, rows = [], 0, 0, 0, 0
         plan, corner = np.concatenate([r.plan for r in requests]), np.concatenate([r.corner for r in requests])
@@ -59,17 +59,24 @@ class Follow(Request):
 
         joined = (np.concatenate([getattr(r, name) for r in requests]) for name in ("points", "route", "cells"))
         starts, route, places, journeys, *pairs = device.upload_all(*joined, plan, seeded, corner[seeded])
-        parts = []
+        found = glimpses = None
         if cells:
-            parts.append(find_corners(arena.pyramids, arena.size, places))
-            starts[:, :2].index_copy_(0, pairs[0], parts[0].index_select(0, pairs[1]))
-        parts.append(
+            corners = find_corners(arena.pyramids, arena.size, places)
+            starts[:, :2].index_copy_(0, pairs[0], corners.index_select(0, pairs[1]))
+            found = device.post(corners)
+        paths = device.post(
             track_points(arena.pyramids, arena.size, starts, journeys, route, rows, first.window, first.tolerance)
         )
         if first.glimpse is not None:
             coarsest = arena.pyramids[:, slice(*level_offsets(*arena.size, LEVELS)[-2:])]
-            parts.append(coarsest.index_select(0, device.upload(np.array([r.glimpse for r in requests]))).float())
-        host = device.download(torch.cat([part.flatten() for part in parts]) if len(parts) > 1 else parts[0]).ravel()
-        found, paths = host[: 2 * cells].reshape(-1, 2), host[2 * cells : 2 * cells + 3 * rows].reshape(-1, 3)
-        glimpses = host[2 * cells + 3 * rows :].reshape(len(requests), -1)
-        return [(found[own], paths[steps], glimpse) for (own, steps), glimpse in zip(spans, glimpses, strict=True)]
+            glimpses = device.post(coarsest.index_select(0, device.upload(np.array([r.glimpse for r in requests]))))
+
+        def read(n: int) -> tuple[Array, Array, Array | None]:
+            own, steps = spans[n]
+            return (
+                found.open()[own] if found else np.zeros((0, 2), np.float32),
+                paths.open()[steps],
+                glimpses.open()[n].astype(np.float32) if glimpses else None,
+            )
+
+        return [functools.partial(read, n) for n in range(len(requests))]

@@ -7,14 +7,15 @@ from typing import Self
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from torchtrack_kernels.flow import build_pyramids
 from torchtrack_kernels.flow.layout import halved, packed_length
 
-from ..engine.batching import Request
+from ..engine.batching import Request, Stage
 from ..engine.device import Device
-from ..io.pictures import Picture, Size
+from ..io.pictures import Size
 
 LEVELS = 5
 _WORKING_PIXELS = 1280 * 800  # frames are halved until they fit
@@ -74,7 +75,7 @@ class Ring:
         self.newest += 1
         self._first = self.newest + 1
 
-    def slots(self) -> np.ndarray:
+    def slots(self) -> Array:
         """The slots of frames `oldest` to `newest`."""
         return np.array(self._slots, np.int32)[self.oldest - self.newest - 1 :]
 
@@ -87,9 +88,9 @@ class Ring:
 class Ingest(Request):
     """Put a frame's pyramid into the ring."""
 
-    stage = 1
+    stage = Stage.INGEST
     ring: Ring
-    picture: Picture
+    grey: Array | Tensor  # at the arena's `source_size`
 
     def group(self) -> Hashable:
         return self.ring.arena
@@ -97,7 +98,7 @@ class Ingest(Request):
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
         arena = requests[0].ring.arena
-        frames = device.stack([request.picture.grey(arena.source_size) for request in requests])
+        frames = device.stack([request.grey for request in requests])
         slots = device.upload(np.array([request.ring.advance() for request in requests]))
         arena.store(slots, build_pyramids(frames, arena.skip, LEVELS))
         return [None] * len(requests)

@@ -36,8 +36,11 @@ class Method(ABC):
     def update(self, scan: Scan) -> Step | None:
         """Take in a scan, and set `identity` on the window's observations.
 
-        A tracker that needs the device is a generator of requests.
+        A tracker that needs the device is a generator of requests, and leaves their answers to `conclude`.
         """
+
+    def conclude(self) -> None:  # noqa: B027
+        """Finish the last update. This is put off for a frame where it can be, so that the host need not wait."""
 
 
 def noise_of(scan: Scan, noise: np.ndarray = NOISE) -> np.ndarray:

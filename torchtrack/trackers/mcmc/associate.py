@@ -1,17 +1,17 @@
-"""Score and sample the windows of all cameras together, with one read-back."""
+"""Score and sample the windows of all cameras together."""
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import torch
 from numpy import ndarray as Array
 
 from torchtrack_kernels.mcmc import Graphs, sample, score_links
 from torchtrack_kernels.mcmc import layout as at
 
-from ...engine.batching import Request
+from ...engine.batching import Request, Stage
 from ...engine.device import Device, padded
 from ...settings import McmcSettings
 
@@ -26,9 +26,9 @@ def parameters(settings: McmcSettings) -> Array:
 
 @dataclass
 class Associate(Request):
-    """The answer is the (2, N) hypothesis and the (N, K, 2) scores of all links."""
+    """The answer is a function that reads back the (2, N) hypothesis and the (N, K, 2) scores of all links."""
 
-    stage = 3
+    stage = Stage.ASSOCIATE
     settings: McmcSettings
     key: int
     steps: int
@@ -46,7 +46,7 @@ class Associate(Request):
         return self.settings.candidates, self.settings.chains, self.settings.paper
 
     @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[tuple[Array, Array]]:
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], tuple[Array, Array]]]:
         settings = requests[0].settings
         limits = [_POLISH * at.SWEEP * request.candidates.size for request in requests]
         table = [[len(r.counts), r.key, r.steps, n, n * (r.steps > 0)] for r, n in zip(requests, limits, strict=True)]
@@ -73,6 +73,10 @@ class Associate(Request):
             if settings.chains > 1:
                 best = best.take_along_dim((explored[..., 1] + polished[..., 0]).argmax(1)[:, None, None, None], 1)
 
-        host = device.download(torch.cat([best[:, 0].transpose(1, 2).float(), scores.flatten(2)], 2))
-        answers = [rows[: len(request.counts)] for rows, request in zip(host, requests, strict=True)]
-        return [(rows[:, :2].T.astype(np.int64), rows[:, 2:].reshape(len(rows), -1, 2)) for rows in answers]
+        hypotheses, links = device.post(best), device.post(scores)
+
+        def read(n: int) -> tuple[Array, Array]:
+            size = len(requests[n].counts)
+            return hypotheses.open()[n, 0, :, :size].astype(np.int64), links.open()[n, :size]
+
+        return [functools.partial(read, n) for n in range(len(requests))]

@@ -52,6 +52,7 @@ class Learner:
 
     def step(self, tracker: McmcTracker, proposals: int) -> None:
         """Take the tracker's present hypothesis as data, move the parameters, and give them back to it."""
+        tracker.conclude()
         self._collect(tracker)
         if self._windows:
             current = self._log_posterior(self.settings)

@@ -1,6 +1,8 @@
 """The default tracker's loop: add a scan, rescore the open links, sample, settle."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy import ndarray as Array
@@ -42,9 +44,10 @@ class McmcTracker(Method):
         self._roughness = Roughness()
         self._camera = BoxCamera()
         self._revised = -math.inf
+        self._unconcluded: Callable[[], None] | None = None
 
     def update(self, scan: Scan) -> Step:
-        window, settings = self.window, self.settings
+        settings = self.settings
         if settings.box_camera_motion and not self.flow:
             self._follow_camera(scan)
         self._add(scan)
@@ -57,7 +60,17 @@ class McmcTracker(Method):
         else:
             active[: len(active) - len(scan)] = False
         request = self.request(active, revise)
-        hypothesis, scores = yield request
+        self._unconcluded = functools.partial(self._adopt, scan, active, request, (yield request))
+
+    def conclude(self) -> None:
+        adopt, self._unconcluded = self._unconcluded, None
+        if adopt:
+            adopt()
+
+    def _adopt(self, scan: Scan, active: Array, request: Associate, answer: Callable[[], tuple[Array, Array]]) -> None:
+        """Label the window with the sampler's hypothesis, and settle the links that it leaves in no doubt."""
+        window, settings = self.window, self.settings
+        hypothesis, scores = answer()
         self.nodes["previous"], self.nodes["kind"] = hypothesis
         nodes.thread(self.nodes, window.observations.rows, window.observations.base)
         self._issued = nodes.identify(self.nodes, self._issued)
