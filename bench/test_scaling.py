@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import torchtrack
+from bench import traffic
 from torchtrack import config
 from torchtrack.detectors.base import Detections
 from torchtrack.engine.camera import Camera
@@ -33,13 +34,23 @@ def test_cost_per_camera(note, data, device):
     assert max(four, sixteen) <= 1.05 * one
 
 
+def test_launches_per_step(note, data):
+    """Every op that is dispatched in 50 steps, the detector's included."""
+    totals = {}
+    for cameras in (1, 1, 4, 16):  # the first builds look-up tables
+        steps = traffic.record(data / "sequences/TUD-Stadtmitte", cameras, 50)
+        totals[cameras] = [step["Triton launches"] + step["PyTorch launches"] for step in steps]
+    note(", ".join(f"{np.mean(counts):.1f} at {cameras}" for cameras, counts in totals.items()))
+    assert totals[1] == totals[4] == totals[16]
+
+
 def crowd(tracker, people):
     """Track people who keep arriving and leaving, one per 12 square heights, at 25 fps with noisy boxes at 5 Hz.
 
     Yields after each frame.
     """
     random, side, engine = np.random.default_rng(0), 100 * (12 * people) ** 0.5, Engine("cpu")
-    camera = Camera(engine, config.load(tracker=tracker), 25, "", (int(side) + 100,) * 2, None)
+    camera = Camera(engine, config.load(tracker=tracker), 25, "", (int(side) + 100,) * 2)
     place, velocity = random.uniform(0, side, (people, 2)), random.normal(0, (50, 20), (people, 2))
     for index in itertools.count():
         found = None
