@@ -20,9 +20,12 @@ _TABLES = {
     "visits": ("zone", "id", "entered", "left", "dwell"),
     "occupancy": ("zone", "frame", "time", "people"),
 }
+FILES = (*(f"{name}.csv" for name in _TABLES), "summary.json", "trajectories.png", "heatmap.png")
 
 
 class Report(Sink):
+    one_size = True
+
     def __init__(self, folder: Path | None, config: Config, size: Size, backdrop: Array | None) -> None:
         self._folder, self._files, self._maps = folder, {}, None
         self._lines = {line.name: LineCounter(*line.points) for line in config.lines}

@@ -67,7 +67,7 @@ def track(
     device: shared.DeviceName = None,
     batch: Annotated[int, option("Machine", "Files tracked at once by one engine.", "N", min=1)] = 8,
     skip_finished: Annotated[
-        bool, option("Machine", "Leave out files whose results exist.", None, "--skip-finished")
+        bool, option("Machine", "Leave out files whose outputs are complete.", None, "--skip-finished")
     ] = False,
     ray: Annotated[str | None, option("Machine", "Spread over a Ray cluster; `local` starts one.", "ADDRESS")] = None,
 ) -> None:
@@ -104,9 +104,9 @@ def track(
     if skip_finished:
         if not out:
             raise InputError("--skip-finished goes by the result files; give --out")
-        done = {j.name for j in jobs if j.outputs.results and j.outputs.results.exists()} - endless
-        say(f"skipping {len(done)} finished of {len(jobs)}")
-        if not (jobs := [j for j in jobs if j.name not in done]):
+        left = [j for j in jobs if not j.finished]
+        say(f"skipping {len(jobs) - len(left)} finished of {len(jobs)}")
+        if not (jobs := left):
             return
     where = "a Ray cluster" if ray else str(resolve(settings.device))
 

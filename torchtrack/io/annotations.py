@@ -2,6 +2,7 @@
 
 import csv
 import json
+import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +14,11 @@ from numpy import ndarray as Array
 from .. import limits
 from ..errors import InputError
 from ..geometry.boxes import HEADS_PER_BODY
+from .staging import is_partial
 from .tables import PREAMBLE, read_numbers, separator_of, split
 from .text import parse_xml, read_text
 
+log = logging.getLogger("torchtrack")
 _NAMED = ("frame", "id", "left", "top", "right", "bottom", "score")
 FORMAT_VERSION = 1  # of our JSON Lines and CSV
 
@@ -43,6 +46,8 @@ def read_annotations(file: str | os.PathLike[str], heads: bool = False) -> Annot
     """Read a file, telling its format by content. With `heads`, formats that have both give head boxes."""
     path = Path(file)
     text = read_text(path, names_matter=False)
+    if is_partial(path):
+        log.warning("%s is from a run that did not finish", path)
     start = text.lstrip()[:1]
     if start == "<":
         return _checked(_xml(parse_xml(text, path), path, heads), None, path, from_zero=True)

@@ -1,5 +1,6 @@
 """A stabilised clip of each person's head or body."""
 
+import re
 from pathlib import Path
 
 import cv2
@@ -26,6 +27,12 @@ def crop(image: Array, box: Array, part: str) -> Array:
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     fine = cv2.warpAffine(image, matrix, (size[0] * detail, size[1] * detail), flags=flags)
     return cv2.resize(fine, size, interpolation=cv2.INTER_AREA)
+
+
+def clips_in(folder: Path) -> set[Path]:
+    """The final names of the clips in `folder`, whole or partial."""
+    names = (re.fullmatch(r"(\d{4,}(?:-from-\d+)?)(?:\.partial)?\.mp4", path.name) for path in folder.glob("*.mp4"))
+    return {folder / f"{name[1]}.mp4" for name in names if name}
 
 
 class Crops(Sink):

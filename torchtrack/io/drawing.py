@@ -52,7 +52,7 @@ def hide_heads(image: Array, boxes: Array, heads: bool) -> None:
 class Annotated(Sink):
     """Draws on each frame, and writes it to a file, shows it, or both."""
 
-    needs_pixels = True
+    needs_pixels = one_size = True
 
     def __init__(
         self, path: Path | None, fps: float, config: Config, heads: bool, blur: bool, show: Callable[[], None] | None

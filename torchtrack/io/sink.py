@@ -1,19 +1,22 @@
 """Where a camera's results go."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray as Array
 
 from ..results import Result
-from .pictures import Frame, Picture
+from .pictures import Frame, Picture, Size
 
 _RAW_PIXELS = 100e6  # held as decoded; beyond this, as JPEG
 
 
 class Sink:
     needs_pixels = False
+    one_size = False  # wants boxes and pixels at the first frame's size, even if the source's changes
 
     def write(self, result: Result, image: Array | None) -> None:
         """Take the next final result, with its BGR frame if `needs_pixels`. The frame is shared: do not draw on it."""
@@ -23,6 +26,15 @@ class Sink:
         """`complete` is false if the source was not read to its end."""
 
 
+def _resized(result: Result, image: Array | None, size: Size, wanted: Size) -> tuple[Result, Array | None]:
+    import cv2
+
+    scale = result.boxes.new_tensor([wanted[1] / size[1], wanted[0] / size[0]] * 2)
+    if image is not None:
+        image = cv2.resize(image, wanted[::-1], interpolation=cv2.INTER_AREA)
+    return replace(result, boxes=result.boxes * scale), image
+
+
 class Outlet:
     """Holds frames until their results are final, and hands both to the sinks."""
 
@@ -30,21 +42,21 @@ class Outlet:
         """`backlog` is how many frames will be waiting at a time."""
         self.sinks, self._backlog = sinks, backlog
         self._holding = any(sink.needs_pixels for sink in sinks)
-        self._held: deque[Picture | Array | None] = deque()
+        self._held: deque[tuple[Size | None, Picture | Array | None]] = deque()
+        self._size: Size | None = None  # of the first frame
 
     def hold(self, frame: Frame) -> None:
-        if not self._holding:
-            return
-        picture = frame.picture
-        if picture and self._backlog * picture.size[0] * picture.size[1] > _RAW_PIXELS:
+        picture, size = frame.picture, frame.picture.size if frame.picture else None
+        self._size = self._size or size
+        held: Picture | Array | None = picture if self._holding else None
+        if picture and self._holding and self._backlog * math.prod(picture.size) > _RAW_PIXELS:
             import cv2
 
-            self._held.append(cv2.imencode(".jpg", picture.bgr(), [cv2.IMWRITE_JPEG_QUALITY, 95])[1])
-        else:
-            self._held.append(picture)
+            held = cv2.imencode(".jpg", picture.bgr(), [cv2.IMWRITE_JPEG_QUALITY, 95])[1]
+        self._held.append((size, held))
 
     def write(self, result: Result) -> None:
-        held = self._held.popleft() if self._holding else None
+        size, held = self._held.popleft()
         if isinstance(held, np.ndarray):
             import cv2
 
@@ -52,7 +64,10 @@ class Outlet:
         else:
             image = held.bgr() if held else None
         for sink in self.sinks:
-            sink.write(result, image)
+            if sink.one_size and size and self._size and size != self._size:
+                sink.write(*_resized(result, image if sink.needs_pixels else None, size, self._size))
+            else:
+                sink.write(result, image)
 
     def close(self, complete: bool) -> None:
         """Close every sink, the first last: its file is the one that marks the camera as finished."""

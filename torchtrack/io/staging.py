@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import os
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -13,6 +14,26 @@ from ..errors import InputError
 def partial(path: Path) -> Path:
     """`tracks.txt` is `tracks.partial.txt` until it is finished."""
     return path.with_name(f"{path.stem}.partial{path.suffix}")
+
+
+def is_partial(path: Path) -> bool:
+    return path.stem.endswith(".partial")
+
+
+def set_aside(paths: Iterable[Path]) -> list[Path]:
+    """Put one time, when the last was written, into the names of those of `paths` and their partials that exist."""
+    found = [(path, form) for path in paths for form in (Path, partial) if form(path).is_file()]
+    moment = max((form(path).stat().st_mtime for path, form in found), default=0)
+    while True:
+        stamp = time.strftime("%Y%m%dT%H%M%S", time.localtime(moment))
+        moves = {form(path): form(path.with_stem(f"{path.stem}.{stamp}")) for path, form in found}
+        if not any(new.exists() for new in moves.values()):
+            break
+        moment += 1
+    for old, new in moves.items():
+        with writing(old):
+            old.rename(new)
+    return list(moves.values())
 
 
 @contextlib.contextmanager

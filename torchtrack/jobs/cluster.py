@@ -15,14 +15,14 @@ from unittest import mock
 
 import torch
 
-from ..engine.feed import CameraStats, is_live
+from ..engine.feed import is_live
+from ..engine.meter import CameraStats
 from ..errors import InputError, optional
-from ..io.locations import is_url, is_webcam, redact
-from . import local
+from ..io.locations import is_url, redact
+from . import local, placement
 from .job import Job, Outcome
 
 RETRIES = 3  # of a lost worker's files; its live cameras are retried for ever
-_CPUS_PER_ENGINE = 4
 
 
 class Board:
@@ -60,20 +60,9 @@ def track_group(number: int, jobs: list[Job], batch: int, threads: int, board: A
         if ray.get(board.report.remote(number, stats, ended)):
             stop.set()
 
-    if left := [_resumed(job) for job in jobs if done is not None and job.name not in done]:
+    if left := [job for job in jobs if done is not None and job.name not in done]:
         local.run(left, batch, stop, watch, outcomes)
         watch({})
-
-
-def _resumed(job: Job) -> Job:
-    """A live camera cannot be replayed, so what a lost worker wrote for it is set aside and not overwritten."""
-    from ..io.staging import partial
-
-    if is_url(job.source) or is_webcam(job.source):
-        for path in (job.outputs.results, job.outputs.video):
-            if path and partial(path).exists():
-                partial(path).rename(partial(path.with_stem(f"{path.stem}.{int(partial(path).stat().st_mtime)}")))
-    return job
 
 
 def _absolute(job: Job) -> Job:
@@ -120,27 +109,19 @@ def run(
 ) -> dict[str, Outcome]:
     ray = _connect(address)
     try:
-        resources = ray.cluster_resources()
-        gpus, cpus = (
-            int(resources.get("GPU", 0)) * (jobs[0].config.device != "cpu"),
-            max(int(resources.get("CPU", 1)), 1),
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        engines = placement.engines(nodes, use_gpus=jobs[0].config.device != "cpu")
+        groups = placement.groups([_absolute(job) for job in jobs], engines.number, batch)
+        # The board stays with this process, so that it outlives any worker's machine.
+        here = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(
+            ray.get_runtime_context().get_node_id(), soft=True
         )
-        engines = min(gpus or max(cpus // _CPUS_PER_ENGINE, min(cpus, 2)), len(jobs))
-        smallest = min(
-            int(node["Resources"]["CPU"]) for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")
-        )
-        threads = max(min(cpus // (gpus or engines), smallest), 1)
-        live = [_absolute(job) for job in jobs if is_live(job.source, job.config)]
-        files = [_absolute(job) for job in jobs if not is_live(job.source, job.config)]
-        # Live cameras must all run at once, so each engine gets one group. Files queue up in batches.
-        count = engines if live else max(engines, -(-len(files) // batch))
-        groups = [(live + files)[n::count] for n in range(count)]
-
-        board = ray.remote(Board).options(num_cpus=0).remote()
+        board = ray.remote(Board).options(num_cpus=0, scheduling_strategy=here).remote()
+        live = any(is_live(job.source, job.config) for job in jobs)
         task = ray.remote(track_group).options(
-            num_cpus=threads, num_gpus=int(gpus > 0), max_retries=-1 if live else RETRIES
+            num_cpus=engines.threads, num_gpus=engines.gpus, max_retries=-1 if live else RETRIES
         )
-        pending = {task.remote(n, group, batch, threads, board): group for n, group in enumerate(groups)}
+        pending = {task.remote(n, group, batch, engines.threads, board): group for n, group in enumerate(groups)}
         lost: dict[str, Outcome] = {}
         while pending:
             for finished in ray.wait(list(pending), timeout=0.25)[0]:

@@ -1,23 +1,28 @@
 """One source and the files that it is to produce."""
 
+import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from ..analytics.report import FILES as REPORT_FILES
 from ..analytics.report import Report
 from ..config import Config
 from ..engine.camera import Camera
-from ..engine.feed import CameraStats
+from ..engine.feed import is_live
+from ..engine.meter import CameraStats
 from ..errors import InputError
-from ..io.locations import is_url, is_webcam
+from ..io.locations import is_stream
 from ..io.names import file_name
 from ..io.pictures import Frame
 from ..io.sink import Sink
-from ..io.staging import partial
+from ..io.staging import partial, set_aside
 from ..io.writers import ResultFile, check_format
+
+log = logging.getLogger("torchtrack")
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,16 @@ class Outputs:
         )
         return Outputs(*paths, self.crop_part, self.blur, self.show)
 
+    def files(self) -> list[Path]:
+        """The final names of the files that a run writes. Of clips, only those that exist can be known."""
+        paths = [path for path in (self.results, self.video) if path]
+        paths += [self.report / name for name in REPORT_FILES] if self.report else []
+        if self.crops:
+            from ..io.crops import clips_in
+
+            paths += clips_in(self.crops)
+        return paths
+
 
 @dataclass
 class Outcome:
@@ -65,6 +80,8 @@ class Job:
         out, config, fps = self.outputs, self.config, camera.window.fps
         if frame.picture is None and not camera.window.size and out.report:
             raise InputError("a report needs the frame's size; give a source")
+        if is_stream(self.source) and (kept := set_aside(out.files())):  # a stream cannot be tracked again
+            log.info("%s: keeping an earlier run's files, as %s%s", self.name, kept[0], " and so on" * (len(kept) > 1))
         sinks: list[Sink] = [ResultFile(out.results)] if out.results else []
         if out.video or out.show:
             from ..io.drawing import Annotated
@@ -85,6 +102,12 @@ class Job:
         return sinks
 
     @property
+    def finished(self) -> bool:
+        """Whether an earlier run wrote all the files that this one would."""
+        known = replace(self.outputs, crops=None).files()
+        return not is_live(self.source, self.config) and all(path.exists() for path in known)
+
+    @property
     def needs_pixels(self) -> bool:
         return bool(self.outputs.video or self.outputs.crops or self.outputs.show)
 
@@ -93,11 +116,7 @@ class Job:
         names = [self.source, config.detections, config.calibration, config.embedder]
         if isinstance(config.detector, str):
             names += [config.detector, *config.detector.split("+"), config.detector.split(":", 2)[-1]]
-        paths = [
-            Path(name)
-            for name in names
-            if isinstance(name, str | os.PathLike) and not (is_url(name) or is_webcam(name))
-        ]
+        paths = [Path(name) for name in names if isinstance(name, str | os.PathLike) and not is_stream(name)]
         if paths and os.path.exists(paths[0] / "seqinfo.ini"):
             paths += [paths[0] / path for path in paths[1:]]
             paths += [
@@ -117,16 +136,16 @@ def _identity(path: Path) -> object:
 
 def check_paths(files: Sequence[Path], inputs: Sequence[Path], folders: Sequence[Path] = ()) -> None:
     """Refuse outputs that would destroy an input or each other, or that cannot be written."""
-    read, written = {_identity(path) for path in inputs if os.path.exists(path)}, set()
-    for path in [*files, *folders]:
-        is_file = path in files
+    read, written = {_identity(path) for path in inputs if os.path.exists(path)}, set[object]()
+    for path, is_file in [*((path, True) for path in files), *((path, False) for path in folders)]:
         if is_file and os.path.isdir(path):
             raise InputError(f"{path} is a folder; name a file in it")
-        if {_identity(path), _identity(partial(path)) if is_file else None} & read:
+        names = {_identity(path), _identity(partial(path))} if is_file else {_identity(path)}
+        if names & read:
             raise InputError(f"{path} is an input of this run; choose another output path")
-        if is_file and _identity(path) in written:
+        if is_file and names & written:
             raise InputError(f"{path} is named as two different outputs")
-        written.add(_identity(path))
+        written |= names
         start = path.absolute()
         home = next(folder for folder in ([] if is_file else [start]) + list(start.parents) if os.path.exists(folder))
         if not home.is_dir() or not os.access(home, os.W_OK):

@@ -8,7 +8,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from ..analytics.report import Report
-from ..engine.feed import CameraStats, Feed, is_live
+from ..engine.feed import Feed, is_live
+from ..engine.meter import CameraStats
 from ..engine.runner import Runner
 from ..errors import InputError
 from ..io.locations import redact
@@ -31,12 +32,16 @@ def run(
     runner, outcomes, watched = Runner(jobs[0].config.device), {} if outcomes is None else outcomes, 0.0
     running: dict[str, Feed] = {}
 
+    def report(name: str) -> None:
+        """Say at once that a camera has failed: the others may run for days."""
+        if outcomes[name].stats.error and len(jobs) > 1:
+            log.warning("%s failed: %s", name, outcomes[name].stats.error)
+
     def collect() -> None:
         for name in running.keys() - runner.feeds.keys():
             feed = running.pop(name)
             outcomes[name].answers = next((s.summary() for s in feed.outlet.sinks if isinstance(s, Report)), {})
-            if feed.error and len(jobs) > 1:
-                log.warning("%s failed: %s", name, feed.stats.error)
+            report(name)
 
     try:
         while (waiting or runner.feeds) and not stop.is_set():
@@ -46,8 +51,9 @@ def run(
                     feed = runner.add(
                         job.name, job.source, job.config, functools.partial(job.sinks, stop=stop.set), len(live) > 1
                     )
-                except InputError as error:
+                except Exception as error:
                     outcomes[job.name] = Outcome(CameraStats("failed", error=redact(error)))
+                    report(job.name)
                     continue
                 running[job.name], outcomes[job.name] = feed, Outcome(feed.stats)
                 if job.needs_pixels and not feed.has_pixels:

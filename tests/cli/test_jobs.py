@@ -1,0 +1,114 @@
+"""Outputs across reruns and changes of resolution, and the division of work over a cluster."""
+
+import json
+import os
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+import pytest
+import torch
+
+from tests.engine.servers import website
+from tests.support import street, write_video
+from torchtrack import InputError, Result, config
+from torchtrack.analytics.report import Report
+from torchtrack.io.drawing import Annotated
+from torchtrack.io.pictures import ArrayPicture, Frame
+from torchtrack.io.sink import Outlet
+from torchtrack.io.staging import set_aside
+from torchtrack.jobs import placement
+from torchtrack.jobs.job import Job, Outputs, check_paths
+
+
+def test_lines_zones_and_video_keep_their_place_when_the_resolution_changes(tmp_path):
+    settings = config.load(
+        lines=[{"name": "door", "points": [[200, 190], [200, 0]]}],
+        zones=[{"name": "hall", "points": [[180, 100], [320, 100], [320, 190], [180, 190]]}],
+    )
+
+    def run(name, zoom):
+        folder, backdrop = tmp_path / name, np.full((192, 320, 3), 60, np.uint8)
+        sinks = [
+            Report(folder, settings, (192, 320), None),
+            Annotated(folder / "a.mp4", 10, settings, False, False, None),
+        ]
+        outlet = Outlet(sinks, 1)
+        for n in range(25):
+            scale = zoom if n >= 8 else (1, 1)
+            box = torch.tensor([[10.0 * n, 70, 10 * n + 30, 150]]) * torch.tensor(scale * 2)
+            outlet.hold(Frame(n, n / 10, ArrayPicture(cv2.resize(backdrop, None, fx=scale[0], fy=scale[1]))))
+            outlet.write(Result(n, n / 10, torch.tensor([1]), box, torch.ones(1)))
+        outlet.close(True)
+        video = [frame.to_ndarray() for frame in av.open(str(folder / "a.mp4")).decode(video=0)]
+        return {path.name: path.read_bytes() for path in folder.iterdir() if path.suffix != ".mp4"}, video
+
+    (steady, video), (changed, changed_video) = run("steady", (1, 1)), run("changed", (4, 2))
+    assert changed == steady and json.loads(steady["summary.json"])["lines"]["door"]["right"] == 1
+    np.testing.assert_array_equal(changed_video, video)
+
+
+def test_a_restart_overwrites_nothing_that_came_from_a_stream(cli, tmp_path):
+    write_video(tmp_path / "yard.mkv", street()[0][:10])
+    out = tmp_path / "out"
+    earlier = ["a.partial.txt", "clips/0001.mp4", "clips/0002.partial.mp4", "report/visits.partial.csv"]
+    for name in [*earlier, "clips/mine.mp4"]:
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
+        (out / name).write_text(name)
+    with website(tmp_path) as url:
+        options = ["--out", out / "a.txt", "--crops", out / "clips", "--report", out / "report"]
+        status, _, error = cli("track", f"{url}/yard.mkv", *options)
+    kept = list(out.rglob("*.20??????T??????.*"))
+    assert status == 0 and "earlier run" in error and (out / "a.txt").exists() and (out / "clips/mine.mp4").exists()
+    assert sorted(path.read_text() for path in kept) == earlier
+    assert all((".partial." in path.name) == (".partial." in path.read_text()) for path in kept)
+
+
+def test_files_set_aside_in_one_second_do_not_collide(tmp_path):
+    for text in "abc":
+        (tmp_path / "a.txt").write_text(text)
+        os.utime(tmp_path / "a.txt", (1e9, 1e9))
+        set_aside([tmp_path / "a.txt"])
+    assert [path.read_text() for path in sorted(tmp_path.iterdir())] == list("abc")
+
+
+def test_one_result_cannot_have_the_name_of_anothers_partial(tmp_path):
+    with pytest.raises(InputError, match="two different outputs"):
+        check_paths([tmp_path / "a.txt", tmp_path / "a.partial.txt"], [])
+
+
+def test_a_partial_result_is_scored_with_a_warning(cli, clip, tmp_path):
+    (tmp_path / "a.partial.txt").write_bytes(clip.labels.read_bytes())
+    status, out, error = cli("eval", clip.labels, tmp_path / "a.partial.txt")
+    assert status == 0 and "HOTA 100" in out and "did not finish" in error
+
+
+def test_a_file_is_not_finished_while_an_output_is_missing(cli, clip, tmp_path):
+    command = ["track", clip.video, "--detections", clip.detections, "--out", tmp_path / "a.txt", "--skip-finished"]
+    video = ["--video", tmp_path / "a.mp4"]
+    skipped = [cli(*command, *extra)[2].split()[1] for extra in ([], [], video, video)]
+    assert skipped == ["0", "1", "0", "1"]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_all_engines_fit_on_their_nodes_at_once(seed):
+    random = np.random.default_rng(seed)
+    nodes = [{"CPU": 0}, *({"CPU": random.integers(1, 20), "GPU": random.integers(0, 3)} for _ in range(seed % 4 + 1))]
+    engines = placement.engines(nodes, use_gpus=seed % 3 > 0)
+    room = [min(n["CPU"] // engines.threads, n.get("GPU", 0) if engines.gpus else 99) for n in nodes]
+    assert sum(room) == engines.number >= 1
+    assert engines.gpus == (seed % 3 > 0 and any(node.get("GPU") for node in nodes))
+
+
+def test_every_live_camera_starts_at_once_and_files_queue_in_batches():
+    def sizes(sources):
+        jobs = [Job(str(source), source, config.load(), Outputs()) for source in sources]
+        groups = placement.groups(jobs, 3, 8)
+        assert sorted(job.name for group in groups for job in group) == sorted(map(str, sources))
+        return [len(group) for group in groups]
+
+    files = [Path(f"{n}.mp4") for n in range(40)]
+    assert (sizes(files), sizes(files[:2]), sizes([*files, 0, 1])) == ([8] * 5, [1, 1], [14] * 3)
+    with pytest.raises(InputError, match="no node"):
+        placement.engines([{"CPU": 0}], True)

@@ -1,0 +1,36 @@
+"""How many engines a cluster can run at once, and which jobs each gets."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from ..engine.feed import is_live
+from ..errors import InputError
+from .job import Job
+
+_CORES = 4  # of an engine without a GPU: its host loop cannot keep more of them busy
+
+
+class Engines(NamedTuple):
+    number: int
+    threads: int  # of each
+    gpus: int  # of each: 0 or 1
+
+
+def engines(nodes: Sequence[Mapping[str, float]], use_gpus: bool) -> Engines:
+    """Engines of one shape that all fit at once, given each node's Ray resources. No engine can span nodes."""
+    machines = [(int(node["CPU"]), int(node.get("GPU", 0))) for node in nodes if node.get("CPU", 0) >= 1]
+    if not machines:
+        raise InputError("the Ray cluster has no node with a CPU to offer; start a worker node")
+    if with_gpus := [(cores, min(gpus, cores)) for cores, gpus in machines if gpus and use_gpus]:
+        return Engines(sum(gpus for _, gpus in with_gpus), min(cores // gpus for cores, gpus in with_gpus), 1)
+    counts = [cores for cores, _ in machines]
+    threads = max(min(_CORES, *counts, sum(counts) // 2), 1)
+    return Engines(sum(cores // threads for cores in counts), threads, 0)
+
+
+def groups(jobs: Sequence[Job], engines: int, batch: int) -> list[list[Job]]:
+    """Live cameras must all run at once, so with any there is one group per engine. Files queue up in batches."""
+    live = [job for job in jobs if is_live(job.source, job.config)]
+    files = [job for job in jobs if not is_live(job.source, job.config)]
+    count = min(engines if live else max(engines, -(-len(files) // batch)), len(jobs))
+    return [(live + files)[n::count] for n in range(count)]
