@@ -7,7 +7,9 @@ import contextlib
 import dataclasses
 import logging
 import os
+import signal
 import threading
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -22,47 +24,57 @@ from ..io.locations import is_url, redact
 from . import local, placement
 from .job import Job, Outcome
 
+log = logging.getLogger("torchtrack")
 RETRIES = 3  # of a lost worker's files; its live cameras are retried for ever
+_SILENCE = 30.0  # seconds without word from a group, after which it is taken to have no worker
 
 
 class Board:
-    """What the driver and the workers tell each other."""
+    """What the driver and the workers tell each other. Lost with its node, it starts again empty.
+
+    That costs nothing but speed: a group that is retried after that tracks its finished files again.
+    """
 
     def __init__(self) -> None:
-        self._running: dict[int, dict[str, CameraStats]] = {}
-        self._done: dict[str, Outcome] = {}
+        self._news: dict[int, dict[str, Outcome]] = {}
+        self._ended: dict[int, dict[str, Outcome]] = {}
         self._stopping = False
 
-    def report(self, group: int, stats: dict[str, CameraStats], done: dict[str, Outcome]) -> bool:
-        self._running[group] = stats
-        self._done |= done
+    def report(self, group: int, outcomes: dict[str, Outcome]) -> bool:
+        """Returns whether to stop."""
+        self._news[group] = outcomes
+        self._ended[group] = {name: outcome for name, outcome in outcomes.items() if outcome.stats.state != "running"}
         return self._stopping
 
-    def done(self) -> set[str] | None:
-        """The jobs that need not be run again; None if no job is to be run at all."""
-        return None if self._stopping else set(self._done)
+    def resume(self, group: int) -> tuple[dict[str, Outcome], bool]:
+        """The outcomes that earlier attempts at the group reached, and whether to stop."""
+        return self._ended.get(group, {}), self._stopping
 
-    def poll(self, stopping: bool) -> tuple[dict[str, CameraStats], dict[str, Outcome]]:
-        self._stopping = stopping
-        return {name: stats for group in self._running.values() for name, stats in group.items()}, self._done
+    def poll(self, stopping: bool) -> dict[int, dict[str, Outcome]]:
+        """The reports since the last poll."""
+        news, self._news, self._stopping = self._news, {}, stopping
+        return news
 
 
-def track_group(number: int, jobs: list[Job], batch: int, threads: int, board: Any) -> None:
-    """A worker's task. Run again after a loss, it skips the jobs that the board has as done."""
+def track_group(number: int, jobs: list[Job], batch: int, threads: int, board: Any) -> dict[str, Outcome]:
+    """A worker's task. Run again after a loss, it skips the jobs that have ended."""
     import ray
 
     torch.set_num_threads(threads)
-    stop, done = threading.Event(), ray.get(board.done.remote())
-    outcomes: dict[str, Outcome] = {}
+    outcomes, stopping = ray.get(board.resume.remote(number))
+    stop, reply = threading.Event(), None
 
-    def watch(stats: dict[str, CameraStats]) -> None:
-        ended = {name: outcome for name, outcome in outcomes.items() if outcome.stats.state != "running"}
-        if ray.get(board.report.remote(number, stats, ended)):
+    def watch(_: dict[str, CameraStats]) -> None:
+        nonlocal reply
+        if reply and not ray.wait([reply], timeout=0)[0]:  # live cameras cannot wait for the board
+            return
+        if reply and ray.get(reply):
             stop.set()
+        reply = board.report.remote(number, outcomes)
 
-    if left := [job for job in jobs if done is not None and job.name not in done]:
+    if not stopping and (left := [job for job in jobs if job.name not in outcomes]):
         local.run(left, batch, stop, watch, outcomes)
-        watch({})
+    return outcomes
 
 
 def _absolute(job: Job) -> Job:
@@ -91,6 +103,7 @@ def _connect(address: str) -> Any:
     if address == "local":
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # on any system: listen on loopback only
     ray = optional("ray", "--ray")
+    on_sigterm = signal.getsignal(signal.SIGTERM)
     try:
         if address != "local":
             ray.init(address, logging_level=logging.ERROR)
@@ -101,6 +114,7 @@ def _connect(address: str) -> Any:
                 ray.init("local", include_dashboard=False, logging_level=logging.ERROR)
     except (ConnectionError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot reach a Ray cluster at {redact(address)}: {redact(error).splitlines()[0]}") from error
+    signal.signal(signal.SIGTERM, on_sigterm)  # Ray's own handler exits before the workers have flushed
     return ray
 
 
@@ -112,28 +126,60 @@ def run(
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         engines = placement.engines(nodes, use_gpus=jobs[0].config.device != "cpu")
         groups = placement.groups([_absolute(job) for job in jobs], engines.number, batch)
-        # The board stays with this process, so that it outlives any worker's machine.
-        here = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(
-            ray.get_runtime_context().get_node_id(), soft=True
-        )
-        board = ray.remote(Board).options(num_cpus=0, scheduling_strategy=here).remote()
+        board = ray.remote(Board).options(num_cpus=0, max_restarts=-1, max_task_retries=-1).remote()
         live = any(is_live(job.source, job.config) for job in jobs)
         task = ray.remote(track_group).options(
             num_cpus=engines.threads, num_gpus=engines.gpus, max_retries=-1 if live else RETRIES
         )
-        pending = {task.remote(n, group, batch, engines.threads, board): group for n, group in enumerate(groups)}
-        lost: dict[str, Outcome] = {}
-        while pending:
-            for finished in ray.wait(list(pending), timeout=0.25)[0]:
-                group = pending.pop(finished)
-                try:
-                    ray.get(finished)
-                except ray.exceptions.RayError as error:
-                    cause = redact(getattr(error, "cause", error)).splitlines()[0]
-                    lost |= {job.name: Outcome(CameraStats("failed", error=cause)) for job in group}
-            running, done = ray.get(board.poll.remote(stop.is_set()))
-            watch(running)
-        return {job.name: done.get(job.name) or lost.get(job.name) or Outcome(CameraStats("stopped")) for job in jobs}
+        tasks = [task.remote(n, group, batch, engines.threads, board) for n, group in enumerate(groups)]
+        outcomes = _supervise(ray, board, tasks, groups, stop, watch)
+    except ray.exceptions.RayError as error:
+        raise InputError(f"lost the Ray cluster at {redact(address)}: {_cause(error)}") from error
     finally:
         with contextlib.suppress(Exception):
             ray.shutdown()
+    return {job.name: outcomes.get(job.name) or Outcome(CameraStats("stopped")) for job in jobs}
+
+
+def _cause(error: Exception) -> str:
+    return redact(getattr(error, "cause", error)).partition("\n")[0]
+
+
+def _supervise(
+    ray: Any, board: Any, tasks: list[Any], groups: list[list[Job]], stop: threading.Event, watch: local.Watcher
+) -> dict[str, Outcome]:
+    """Wait for each group's task. After `stop`, those that have no worker are not waited for."""
+    pending, outcomes = {task: n for n, task in enumerate(tasks)}, dict[str, Outcome]()
+    heard = dict.fromkeys(pending.values(), time.monotonic())  # the groups that are not yet taken to be without one
+    running: dict[int, dict[str, CameraStats]] = {}
+
+    def end(number: int, state: str, error: str | None = None) -> None:
+        running.pop(number, None)
+        heard.pop(number, None)
+        for job in groups[number]:
+            outcome = outcomes.setdefault(job.name, Outcome(CameraStats()))
+            if outcome.stats.state == "running":
+                outcome.stats.state, outcome.stats.error = state, error
+
+    while pending and (heard or not stop.is_set()):
+        finished = ray.wait(list(pending), timeout=0.25)[0]
+        for number, reported in ray.get(board.poll.remote(stop.is_set())).items():
+            if tasks[number] in pending:
+                outcomes |= reported
+                heard[number] = time.monotonic()
+                running[number] = {name: own.stats for name, own in reported.items() if own.stats.state == "running"}
+        for task in finished:
+            try:
+                outcomes |= ray.get(task)
+                end(pending.pop(task), "stopped")
+            except ray.exceptions.RayError as error:
+                end(pending.pop(task), "failed", _cause(error))
+        for number in [number for number, last in heard.items() if time.monotonic() - last > _SILENCE]:
+            del heard[number]
+            if names := ", ".join(job.name for job in groups[number] if is_live(job.source, job.config)):
+                log.warning("no word of %s for %g s; their worker is starting or has no node", names, _SILENCE)
+            running.pop(number, None)
+        watch({name: stats for group in running.values() for name, stats in group.items()})
+    for number in pending.values():
+        end(number, "stopped")
+    return outcomes
