@@ -1,6 +1,8 @@
 """What survives a signal, a kill, a full disk and a lost worker."""
 
+import itertools
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -42,14 +44,14 @@ def long_run(tmp_path_factory, clip):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_file_leaves_readable_files_marked_partial(long_run, tmp_path, number):
     (tmp_path / "a.txt").write_text("earlier results\n")
-    rows = tmp_path / "a.partial.txt"
+    rows, killed = tmp_path / "a.partial.txt", number == signal.SIGKILL
     process = subprocess.Popen(
         [*long_run, "--live", "--out", tmp_path / "a.txt", "--video", tmp_path / "a.mp4"],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
     )
-    wait_for(lambda: rows.exists() and rows.read_text().count("\n") > 20, process)
+    wait_for(lambda: rows.exists() and re.search(f"^{45 if killed else 15},", rows.read_text(), re.M), process)
     process.send_signal(number)
     out, error = process.communicate(timeout=60)
     assert (
@@ -57,7 +59,9 @@ def test_an_interrupted_file_leaves_readable_files_marked_partial(long_run, tmp_
         and rows.read_text().endswith("\n")
         and "Traceback" not in error
     )
-    if number != signal.SIGKILL:
+    if killed:  # the video has its first two-second fragment
+        assert len(list(itertools.islice(av.open(str(tmp_path / "a.partial.mp4")).decode(video=0), 15))) == 15
+    else:
         frames = int(out.split()[1])
         assert process.returncode == 128 + number and str(rows) in error and read_annotations(rows).length >= frames
         assert len(list(av.open(str(tmp_path / "a.partial.mp4")).decode(video=0))) == frames

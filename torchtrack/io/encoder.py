@@ -22,6 +22,7 @@ class Encoder:
         self._path, self._started, self._tick = path, False, -1
         # Fragments can be played even if the process is killed; a clean close makes an ordinary file of them.
         options = {} if path.suffix.lower() == ".mkv" else {"movflags": "hybrid_fragmented+frag_keyframe"}
+        options["flush_packets"] = "1"  # or the last 256 kB would be lost with the process
         with writing(path):
             partial(path).touch()
             self._container = av.open(f"file:{partial(path)}", "w", options=options)
