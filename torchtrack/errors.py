@@ -5,9 +5,14 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+from .io.locations import redact
+
 
 class InputError(ValueError):
     """A file, option or argument cannot be used. The message names the cause."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message) if "@" in message or "://" in message else message)  # it may quote a URL
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

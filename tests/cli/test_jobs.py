@@ -2,7 +2,13 @@
 
 import json
 import os
+import re
+import signal
+import threading
+import time
+import traceback
 from pathlib import Path
+from types import SimpleNamespace
 
 import av
 import cv2
@@ -10,16 +16,19 @@ import numpy as np
 import pytest
 import torch
 
+import torchtrack
 from tests.engine.servers import website
 from tests.support import street, write_video
 from torchtrack import InputError, Result, config
 from torchtrack.analytics.report import Report
+from torchtrack.cli.console import progress
+from torchtrack.engine.meter import CameraStats
 from torchtrack.io.drawing import Annotated
 from torchtrack.io.pictures import ArrayPicture, Frame
 from torchtrack.io.sink import Outlet
 from torchtrack.io.staging import set_aside
-from torchtrack.jobs import placement
-from torchtrack.jobs.job import Job, Outputs, check_paths
+from torchtrack.jobs import cluster, placement
+from torchtrack.jobs.job import Job, Outcome, Outputs, check_paths
 
 
 def test_lines_zones_and_video_keep_their_place_when_the_resolution_changes(tmp_path):
@@ -112,3 +121,57 @@ def test_every_live_camera_starts_at_once_and_files_queue_in_batches():
     assert (sizes(files), sizes(files[:2]), sizes([*files, 0, 1])) == ([8] * 5, [1, 1], [14] * 3)
     with pytest.raises(InputError, match="no node"):
         placement.engines([{"CPU": 0}], True)
+
+
+def test_ray_does_not_take_over_sigterm(monkeypatch):
+    before = signal.getsignal(signal.SIGTERM)
+    ray = SimpleNamespace(init=lambda *_, **__: signal.signal(signal.SIGTERM, signal.SIG_IGN))
+    monkeypatch.setattr(cluster, "optional", lambda *_: ray)
+    cluster._connect("head:6379")
+    assert signal.signal(signal.SIGTERM, before) is before
+
+
+def test_a_group_without_a_worker_is_reported_and_does_not_block_a_stop(monkeypatch, caplog):
+    board, stop, shown = cluster.Board(), threading.Event(), []
+    board.report(0, {"done": Outcome(CameraStats("finished")), "yard": Outcome(CameraStats(frames=7))})
+    ray = SimpleNamespace(wait=lambda tasks, timeout: time.sleep(0.01) or ([], tasks), get=lambda value: value)
+    jobs = [Job(name, source, config.load(), Outputs()) for name, source in [("done", "a"), ("yard", 0), ("new", "b")]]
+    monkeypatch.setattr(cluster, "_SILENCE", 0.2)
+    stop.set()
+    remote = SimpleNamespace(poll=SimpleNamespace(remote=board.poll))
+    outcomes = cluster._supervise(ray, remote, ["task"], [jobs], stop, shown.append)
+    assert [(own.stats.state, own.stats.frames) for own in outcomes.values()] == [
+        ("finished", 0),
+        ("stopped", 7),
+        ("stopped", 0),
+    ]
+    assert "no word of yard" in caplog.text and not shown[-1] and board.resume(0)[1]
+
+
+def test_a_terminal_shows_the_slowest_cameras_of_a_wall(monkeypatch, capsys):
+    for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "160", "LINES": "60"}.items():
+        monkeypatch.setenv(name, value)
+    wall = {f"door{n}": CameraStats(fps=25.0 * (n != 77), delay=2.5, dropped=1) for n in range(100)}
+    with progress(set(wall), quiet=False) as show:
+        show(wall)
+    shown = capsys.readouterr().err
+    assert re.search(r"door77 .* 0.0 fps, 0.0 detections/s, 2.5 s delay, 1 dropped", shown)
+    assert "70 more cameras, 1750 fps and 70 dropped" in shown
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda url: torchtrack.track(Path(url)),
+        lambda url: torchtrack.track(url.replace("rtsp://", "")),
+        lambda url: torchtrack.track(url.replace("://", "//")),
+        lambda url: torchtrack.CameraGroup(cameras=[url]),
+        lambda url: torchtrack.CameraGroup().remove(url),
+        lambda url: torchtrack.CameraGroup(latency=url),
+    ],
+)
+def test_a_misplaced_url_keeps_its_password_out_of_the_error(mistake):
+    with pytest.raises(InputError) as caught:
+        mistake("rtsp://viewer:hunter2@127.0.0.1/live")
+    printed = "".join(traceback.format_exception(caught.value.with_traceback(None)))
+    assert "127.0.0.1" in printed and "hunter2" not in printed

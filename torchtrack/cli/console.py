@@ -62,6 +62,18 @@ def figures(stats: "CameraStats", live: bool) -> str:
     return text + (f", {stats.delay:.1f} s delay, {stats.dropped} dropped" if live else "")
 
 
+def _rows(running: dict[str, "CameraStats"], live: set[str]) -> dict[str, tuple["CameraStats | None", str]]:
+    """A row for each camera. If there are too many, for the slowest, and one for the rest."""
+    names = sorted(running, key=lambda name: round(running[name].fps))
+    rows: dict[str, tuple[CameraStats | None, str]] = {
+        name: (stats, figures(stats, name in live)) for name, stats in running.items() if name in names[:_ROWS]
+    }
+    if rest := [running[name] for name in names[_ROWS:]]:
+        fps, dropped = sum(stats.fps for stats in rest), sum(stats.dropped for stats in rest)
+        rows["..."] = None, f"{len(rest)} more cameras, {fps:.0f} fps and {dropped} dropped in all"
+    return rows
+
+
 @contextlib.contextmanager
 def progress(live: set[str], quiet: bool) -> Iterator[Callable[[dict[str, "CameraStats"]], None]]:
     """A bar and figures for each running camera, on a terminal only."""
@@ -82,12 +94,13 @@ def progress(live: set[str], quiet: bool) -> Iterator[Callable[[dict[str, "Camer
     with Progress(*columns, console=console, transient=True, auto_refresh=False) as bars:
 
         def show(running: dict[str, "CameraStats"]) -> None:
-            for name in tasks.keys() - running.keys():
+            rows = _rows(running, live)
+            for name in tasks.keys() - rows.keys():
                 bars.remove_task(tasks.pop(name))
-            for name, stats in list(running.items())[:_ROWS]:
+            for name, (stats, text) in rows.items():
                 if name not in tasks:
-                    tasks[name] = bars.add_task(name, total=stats.length, figures="")
-                bars.update(tasks[name], completed=stats.frames, figures=figures(stats, name in live))
+                    tasks[name] = bars.add_task(name, total=stats.length if stats else None, figures="")
+                bars.update(tasks[name], completed=stats.frames if stats else 0, figures=text)
             bars.refresh()
 
         yield show

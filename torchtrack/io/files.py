@@ -23,7 +23,7 @@ def open_path(path: Path, fps: float | None, gpu: int | None = None) -> Source:
             return _sequence(path, fps, gpu)
         source = ImageFolder(path / "img1" if (path / "img1").is_dir() else path, fps or DEFAULT_FPS)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"cannot read {path}: {error.strerror}") from None  # it may be a mistyped URL
     if fps is None:
         log.warning("%s has no frame rate; assuming %g fps (set fps to override)", path, DEFAULT_FPS)
     return source
