@@ -16,7 +16,7 @@ from torchtrack.detectors.base import Detections
 from torchtrack.engine.camera import Camera
 from torchtrack.engine.engine import Engine
 from torchtrack.evaluation import as_annotations, evaluate, read_truth
-from torchtrack.io.pictures import Frame
+from torchtrack.io.pictures import ArrayPicture, Frame
 from torchtrack.synthetic import Street
 
 TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
@@ -71,6 +71,18 @@ def crowd(tracker, people):
         yield
 
 
+def street():
+    """Track a synthetic street that repeats, from its pixels, with HOG at 1 Hz. Yields after each frame."""
+    engine, pictures = Engine("cpu"), [ArrayPicture(image) for image, _ in Street((192, 320), 25, 8).frames()]
+    settings = config.load(detector="hog", detect_hz=1)
+    parts = engine.parts(settings)._replace(thread=None)  # so that its time is counted
+    camera = Camera(engine, settings, 25, parts=parts)
+    for index, picture in enumerate(itertools.cycle(pictures)):
+        engine.run_alone(camera.step(Frame(index, index / 25, picture)))
+        camera.final.clear()
+        yield
+
+
 def advance(frames, count):
     """The processor time of the next `count` frames, in ms each."""
     start = time.thread_time()
@@ -84,10 +96,11 @@ def in_turns(first, second, count):
     return np.mean([(advance(first, 100), advance(second, 100)) for _ in range(count // 100)], 0)
 
 
-@pytest.mark.parametrize("tracker", TRACKERS)
+@pytest.mark.parametrize("tracker", [*TRACKERS, "pixels"])
 def test_100_000_frames(note, tracker):
     """The last tenth of a run is timed in turns with the second tenth of an identical run."""
-    young, old, process = crowd(tracker, 10), crowd(tracker, 10), psutil.Process()
+    young, old = (street() if tracker == "pixels" else crowd(tracker, 10) for _ in range(2))
+    process = psutil.Process()
     advance(young, 10_000)
     advance(old, 20_000)
     early_memory = process.memory_info().rss

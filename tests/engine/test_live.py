@@ -21,6 +21,7 @@ from torchtrack.engine.meter import CameraStats, Meter
 from torchtrack.engine.overload import Governor
 from torchtrack.engine.schedule import Schedule
 from torchtrack.io import live, streams
+from torchtrack.io.pictures import Frame
 
 
 def by_colour(image):
@@ -234,6 +235,15 @@ def test_a_live_camera_has_run_every_kernel_before_it_connects(clip):
         pass
     ops = ("hog_scores", "build_pyramids", "find_corners", "track_points", "score_links", "sample")
     assert {f"torchtrack.{op}.default" for op in ops} <= recorder.calls.keys()
+
+
+def test_a_window_that_only_the_clock_empties_stays_small():
+    engine = Engine("cpu")
+    tracked = Camera(engine, config.load(tracker="imm"), FPS, phase=0.0)
+    for n in range(1000):
+        engine.run_alone(tracked.step(Frame(n, n / FPS, None)))
+        tracked.flush(int(n >= 5))
+    assert [result.index for result in tracked.final] == list(range(995)) and len(tracked.window.frames) < 200
 
 
 def test_time_rises_whatever_the_timestamps_do():

@@ -82,7 +82,6 @@ class Camera:
         start, latency = self._unreported - self.window.frames.base, self._config.latency
         if frame.time + 1 / self.window.fps - times[start] > latency + 1e-9:  # the next frame would be too late
             self._finalise(max(int(np.searchsorted(times, frame.time - latency * (1 - _CHUNK) + 1e-9)), start + 1))
-            self._forget(frame.time - self._keep - self.window.interval)
 
     def finish(self) -> Step:
         """Wait for the detector, and make every frame so far final."""
@@ -150,21 +149,22 @@ class Camera:
         if self.flow and self.flow.ring.newest >= self.flow.ring.oldest and (advanced or scans):
             yield from self.flow.step(scans, advanced)
         yield Read()
-        self.method.conclude()
+        self.method.conclude()  # the last step's scan
         for scan in scans:
-            self.method.conclude()
+            self.method.conclude()  # or one of this step's, if several came at once
             self.window.count(scan)
             yield from self.method.update(scan) or ()
 
     def _finalise(self, stop: int) -> None:
-        start = self._unreported - self.window.frames.base
-        if stop > start:
-            if self.window.scan_time - self.window.frames.rows["time"][stop - 1] < _REMOTE / self.window.fps:
-                self.method.conclude()
-            self.final += self._report(self.flow, start, stop, self._config.latency < self._config.output.live_coast)
-            self._unreported += stop - start
-
-    def _forget(self, before: float) -> None:
-        self.window.forget(before)
+        """Report the open frames before row `stop` of the window, and forget what nothing can need any more."""
+        window, start = self.window, self._unreported - self.window.frames.base
+        if stop <= start:
+            return
+        if window.scan_time - window.frames.rows["time"][stop - 1] < _REMOTE / window.fps:
+            self.method.conclude()
+        self.final += self._report(self.flow, start, stop, self._config.latency < self._config.output.live_coast)
+        self._unreported += stop - start
+        horizon = window.now - self._keep - window.interval
+        window.forget(horizon)
         if self.flow:
-            self.flow.bundles.drop_before("time", before)
+            self.flow.bundles.drop_before("time", horizon)
