@@ -104,6 +104,24 @@ def test_identities_outlast_the_window():
     assert {tuple(result.ids.tolist()) for result in results} == {(1,)}
 
 
+@pytest.mark.parametrize("name", TRACKERS)
+def test_nobody_keeps_their_identity_across_an_outage(name):
+    tracker, detections = Tracker(FPS, tracker=name), list(noisy(TRUTH))
+    for start in (0, 3600):
+        for n in range(25, 45):
+            tracker.update(FRAMES[n], detections[n], time=start + n / FPS)
+    results = tracker.flush()
+    before, after = ({i for result in half for i in result.ids.tolist()} for half in (results[:20], results[20:]))
+    assert [result.index for result in results] == list(range(40))
+    assert len(before) == len(after) > 1 and max(before) < min(after)
+
+
+def test_frames_that_are_always_rare_are_no_outage():
+    tracker = Tracker(tracker="imm")
+    seen = [tracker.update(None, [[100, 50, 140, 150]], time=15 * n).ids.tolist() for n in range(8)]
+    assert seen[4:] == [[1]] * 4
+
+
 def test_the_height_filter_drops_giants(tmp_path):
     storage = cv2.FileStorage(str(tmp_path / "camera.yml"), cv2.FILE_STORAGE_WRITE)  # level, 3 m up, looking along y
     for name, value in {

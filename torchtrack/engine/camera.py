@@ -26,6 +26,7 @@ from .window import Scan, Window
 _HEAD_START = 0.25  # seconds of a file that flow runs ahead while the detector works
 # Results become final in runs of this share of the latency: smoothing a run costs little more than a frame.
 _CHUNK = 0.08
+_OUTAGE = 10.0  # seconds without a frame that end every track, unless frames are always rare
 _REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
 
 
@@ -47,23 +48,31 @@ class Camera:
         self.heads = config.boxes == "head" or (
             config.boxes is None and self._detector is not None and self._detector.heads
         )
-        self.window = Window(fps)
-        self.window.size = size
-        self.method = create(config, self.window, calibration)
         self.schedule = Schedule(config, fps, self._detector.rate if self._detector else math.inf, phase or 0.0)
-        self._report = Reporter(self.window, config, calibration, name, self.heads)
+        self._report = Reporter(config, calibration, name, self.heads)
         self._screen, self._confidence = Screen(), ScoreScale()
         self._view: View | None = None
-        self._novelty = Novelty() if self.schedule.adaptive else None
-        self.flow: Flow | None = None
-        self._pending: deque[tuple[float, Future[Scan]]] = deque()  # when each is waited for, at the latest
         self._head_start = min(_HEAD_START, config.latency / 2) if self._thread else 0.0
+        self._gap = 1 / fps  # between the last two frames
+        self._begin(fps, size)
         self._keep = max(config.latency + config.output.max_gap, self.method.memory, config.flow.seconds) + 2
-        self._unreported = 0  # the first frame that is not final
         self.final: list[Result] = []
+        self.scans = 0
         self.detector_busy = False  # a live detection was due, but the last one had not finished
 
+    def _begin(self, fps: float, size: Size | None) -> None:
+        """Set up all that an outage ends. What the detector has learned of the scene is not among it."""
+        self.window = Window(fps)
+        self.window.size = size
+        self.method = create(self._config, self.window, self.calibration)
+        self.flow: Flow | None = None
+        self._novelty = Novelty() if self.schedule.adaptive else None
+        self._pending: deque[tuple[float, Future[Scan]]] = deque()  # when each is waited for, at the latest
+        self._unreported = 0  # the first frame that is not final
+
     def step(self, frame: Frame, given: Detections | None = None) -> Step:
+        if len(self.window.frames):
+            yield from self._cross(frame.time - self.window.now)
         number = self._add(frame)
         need = self._novelty.need(self.window, self.flow) if self._novelty else 0.0
         if given is not None:
@@ -98,11 +107,22 @@ class Camera:
         self.method.conclude()
         if self.final and self._unreported == self.window.frames.end:
             return self.final[-1]
-        return self._report(self.flow, len(self.window.frames) - 1, len(self.window.frames), True)[0]
+        return self._report(self.window, self.flow, len(self.window.frames) - 1, len(self.window.frames), True)[0]
 
     def close(self) -> None:
         if self.flow:
             self.flow.ring.close()
+
+    def _cross(self, gap: float) -> Step:
+        """Start again after an outage. A tracker would take it for a rare detection, and give strangers old names."""
+        usual, self._gap = self._gap, gap
+        if gap > max(_OUTAGE, self.method.memory, 10 * usual):
+            if not self._live:
+                yield from self.finish()
+            self.flush()
+            self.close()
+            self._report.retire_identities()
+            self._begin(self.window.fps, self.window.size)
 
     def _add(self, frame: Frame) -> int:
         window, picture = self.window, frame.picture
@@ -153,6 +173,7 @@ class Camera:
         for scan in scans:
             self.method.conclude()  # or one of this step's, if several came at once
             self.window.count(scan)
+            self.scans += 1
             yield from self.method.update(scan) or ()
 
     def _finalise(self, stop: int) -> None:
@@ -162,7 +183,8 @@ class Camera:
             return
         if window.scan_time - window.frames.rows["time"][stop - 1] < _REMOTE / window.fps:
             self.method.conclude()
-        self.final += self._report(self.flow, start, stop, self._config.latency < self._config.output.live_coast)
+        hasty = self._config.latency < self._config.output.live_coast
+        self.final += self._report(window, self.flow, start, stop, hasty)
         self._unreported += stop - start
         horizon = window.now - self._keep - window.interval
         window.forget(horizon)

@@ -157,7 +157,7 @@ class Feed:
         results, self.camera.final = self.camera.final, []
         now, window = time.monotonic(), self.camera.window
         self._meter.gave(results, now)
-        self._meter.tick(now, window.now + 1 / window.fps, window.scans)
+        self._meter.tick(now, window.now + 1 / window.fps, self.camera.scans)
         for result in results:
             self.outlet.write(result)
         return results

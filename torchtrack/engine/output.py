@@ -46,22 +46,25 @@ def _boxes(values: Array, aspect: float, pull: float, inside: float, height: int
 
 
 class Reporter:
-    def __init__(self, window: Window, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
-        self._window, self._calibration, self._name = window, calibration, name
+    def __init__(self, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
+        self._calibration, self._name = calibration, name
         self._settings, self._heads = config.output, heads
         self._with_hindsight = record(config.output)
         self._live = record(dataclasses.replace(config.output, coast=config.output.live_coast))
+        self._retired = self._highest = 0
 
-    def __call__(self, flow: Flow | None, start: int, stop: int, live: bool) -> list[Result]:
+    def retire_identities(self) -> None:
+        """Number the people of a new window after all who have been reported."""
+        self._retired = self._highest
+
+    def __call__(self, window: Window, flow: Flow | None, start: int, stop: int, live: bool) -> list[Result]:
         """Results for rows `start` to `stop` of the window's frames."""
-        frames = self._window.frames.rows[start:stop]
-        identities, table = render(past(self._window, flow), start, stop, self._live if live else self._with_hindsight)
+        frames = window.frames.rows[start:stop]
+        identities, table = render(past(window, flow), start, stop, self._live if live else self._with_hindsight)
         frame, track = np.nonzero(np.isfinite(table[..., 6]))
         values = table[frame, track]
-        pull = self._settings.aspect_pull * self._window.roughness
-        boxes, shown = _boxes(
-            values, self._settings.aspect, pull, self._settings.inside, *(self._window.size or (0, 0))
-        )
+        pull = self._settings.aspect_pull * window.roughness
+        boxes, shown = _boxes(values, self._settings.aspect, pull, self._settings.inside, *(window.size or (0, 0)))
         frame, values, boxes = frame[shown], values[shown], boxes[shown]
 
         world = self._on_the_ground(boxes, values[:, 4:6]) if self._calibration else []
@@ -72,7 +75,8 @@ class Reporter:
             name: rows.astype(np.float32)
             for name, rows in zip(("boxes", "scores", "ground", "speeds"), floats, strict=False)
         }
-        columns["ids"] = identities[track[shown]]
+        columns["ids"] = identities[track[shown]] + self._retired
+        self._highest = int(columns["ids"].max(initial=self._highest))
         bounds = np.searchsorted(frame, np.arange(len(frames) + 1)).tolist()
         return [
             Result(
