@@ -74,7 +74,7 @@ class Window:
     """Frames and observations. A tracker shows an observation by giving it an `identity` above 0."""
 
     def __init__(self, fps: float) -> None:
-        self.fps = fps
+        self.fps = float(fps)  # an int would compile kernels a second time
         self.size: tuple[int, int] | None = None  # height and width of the first frame
         self.frames = Table(FRAME)
         self.observations = Table(OBSERVATION)
