@@ -123,6 +123,17 @@ def test_every_live_camera_starts_at_once_and_files_queue_in_batches():
         placement.engines([{"CPU": 0}], True)
 
 
+@pytest.mark.parametrize("spec", ["{}", "hog+{}", "torchvision:ssd300_vgg16:{}"])
+def test_workers_get_absolute_paths(monkeypatch, tmp_path, spec):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a.mp4", "mine.json"):
+        Path(name).touch()
+    Path("hog").mkdir()
+    job = cluster._absolute(Job("a", "a.mp4", config.load(detector=spec.format("mine.json")), Outputs(Path("a.txt"))))
+    assert job.config.detector == spec.format(tmp_path / "mine.json")
+    assert (Path(job.source), job.outputs.results) == (tmp_path / "a.mp4", tmp_path / "a.txt")
+
+
 def test_ray_does_not_take_over_sigterm(monkeypatch):
     before = signal.getsignal(signal.SIGTERM)
     ray = SimpleNamespace(init=lambda *_, **__: signal.signal(signal.SIGTERM, signal.SIG_IGN))

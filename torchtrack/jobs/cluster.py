@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import logging
 import os
+import re
 import signal
 import threading
 import time
@@ -84,9 +85,10 @@ def _absolute(job: Job) -> Job:
         is_file = isinstance(value, str | Path) and not is_url(value) and os.path.exists(value)
         return os.path.abspath(value) if is_file else value
 
-    inputs = {
-        name: anchored(getattr(job.config, name)) for name in ("detector", "embedder", "detections", "calibration")
-    }
+    inputs = {name: anchored(getattr(job.config, name)) for name in ("embedder", "detections", "calibration")}
+    if spec := job.config.detector:  # a file, or parts that may be files: hog+mine.json, torchvision:NAME:FILE
+        parts = [str(spec)] if os.path.isfile(str(spec)) else re.split(r"([+:])", str(spec))
+        inputs["detector"] = "".join(anchored(part) if os.path.isfile(part) else part for part in parts)
     outputs: dict[str, Any] = {
         name: value.absolute() for name, value in vars(job.outputs).items() if isinstance(value, Path)
     }
