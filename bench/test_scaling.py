@@ -24,12 +24,13 @@ TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
 
 def test_cost_per_camera(note, data, device):
     video, costs = data / "sequences/TUD-Stadtmitte", {1: [], 4: [], 16: []}
-    for cameras in [1, 1, 4, 16, 1, 4, 1, 4]:  # the first compiles
+    list(torchtrack.track(video, device=device, detect_hz=1))  # compiles
+    for cameras in [1, 4, 16] * 5:  # in turns, so that a change in the machine's load meets all three
         start = time.perf_counter()
         with torchtrack.CameraGroup([video] * cameras, device=device, detect_hz=1) as group:
             frames = sum(1 for _ in group)
         costs[cameras].append(1e3 * (time.perf_counter() - start) / frames)
-    one, four, sixteen = (np.median(times[-3:]) for times in costs.values())
+    one, four, sixteen = (np.median(times) for times in costs.values())
     note(f"ms per camera-frame: {one:.2f} at 1, {four:.2f} at 4, {sixteen:.2f} at 16")
     assert max(four, sixteen) <= 1.05 * one
 
