@@ -1,5 +1,6 @@
 """Outputs across reruns and changes of resolution, and the division of work over a cluster."""
 
+import itertools
 import json
 import os
 import re
@@ -21,7 +22,7 @@ from tests.engine.servers import website
 from tests.support import street, write_video
 from torchtrack import InputError, Result, config
 from torchtrack.analytics.report import Report
-from torchtrack.cli.console import progress
+from torchtrack.cli import console
 from torchtrack.engine.meter import CameraStats
 from torchtrack.io.drawing import Annotated
 from torchtrack.io.pictures import ArrayPicture, Frame
@@ -72,6 +73,14 @@ def test_a_restart_overwrites_nothing_that_came_from_a_stream(cli, tmp_path):
     assert status == 0 and "earlier run" in error and (out / "a.txt").exists() and (out / "clips/mine.mp4").exists()
     assert sorted(path.read_text() for path in kept) == earlier
     assert all((".partial." in path.name) == (".partial." in path.read_text()) for path in kept)
+
+
+def test_a_camera_that_never_connected_is_named_at_the_end(cli, monkeypatch, tmp_path):
+    turns = itertools.count()
+    monkeypatch.setattr(console.Interrupts, "is_set", lambda _: next(turns) > 3)
+    with website(tmp_path) as url:
+        _, _, error = cli("track", f"{url}/door", f"{url}/yard", "--out", tmp_path / "out")
+    assert "door: no frame ever arrived" in error and "yard: no frame ever arrived" in error
 
 
 def test_files_set_aside_in_one_second_do_not_collide(tmp_path):
@@ -163,7 +172,7 @@ def test_a_terminal_shows_the_slowest_cameras_of_a_wall(monkeypatch, capsys):
     for name, value in {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "160", "LINES": "60"}.items():
         monkeypatch.setenv(name, value)
     wall = {f"door{n}": CameraStats(fps=25.0 * (n != 77), delay=2.5, dropped=1) for n in range(100)}
-    with progress(set(wall), quiet=False) as show:
+    with console.progress(set(wall), quiet=False) as show:
         show(wall)
     shown = capsys.readouterr().err
     assert re.search(r"door77 .* 0.0 fps, 0.0 detections/s, 2.5 s delay, 1 dropped", shown)

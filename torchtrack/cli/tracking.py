@@ -131,6 +131,8 @@ def _summarise(jobs: list["Job"], outcomes: dict[str, "Outcome"], endless: set[s
         stats, answers = outcomes[job.name].stats, outcomes[job.name].answers
         if not stats.complete and job.outputs.results and stats.frames and partial(job.outputs.results).exists():
             say(f"{job.name}: {stats.state} early; the results so far are in {partial(job.outputs.results)}")
+        if job.name in endless and stats.state == "stopped" and not stats.frames:
+            say(f"{job.name}: no frame ever arrived")
         if quiet or stats.state == "failed" or not stats.frames:
             continue
         print(f"{job.name}: {figures(stats, job.name in endless)}, on {where}")
