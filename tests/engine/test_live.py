@@ -231,6 +231,15 @@ def test_a_queue_is_overload_only_if_it_does_not_drain(caplog, queue, overloaded
     assert (tracked.schedule.relief > 1) == ("yard: cannot keep up" in caplog.text) == overloaded
 
 
+@pytest.mark.parametrize(("seconds", "slow"), [(0.001, False), (0.04, True)])
+def test_a_busy_detector_is_slow_only_by_the_clock(caplog, seconds, slow):
+    tracked = SimpleNamespace(schedule=Schedule(config.load(), 25, 3), detecting=True, scans=0)
+    governor = Governor("yard")
+    for n in range(25):
+        governor(tracked, SimpleNamespace(waiting=0, dropped=0), n * seconds, 0)
+    assert ("detecting less often" in caplog.text) == slow
+
+
 def test_a_live_camera_has_run_every_kernel_before_it_connects(clip):
     with Recorder() as recorder, CameraGroup([clip.video], live=True, device="cpu"):
         pass

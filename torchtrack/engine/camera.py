@@ -58,7 +58,6 @@ class Camera:
         self._keep = max(config.latency + config.output.max_gap, self.method.memory, config.flow.seconds) + 2
         self.final: list[Result] = []
         self.scans = 0
-        self.detector_busy = False  # a live detection was due, but the last one had not finished
 
     def _begin(self, fps: float, size: Size | None) -> None:
         """Set up all that an outage ends. What the detector has learned of the scene is not among it."""
@@ -70,6 +69,10 @@ class Camera:
         self._pending: deque[tuple[float, Future[Scan]]] = deque()  # when each is waited for, at the latest
         self._unreported = 0  # the first frame that is not final
 
+    @property
+    def detecting(self) -> bool:
+        return any(not future.done() for _, future in self._pending)
+
     def step(self, frame: Frame, given: Detections | None = None) -> Step:
         if len(self.window.frames):
             yield from self._cross(frame.time - self.window.now)
@@ -79,8 +82,8 @@ class Camera:
             if self.schedule.admits(frame.index, frame.time, need):
                 yield from self._examine(number, frame, given)
         elif self._detector and frame.picture and self.schedule.due(frame.index, frame.time, need):
-            self.detector_busy = self._live and any(not future.done() for _, future in self._pending)
-            if not self.detector_busy:
+            busy = self._live and self.detecting  # a live camera asks for one detection at a time
+            if not busy:
                 yield from self._examine(number, frame, None)
         if self.flow and frame.picture:
             yield Ingest(self.flow.ring, frame.picture.grey(self.flow.ring.arena.source_size))

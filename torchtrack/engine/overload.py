@@ -15,7 +15,8 @@ _NAG = 30.0  # seconds between repeats of a warning
 class Governor:
     def __init__(self, name: str) -> None:
         self._name, self._adjusted = name, -math.inf
-        self._queued = self._dropped = 0
+        self._queued = self._dropped = self._scans = 0
+        self._busy_since = math.inf
         self._warned: dict[str, float] = {}
 
     def __call__(self, camera: Camera, source: LiveSource, now: float, waited: float) -> None:
@@ -28,7 +29,11 @@ class Governor:
                 schedule.relief = min(schedule.relief * 1.5, _MOST_RELIEF)
                 self._warn("detecting less often", now)
             self._adjusted, self._queued, self._dropped = now, source.waiting, source.dropped
-        if camera.detector_busy:
+        # Frames that come in a burst find the detector busy too, so it is slow only if it is so by the clock.
+        self._busy_since = min(self._busy_since, now) if camera.detecting else math.inf
+        if camera.scans > self._scans:
+            self._scans, self._busy_since = camera.scans, math.inf
+        if now - self._busy_since > schedule.period:
             self._warn("detecting less often", now)
         if dropping:
             self._warn("dropping frames", now)

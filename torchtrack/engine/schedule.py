@@ -13,7 +13,7 @@ class Schedule:
         self._every, self._slack = config.detect_every, 0.5 / fps
         self._chosen = bool(config.detect_every or config.detect_hz or config.detect_budget)  # not just the default
         self.adaptive = config.detect_budget is not None
-        self._period = (
+        self.period = (
             self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)
         )
         self._first, self._phase = round(phase * (self._every or 0)), phase
@@ -24,13 +24,13 @@ class Schedule:
     def due(self, index: int, time: float, need: float = 0.0) -> bool:
         """`need` is how much has gone unexplained since the last detection; 1 is worth a detection."""
         if self._phase:
-            self._last, self._phase = time - (1 - self._phase) * self._period, 0.0
+            self._last, self._phase = time - (1 - self._phase) * self.period, 0.0
         elapsed = time - self._last + self._slack
         if self._every and self.relief == 1:
             return index >= self._first and (index - self._first) % self._every == 0
-        period = max(self._period, 2 * self._slack) * self.relief
+        period = max(self.period, 2 * self._slack) * self.relief
         if not self.adaptive:
-            return elapsed >= (period if self.relief > 1 else self._period)
+            return elapsed >= (period if self.relief > 1 else self.period)
         # A token bucket: quiet spells save up for busy ones, and the long-run rate never exceeds the budget.
         if not math.isnan(self._credited):
             self._credit = min(self._credit + (time - self._credited) / period, 4.0)
