@@ -65,8 +65,9 @@ def figures(stats: "CameraStats", live: bool) -> str:
 def _rows(running: dict[str, "CameraStats"], live: set[str]) -> dict[str, tuple["CameraStats | None", str]]:
     """A row for each camera. If there are too many, for the slowest, and one for the rest."""
     names = sorted(running, key=lambda name: round(running[name].fps))
+    slowest = set(names[:_ROWS])
     rows: dict[str, tuple[CameraStats | None, str]] = {
-        name: (stats, figures(stats, name in live)) for name, stats in running.items() if name in names[:_ROWS]
+        name: (stats, figures(stats, name in live)) for name, stats in running.items() if name in slowest
     }
     if rest := [running[name] for name in names[_ROWS:]]:
         fps, dropped = sum(stats.fps for stats in rest), sum(stats.dropped for stats in rest)

@@ -120,9 +120,10 @@ class Camera:
         """Start again after an outage. A tracker would take it for a rare detection, and give strangers old names."""
         usual, self._gap = self._gap, gap
         if gap > max(_OUTAGE, self.method.memory, 10 * usual):
-            if not self._live:
+            if self._live:
+                self.flush()
+            else:
                 yield from self.finish()
-            self.flush()
             self.close()
             self._report.retire_identities()
             self._begin(self.window.fps, self.window.size)

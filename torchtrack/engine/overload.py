@@ -30,9 +30,8 @@ class Governor:
                 self._warn("detecting less often", now)
             self._adjusted, self._queued, self._dropped = now, source.waiting, source.dropped
         # Frames that come in a burst find the detector busy too, so it is slow only if it is so by the clock.
-        self._busy_since = min(self._busy_since, now) if camera.detecting else math.inf
-        if camera.scans > self._scans:
-            self._scans, self._busy_since = camera.scans, math.inf
+        unanswered = camera.detecting and camera.scans == self._scans
+        self._scans, self._busy_since = camera.scans, min(self._busy_since, now) if unanswered else math.inf
         if now - self._busy_since > schedule.period:
             self._warn("detecting less often", now)
         if dropping:

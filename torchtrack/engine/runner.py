@@ -62,8 +62,8 @@ class Runner:
         try:
             if feed.parked:
                 self.engine.run_alone(feed.parked)
-            # A live camera's results are due now, so they do not wait for a detector that is still at work.
-            if feed.camera and not (error or feed.live):
+            # A file that ran to its end has had `finish` as its last step, and a live camera's results are due now.
+            if feed.camera and state == "stopped" and not feed.live:
                 self.engine.run_alone(feed.camera.finish())
         except Exception as failure:
             state, error = "failed", error or failure

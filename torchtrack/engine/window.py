@@ -1,6 +1,7 @@
 """The recent past of one camera, which trackers fill in and the smoother reads."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,12 +53,12 @@ class Scan:
     def __len__(self) -> int:
         return len(self.boxes)
 
-    @property
+    @cached_property
     def looks(self) -> Array | None:
         """(N, D): what the tracker's `Describer` saw."""
         return self.described.open()[self.rows] if self.described else None
 
-    @property
+    @cached_property
     def embeddings(self) -> Array | None:
         """(N, E), of unit length."""
         if not self.embedded:

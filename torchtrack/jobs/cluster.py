@@ -140,7 +140,7 @@ def run(
     finally:
         with contextlib.suppress(Exception):
             ray.shutdown()
-    return {job.name: outcomes.get(job.name) or Outcome(CameraStats("stopped")) for job in jobs}
+    return {job.name: outcomes[job.name] for job in jobs}
 
 
 def _cause(error: Exception) -> str:
