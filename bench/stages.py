@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 import torchtrack
-from torchtrack.appearance.histograms import Describer
+from torchtrack.appearance.histograms import Descriptor
 from torchtrack.detectors import hog
-from torchtrack.engine.output import Reporter
+from torchtrack.engine.smoother import Smoother
 from torchtrack.io.pictures import DecodedPicture
 from torchtrack.motion.follow import Follow
 from torchtrack.motion.pyramids import Ingest
@@ -28,17 +28,19 @@ STAGES = {
         (hog.HogDetector, "_search"),
         (hog.Foreground, "update"),
     ],
-    "Histograms": [(Describer, "__call__")],
+    "Histograms": [(Descriptor, "__call__")],
     "Pyramids": [(Ingest, "serve")],
     "Corners and flow": [(Follow, "serve")],
     "Building the graph": [(McmcTracker, "request")],
     "Link scores and sampling": [(Associate, "serve")],
-    "Smoothing": [(Reporter, "__call__")],
+    "Smoothing": [(Smoother, "__call__")],
 }
 spent: Counter[str] = Counter()
 
 
 def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `function` so that its processor time is added to `stage`."""
+
     def wrapper(*args: Any) -> Any:
         start = time.thread_time()
         result = function(*args)
@@ -49,6 +51,7 @@ def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def breakdown(source: str) -> list[str]:
+    """Track `source`, and return each stage's processor time in ms per frame."""
     spent.clear()
     start, own = time.process_time(), time.thread_time()
     frames = sum(1 for _ in torchtrack.track(source, device="cpu"))

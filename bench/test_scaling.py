@@ -12,12 +12,12 @@ import pytest
 import torchtrack
 from bench import traffic
 from torchtrack import config
+from torchtrack.analytics.evaluation import as_annotations, evaluate, read_truth
 from torchtrack.detectors.base import Detections
-from torchtrack.engine.camera import Camera
-from torchtrack.engine.engine import Engine
-from torchtrack.evaluation import as_annotations, evaluate, read_truth
+from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.resources import Resources
 from torchtrack.io.pictures import ArrayPicture, Frame
-from torchtrack.synthetic import Street
+from torchtrack.io.synthetic import Street
 
 TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
 
@@ -50,8 +50,8 @@ def crowd(tracker, people):
 
     Yields after each frame.
     """
-    random, side, engine = np.random.default_rng(0), 100 * (12 * people) ** 0.5, Engine("cpu")
-    camera = Camera(engine, config.load(tracker=tracker), 25, "", (int(side) + 100,) * 2)
+    random, side, engine = np.random.default_rng(0), 100 * (12 * people) ** 0.5, Resources("cpu")
+    camera = Pipeline(engine, config.load(tracker=tracker), 25, "", (int(side) + 100,) * 2)
     place, velocity = random.uniform(0, side, (people, 2)), random.normal(0, (50, 20), (people, 2))
     for index in itertools.count():
         found = None
@@ -74,10 +74,10 @@ def crowd(tracker, people):
 
 def street():
     """Track a synthetic street that repeats, from its pixels, with HOG at 1 Hz. Yields after each frame."""
-    engine, pictures = Engine("cpu"), [ArrayPicture(image) for image, _ in Street((192, 320), 25, 8).frames()]
+    engine, pictures = Resources("cpu"), [ArrayPicture(image) for image, _ in Street((192, 320), 25, 8).frames()]
     settings = config.load(detector="hog", detect_hz=1)
-    parts = engine.parts(settings)._replace(thread=None)  # so that its time is counted
-    camera = Camera(engine, settings, 25, parts=parts)
+    models = engine.models(settings)._replace(thread=None)  # so that its time is counted
+    camera = Pipeline(engine, settings, 25, models=models)
     for index, picture in enumerate(itertools.cycle(pictures)):
         engine.run_alone(camera.step(Frame(index, index / 25, picture)))
         camera.final.clear()

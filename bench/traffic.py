@@ -16,10 +16,10 @@ import numpy as np
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtrack import config
-from torchtrack.engine.camera import Camera
-from torchtrack.engine.device import Device
-from torchtrack.engine.engine import Engine
-from torchtrack.io.files import open_path
+from torchtrack.core.device import Device
+from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.resources import Resources
+from torchtrack.io.open_source import open_path
 from torchtrack_kernels.flow.layout import halved
 from torchtrack_kernels.hog import table, window_counts
 
@@ -30,17 +30,23 @@ traffic: dict[str, list[tuple[int, int]]] = {"Pyramid": [], "HOG": []}
 
 
 class Launches(TorchDispatchMode):
+    """Counts the launches and bytes that each dispatched op would cost on a GPU."""
+
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = function(*args, **kwargs or {}), function.__name__.partition(".")[0]
+        result = function(*args, **kwargs or {})
+        name = function.__name__.partition(".")[0]
         if name == "build_pyramids":
-            (_, height, width), skip, levels = args[0].shape, args[1], args[2]
+            _, height, width = args[0].shape
+            skip = args[1]
+            levels = args[2]
             sizes = [halved(height, n) * halved(width, n) for n in range(skip + levels)]
             counts["Triton launches"] += len(sizes) - 1
             # Each level is written and read by the next, and the whole is then copied into the ring.
             traffic["Pyramid"].append((sum(sizes[:-1]) + sum(sizes[1:]) + 2 * result.nbytes, sizes[0] + result.nbytes))
         elif name == "hog_scores":
             counts.update({"Triton launches": 2, "Uploads": 2})
-            regions, least = table(args[1]), args[0].nbytes + result.nbytes
+            regions = table(args[1])
+            least = args[0].nbytes + result.nbytes
             covered = ((regions[:, 6] + 1) * 8 / regions[:, 2]).clamp(max=1).sum()  # source rows under each region
             blocks = int(window_counts(regions, 1, 1).sum()) * 36 * 4
             traffic["HOG"].append((int(covered * args[0].nbytes) + 2 * blocks + result.nbytes, least))
@@ -65,9 +71,12 @@ def _copies(method: str) -> Any:
 
 def record(path: Path, cameras: int, frames: int) -> list[Counter[str]]:
     """The counts of each step of `cameras` that all show `path`, with HOG on every fifth frame."""
-    source, engine, settings = open_path(path, None), Engine("cpu"), config.load(detector="hog", detect_every=5)
-    parts = engine.parts(settings)._replace(thread=None)  # the recorder sees only its own thread
-    group, steps = [Camera(engine, settings, source.fps, parts=parts) for _ in range(cameras)], []
+    source = open_path(path, None)
+    engine = Resources("cpu")
+    settings = config.load(detector="hog", detect_every=5)
+    models = engine.models(settings)._replace(thread=None)  # the recorder sees only its own thread
+    group = [Pipeline(engine, settings, source.fps, models=models) for _ in range(cameras)]
+    steps = []
     with contextlib.closing(source), _copies("upload"), _copies("upload_all"):
         for frame in itertools.islice(source.frames(), frames):
             counts.clear()

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchtrack.evaluation import as_annotations, evaluate
+from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.io.annotations import Annotations
-from torchtrack.synthetic import Street
+from torchtrack.io.synthetic import Street
 
 TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
 FPS = 10

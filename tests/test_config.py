@@ -1,6 +1,9 @@
+import dataclasses
+
 import pytest
 
 from torchtrack import InputError, config
+from torchtrack.api.options import Options
 
 
 @pytest.mark.parametrize(
@@ -48,3 +51,7 @@ def test_written_tables_read_back_whole(tmp_path):
     original = config.load(preset="benfold-reid", imm={"strategy": "ttl"})
     (tmp_path / "a.toml").write_text(config.dumps(original, ("flow", "output", "mcmc", "imm", "detection")))
     assert config.load(tmp_path / "a.toml") == original
+
+
+def test_every_setting_is_a_typed_keyword_argument():
+    assert Options.__annotations__.keys() == {field.name for field in dataclasses.fields(config.Config)} | {"preset"}

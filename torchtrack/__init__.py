@@ -6,14 +6,14 @@ The names here are the public interface. Submodules are internal and may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
+from .core.errors import InputError
 
 if TYPE_CHECKING:
     from .analytics.counting import LineCounter, ZoneCounter
-    from .api import Tracker, track
+    from .api.group import CameraGroup
+    from .api.tracker import Tracker, track
+    from .core.results import Result, to_dataframe
     from .detectors.opencv import HOGDescriptor
-    from .group import CameraGroup
-    from .results import Result, to_dataframe
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,14 +30,14 @@ __all__ = [
 
 # Imported on first use, so that the command line can answer `--help` without torch.
 _HOMES = {
-    "CameraGroup": "group",
+    "CameraGroup": "api.group",
     "HOGDescriptor": "detectors.opencv",
     "LineCounter": "analytics.counting",
-    "Result": "results",
-    "Tracker": "api",
+    "Result": "core.results",
+    "Tracker": "api.tracker",
     "ZoneCounter": "analytics.counting",
-    "to_dataframe": "results",
-    "track": "api",
+    "to_dataframe": "core.results",
+    "track": "api.tracker",
 }
 
 

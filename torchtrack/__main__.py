@@ -1,3 +1,5 @@
+"""`python -m torchtrack`."""
+
 from .cli import main
 
 main()

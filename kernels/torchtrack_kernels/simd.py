@@ -23,7 +23,7 @@ _BYTES = ir.VectorType(ir.IntType(8), LANES)
 
 
 class _Vector(types.Type):
-    pass
+    """Numba's type for LANES float32 values in one register."""
 
 
 _VECTOR = _Vector("float32x16")
@@ -31,6 +31,8 @@ _VECTOR = _Vector("float32x16")
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
+    """Lays a `_Vector` out as an LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _FLOATS)
 

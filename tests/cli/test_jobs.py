@@ -23,11 +23,11 @@ from tests.support import street, write_video
 from torchtrack import InputError, Result, config
 from torchtrack.analytics.report import Report
 from torchtrack.cli import console
-from torchtrack.engine.meter import CameraStats
+from torchtrack.engine.stats import CameraStats
 from torchtrack.io.drawing import Annotated
+from torchtrack.io.partial_files import set_aside
 from torchtrack.io.pictures import ArrayPicture, Frame
-from torchtrack.io.sink import Outlet
-from torchtrack.io.staging import set_aside
+from torchtrack.io.sink import Outbox
 from torchtrack.jobs import cluster, placement
 from torchtrack.jobs.job import Job, Outcome, Outputs, check_paths
 
@@ -44,13 +44,13 @@ def test_lines_zones_and_video_keep_their_place_when_the_resolution_changes(tmp_
             Report(folder, settings, (192, 320), None),
             Annotated(folder / "a.mp4", 10, settings, False, False, None),
         ]
-        outlet = Outlet(sinks, 1)
+        outbox = Outbox(sinks, 1)
         for n in range(25):
             scale = zoom if n >= 8 else (1, 1)
             box = torch.tensor([[10.0 * n, 70, 10 * n + 30, 150]]) * torch.tensor(scale * 2)
-            outlet.hold(Frame(n, n / 10, ArrayPicture(cv2.resize(backdrop, None, fx=scale[0], fy=scale[1]))))
-            outlet.write(Result(n, n / 10, torch.tensor([1]), box, torch.ones(1)))
-        outlet.close(True)
+            outbox.hold(Frame(n, n / 10, ArrayPicture(cv2.resize(backdrop, None, fx=scale[0], fy=scale[1]))))
+            outbox.write(Result(n, n / 10, torch.tensor([1]), box, torch.ones(1)))
+        outbox.close(True)
         video = [frame.to_ndarray() for frame in av.open(str(folder / "a.mp4")).decode(video=0)]
         return {path.name: path.read_bytes() for path in folder.iterdir() if path.suffix != ".mp4"}, video
 

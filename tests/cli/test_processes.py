@@ -82,6 +82,7 @@ def test_a_full_disk_keeps_whole_rows(long_run, tmp_path):
     ).length > 20
 
 
+@pytest.mark.slow
 def test_a_ray_cluster_that_loses_a_worker_equals_solo_runs(cli, mixed_files, tmp_path):
     psutil = pytest.importorskip("psutil")
     pytest.importorskip("ray")

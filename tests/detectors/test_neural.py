@@ -7,7 +7,7 @@ import torch
 import torchtrack
 from tests.support import FPS, drive, scores, street
 from torchtrack import InputError, Tracker
-from torchtrack.evaluation import read_truth
+from torchtrack.analytics.evaluation import read_truth
 
 FRAMES, TRUTH = street()
 

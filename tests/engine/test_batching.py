@@ -8,8 +8,8 @@ import torch
 import torchtrack
 from tests.support import FPS, TRACKERS, Recorder, assert_same, street, write_video
 from torchtrack import CameraGroup, config
-from torchtrack.engine.camera import Camera
-from torchtrack.engine.engine import Engine
+from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.resources import Resources
 from torchtrack.io.pictures import ArrayPicture, Frame
 from torchtrack.motion.pyramids import Arena
 
@@ -72,8 +72,8 @@ def test_a_frame_that_cannot_be_converted_fails_its_camera_alone(conversion):
     def broken(size):
         raise ValueError("no such pixel format")
 
-    engine, settings = Engine("cpu"), config.load(detector="hog", latency=0)
-    cameras = [Camera(engine, settings, FPS) for _ in range(3)]
+    engine, settings = Resources("cpu"), config.load(detector="hog", latency=0)
+    cameras = [Pipeline(engine, settings, FPS) for _ in range(3)]
     pictures = [ArrayPicture(street()[0][0]) for _ in cameras]
     setattr(pictures[1], conversion, broken)
     pictures[1].kept = lambda: pictures[1]
@@ -118,9 +118,9 @@ def test_a_signal_handler_may_stop_a_group_in_the_middle_of_a_step(clip, monkeyp
 
 
 def launches(cameras):
-    engine, settings = Engine("cpu"), config.load(detector="hog", latency=99)
-    parts = engine.parts(settings)._replace(thread=None)  # the recorder sees only its own thread
-    group = [Camera(engine, settings, FPS, parts=parts) for _ in range(cameras)]
+    engine, settings = Resources("cpu"), config.load(detector="hog", latency=99)
+    models = engine.models(settings)._replace(thread=None)  # the recorder sees only its own thread
+    group = [Pipeline(engine, settings, FPS, models=models) for _ in range(cameras)]
     with Recorder() as recorder:
         for n, frame in enumerate(street()[0][:12]):
             assert not engine.run({camera: camera.step(Frame(n, n / FPS, ArrayPicture(frame))) for camera in group})

@@ -12,12 +12,12 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import torchtrack
 from tests.support import FPS, TRACKERS, assert_same, scores, street, write_video
 from torchtrack import config
+from torchtrack.core import device
 from torchtrack.detectors.base import as_detections
-from torchtrack.engine import device
-from torchtrack.engine.camera import Camera
 from torchtrack.engine.detection import DetectorThread
-from torchtrack.engine.engine import Engine
-from torchtrack.io.files import open_path
+from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.resources import Resources
+from torchtrack.io.open_source import open_path
 from torchtrack.io.pictures import ArrayPicture, Frame
 
 
@@ -86,7 +86,7 @@ def on_the_stand_in(monkeypatch, run):
             original(*args)
 
     monkeypatch.setattr(DetectorThread, "_run", in_mode)  # a mode holds for one thread
-    monkeypatch.setattr("torchtrack.engine.engine.resolve", lambda _: torch.device("meta"))
+    monkeypatch.setattr("torchtrack.engine.resources.resolve", lambda _: torch.device("meta"))
     with Device():
         return run()
 
@@ -102,8 +102,8 @@ def test_a_step_mixes_no_devices_and_reads_back_once(monkeypatch, detector):
     ]
 
     def run():
-        engine, waits = Engine("cpu"), []
-        cameras = [Camera(engine, config.load(detector=detector, **own), FPS) for own in options]
+        engine, waits = Resources("cpu"), []
+        cameras = [Pipeline(engine, config.load(detector=detector, **own), FPS) for own in options]
         for n in range(30):
             start, steps = len(Elsewhere.waits), {}
             for camera, (frames, truth) in zip(cameras, footage, strict=True):
@@ -125,15 +125,15 @@ def test_a_step_mixes_no_devices_and_reads_back_once(monkeypatch, detector):
     assert set(aside) <= {"_to_copy"} and len(aside) <= 2 * scans * bool(detector)
 
 
-def test_parcels_of_any_type_and_layout_share_one_copy():
+def test_copies_of_any_type_and_layout_share_one_copy():
     random = torch.Generator().manual_seed(0)
     values = 100 * torch.rand(3, 5, generator=random)
     tensors = [values.byte()[0], values.T, values.long()[:, ::2], values > 50, values[:0], values.half(), values[0, 0]]
     with Device():
         door = device.Device(torch.device("meta"))
-        parcels = [door.post(Elsewhere(tensor)) for tensor in tensors]
+        copies = [door.start_download(Elsewhere(tensor)) for tensor in tensors]
         Elsewhere.waits.clear()
-        arrays = [parcel.open() for parcel in parcels]
+        arrays = [copy.result() for copy in copies]
     assert len(Elsewhere.waits) == 1 and all(array.flags.aligned for array in arrays)
     for array, tensor in zip(arrays, tensors, strict=True):
         np.testing.assert_array_equal(array, tensor.numpy(), strict=True)

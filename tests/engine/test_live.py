@@ -15,11 +15,11 @@ import torchtrack
 from tests.engine.servers import camera, website, write_live_playlist
 from tests.support import FPS, Recorder, assert_same, scores, street, write_video
 from torchtrack import CameraGroup, config
-from torchtrack.engine.camera import Camera
-from torchtrack.engine.engine import Engine
-from torchtrack.engine.meter import CameraStats, Meter
-from torchtrack.engine.overload import Governor
+from torchtrack.engine.overload import LoadShedder
+from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.resources import Resources
 from torchtrack.engine.schedule import Schedule
+from torchtrack.engine.stats import CameraStats, Meter
 from torchtrack.io import live, streams
 from torchtrack.io.pictures import Frame
 
@@ -225,18 +225,18 @@ def test_overload_thins_detection_and_then_drops_frames(monkeypatch, tmp_path, c
 
 @pytest.mark.parametrize(("queue", "overloaded"), [(range(30, 20, -1), False), (range(20, 30), True)])
 def test_a_queue_is_overload_only_if_it_does_not_drain(caplog, queue, overloaded):
-    tracked, governor = Camera(Engine("cpu"), config.load(), 25), Governor("yard")
+    tracked, shed_load = Pipeline(Resources("cpu"), config.load(), 25), LoadShedder("yard")
     for n, waiting in enumerate(queue):
-        governor(tracked, SimpleNamespace(waiting=waiting, dropped=0), n / 5, 0.5 if n else 0)
-    assert (tracked.schedule.relief > 1) == ("yard: cannot keep up" in caplog.text) == overloaded
+        shed_load(tracked, SimpleNamespace(waiting=waiting, dropped=0), n / 5, 0.5 if n else 0)
+    assert (tracked.schedule.slowdown > 1) == ("yard: cannot keep up" in caplog.text) == overloaded
 
 
 @pytest.mark.parametrize(("seconds", "slow"), [(0.001, False), (0.04, True)])
 def test_a_busy_detector_is_slow_only_by_the_clock(caplog, seconds, slow):
     tracked = SimpleNamespace(schedule=Schedule(config.load(), 25, 3), detecting=True, scans=0)
-    governor = Governor("yard")
+    shed_load = LoadShedder("yard")
     for n in range(25):
-        governor(tracked, SimpleNamespace(waiting=0, dropped=0), n * seconds, 0)
+        shed_load(tracked, SimpleNamespace(waiting=0, dropped=0), n * seconds, 0)
     assert ("detecting less often" in caplog.text) == slow
 
 
@@ -248,8 +248,8 @@ def test_a_live_camera_has_run_every_kernel_before_it_connects(clip):
 
 
 def test_a_window_that_only_the_clock_empties_stays_small():
-    engine = Engine("cpu")
-    tracked = Camera(engine, config.load(tracker="imm"), FPS, phase=0.0)
+    engine = Resources("cpu")
+    tracked = Pipeline(engine, config.load(tracker="imm"), FPS, phase=0.0)
     for n in range(1000):
         engine.run_alone(tracked.step(Frame(n, n / FPS, None)))
         tracked.flush(int(n >= 5))

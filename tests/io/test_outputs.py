@@ -8,11 +8,11 @@ import pytest
 import torch
 
 import torchtrack
-from torchtrack.evaluation import as_annotations
+from torchtrack.analytics.evaluation import as_annotations
+from torchtrack.core.redaction import redact
 from torchtrack.io import names
 from torchtrack.io.annotations import read_annotations
 from torchtrack.io.crops import crop
-from torchtrack.io.locations import redact
 
 SQUARE = (
     "version = 1\nimage = [[0, 0], [320, 0], [320, 192], [0, 192]]\nground = [[0, 0], [8, 0], [8, 4.8], [0, 4.8]]\n"

@@ -8,7 +8,7 @@ from PIL import Image
 
 import torchtrack
 from tests.support import FPS, assert_same, scores, write_video
-from torchtrack.io.files import open_path
+from torchtrack.io.open_source import open_path
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 import torchtrack_kernels
 
 
+@pytest.mark.slow
 @pytest.mark.triton
 @pytest.mark.parametrize("architecture", ["75", "86", "90", "120"])
 def test_every_kernel_compiles_without_spills(architecture):

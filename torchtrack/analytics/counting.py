@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.results import Result
 from ..geometry.boxes import feet, heights
-from ..results import Result
 
 _FORGET = 60.0  # seconds after which a person's side of a line is forgotten
 _GRACE = 3.0  # seconds that someone may be hidden without ending a visit
@@ -24,6 +24,8 @@ def _people(result: Result) -> Iterator[tuple[int, np.ndarray, float]]:
 
 @dataclass(frozen=True)
 class Crossing:
+    """One person's crossing of a line: the frame's index, its time in seconds, who, and which way."""
+
     index: int
     time: float
     id: int
@@ -38,8 +40,10 @@ class LineCounter:
     """
 
     def __init__(self, start: Sequence[float], end: Sequence[float], margin: float = 0.1) -> None:
-        self._start, along = np.array(start, float), np.subtract(end, start, dtype=float)
-        self._length, self._margin = float(np.hypot(*along)), margin
+        self._start = np.array(start, float)
+        along = np.subtract(end, start, dtype=float)
+        self._length = float(np.hypot(*along))
+        self._margin = margin
         if not self._length > 0:
             raise InputError("a line needs two different points")
         self._axes = np.array([along, [-along[1], along[0]]]) / self._length
@@ -68,12 +72,15 @@ class LineCounter:
 
 @dataclass
 class Visit:
+    """One person's stay in a zone. Times are seconds from the first frame."""
+
     id: int
     entered: float
     left: float  # the last time seen inside
 
     @property
     def dwell(self) -> float:
+        """The length of the stay, in seconds."""
         return self.left - self.entered
 
 
@@ -81,7 +88,8 @@ class ZoneCounter:
     """Follows who is inside the polygon through `points`, in pixels."""
 
     def __init__(self, points: Sequence[Sequence[float]], margin: float = 0.05) -> None:
-        self._polygon, self._margin = np.array(points, np.float32), margin
+        self._polygon = np.array(points, np.float32)
+        self._margin = margin
         if self._polygon.ndim != 2 or self._polygon.shape[1] != 2 or len(self._polygon) < 3:
             raise InputError("a zone needs at least three (x, y) points")
         self._open: dict[int, Visit] = {}
@@ -91,7 +99,8 @@ class ZoneCounter:
         """Take the next result, and return the visits that have ended."""
         import cv2
 
-        ended, self.occupancy = [], 0
+        ended = []
+        self.occupancy = 0
         for identity, foot, height in _people(result):
             depth = cv2.pointPolygonTest(self._polygon, tuple(foot), True) / height
             if depth > (-self._margin if identity in self._open else self._margin):
@@ -103,5 +112,6 @@ class ZoneCounter:
 
     def flush(self) -> list[Visit]:
         """End the visits still going on."""
-        visits, self._open = list(self._open.values()), {}
+        visits = list(self._open.values())
+        self._open = {}
         return visits

@@ -7,11 +7,11 @@ from typing import Any
 from numpy import ndarray as Array
 
 from ..config import Config
+from ..core.results import Result
+from ..geometry.boxes import Size
 from ..io.names import cell
-from ..io.pictures import Size
+from ..io.partial_files import LineFile, csv_text, partial, write_whole
 from ..io.sink import Sink
-from ..io.staging import LineFile, csv_text, partial, write_whole
-from ..results import Result
 from .counting import LineCounter, Visit, ZoneCounter
 
 VERSION = 1
@@ -24,10 +24,14 @@ FILES = (*(f"{name}.csv" for name in _TABLES), "summary.json", "trajectories.png
 
 
 class Report(Sink):
+    """Counts a camera's lines and zones, and writes the report's files if there is a `folder`."""
+
     one_size = True
 
     def __init__(self, folder: Path | None, config: Config, size: Size, backdrop: Array | None) -> None:
-        self._folder, self._files, self._maps = folder, {}, None
+        self._folder = folder
+        self._files = {}
+        self._maps = None
         self._lines = {line.name: LineCounter(*line.points) for line in config.lines}
         self._zones = {zone.name: ZoneCounter(zone.points) for zone in config.zones}
         self._totals = {name: {"visits": 0, "dwell": 0.0, "peak": 0} for name in self._zones}
@@ -66,6 +70,7 @@ class Report(Sink):
             self._maps.update(result)
 
     def summary(self) -> dict[str, Any]:
+        """The totals so far, as `summary.json` holds them. Dwell is in seconds."""
         zones = {
             name: {
                 "visits": total["visits"],

@@ -10,12 +10,13 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..detectors.onnx_session import Session
-from ..engine.detection import Embedder
-from ..engine.device import Device
-from ..errors import InputError
+from ..core.device import Device
+from ..core.errors import InputError
+from ..core.onnx_session import Session
 from .histograms import sample
 
+# (B, 3, H, W) uint8 RGB frames, the (N,) frame of each box and (N, 4) xyxy boxes, to (N, E) vectors.
+Embedder = Callable[[Tensor, Array, Array, Device], Tensor]
 _SIZE = (256, 128)
 
 

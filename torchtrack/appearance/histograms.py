@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..engine.device import Device
+from ..core.device import Device
 
 ROWS, COLUMNS = 32, 16  # samples per box
 
@@ -18,8 +18,9 @@ def sample(
 ) -> Tensor:
     """Take the nearest pixels on a grid over each box: (B, 3, H, W) to (N, 3, rows, columns)."""
     _, _, height, width = images.shape
-    ys = boxes[:, 1:2] + (boxes[:, 3:] - boxes[:, 1:2]) * (np.arange(size[0]) + 0.5) / size[0]
-    xs = boxes[:, :1] + (boxes[:, 2:3] - boxes[:, :1]) * (np.arange(size[1]) + 0.5) / size[1]
+    left, top, right, bottom = boxes.T[..., None]
+    ys = top + (bottom - top) * (np.arange(size[0]) + 0.5) / size[0]
+    xs = left + (right - left) * (np.arange(size[1]) + 0.5) / size[1]
     lines = (3 * owners[:, None, None] + np.arange(3)[:, None]) * height + ys.clip(0, height - 1).astype(int)[:, None]
     starts, columns = device.upload_all(lines * width, xs.clip(0, width - 1).astype(int))
     index = starts[..., None] + columns[:, None, None]
@@ -67,7 +68,7 @@ def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, Tens
 
 
 @dataclass(frozen=True)
-class Describer:
+class Descriptor:
     """What a tracker wants to know of each detection's pixels."""
 
     space: str  # LAB or HSV
@@ -94,13 +95,13 @@ class Describer:
         regions = torch.tensor([[n, COLUMNS, ROWS, 0, 0, 1, ROWS // 8 - 1] for n in range(len(boxes))]).view(-1, 7)
         return torch.cat([counts, hog_blocks(crops, regions).view(len(boxes), (ROWS // 8 - 1) * 36)], 1)
 
-    def histograms(self, looks: Array, smoothing: float = 0.0) -> Array:
+    def histograms(self, features: Array, smoothing: float = 0.0) -> Array:
         """(N, parts, bins), each summing to 1, after a kernel that gives `smoothing` to each neighbouring bin."""
         cells = int(np.prod(self.bins[1:]))
-        counts = looks[:, : self.bins[0] * cells].reshape(-1, cells)
+        counts = features[:, : self.bins[0] * cells].reshape(-1, cells)
         if smoothing:
             counts = counts @ _kernel(self.bins[1:], smoothing)
-        return (counts / counts.sum(1, keepdims=True)).reshape(len(looks), self.bins[0], cells)
+        return (counts / counts.sum(1, keepdims=True)).reshape(len(features), self.bins[0], cells)
 
 
 @functools.cache

@@ -35,9 +35,7 @@ def learn(
     outside = (response(vectors, alphas, features) < offset) | (samples == 0)
     alphas = alphas * (1 - nu * rate)[:, None]
     place = outside[:, None] & (torch.arange(BUDGET, device=alphas.device) == alphas.argmin(1, keepdim=True))
-    vectors, alphas = (
-        torch.where(place[..., None], features[:, None], vectors),
-        torch.where(place, rate[:, None], alphas),
-    )
+    vectors = torch.where(place[..., None], features[:, None], vectors)
+    alphas = torch.where(place, rate[:, None], alphas)
     offset = torch.where(samples == 0, 0.7, offset + rate * (nu - outside.float()))
     return vectors, alphas, offset, samples + 1

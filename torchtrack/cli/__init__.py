@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from ..errors import InputError
+from ..core.errors import InputError
 from . import models, scores, tracking
 from .console import fail, start_logging
 
@@ -33,6 +33,7 @@ def _root(
 
 
 def main() -> None:
+    """Run the command line, and turn bad input into one line and an exit status."""
     # Our kernels, the decoder and PyTorch take turns on the cores, so none of them may spin while idle.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

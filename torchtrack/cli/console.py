@@ -10,30 +10,36 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
-    from ..engine.meter import CameraStats
+    from ..engine.stats import CameraStats
 
 _ROWS = 30  # cameras shown at once
 
 
 def say(message: str) -> None:
-    from ..io.locations import redact
+    """Print one line to standard error, without any URL's secrets."""
+    from ..core.redaction import redact
 
     print(" ".join(redact(message).splitlines()), file=sys.stderr, flush=True)
 
 
 def fail(message: str, status: int = 1) -> NoReturn:
+    """Print an error and exit."""
     say(f"error: {message}")
     sys.exit(status)
 
 
 class _Handler(logging.Handler):
+    """Prints log records as plain lines."""
+
     def emit(self, record: logging.LogRecord) -> None:
         say(f"warning: {record.getMessage()}" if record.levelno >= logging.WARNING else record.getMessage())
 
 
 def start_logging() -> None:
+    """Send torchtrack's log and Python's warnings to standard error."""
     log = logging.getLogger("torchtrack")
-    log.handlers, log.propagate = [_Handler()], False
+    log.handlers = [_Handler()]
+    log.propagate = False
     log.setLevel(logging.INFO)
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
 
@@ -58,6 +64,7 @@ class Interrupts(threading.Event):
 
 
 def figures(stats: "CameraStats", live: bool) -> str:
+    """A camera's statistics as one phrase."""
     text = f"{stats.frames} frames, {stats.people} people, {stats.fps:.1f} fps, {stats.detection_rate:.1f} detections/s"
     return text + (f", {stats.delay:.1f} s delay, {stats.dropped} dropped" if live else "")
 

@@ -6,12 +6,10 @@ from typing import Annotated, Literal
 
 import typer
 
-from ..errors import InputError
+from ..core.errors import InputError
 from . import options as shared
 from .console import say
 from .options import option
-
-_LEARN_EVERY = 3.0  # seconds of video between runs of the parameters' chain
 
 
 def train(
@@ -32,9 +30,9 @@ def train(
     device: shared.DeviceName = None,
 ) -> None:
     """Train a HOG detector on labelled boxes or crops."""
+    from ..core.device import Device, resolve
     from ..detectors import examples, training
-    from ..engine.device import Device, resolve
-    from ..io.staging import write_whole
+    from ..io.partial_files import write_whole
     from ..jobs.job import check_paths
 
     if crop_box and not (crop_box[0] + 4 <= crop_box[2] and crop_box[1] + 4 <= crop_box[3]):
@@ -63,29 +61,15 @@ def learn(
 ) -> None:
     """Learn the mcmc tracker's noise and motion parameters from footage."""
     from .. import config as configs
-    from ..engine.runner import Runner
-    from ..io.staging import write_whole
+    from ..io.partial_files import write_whole
     from ..jobs.job import Job, Outputs, check_paths
-    from ..trackers.mcmc import McmcTracker
-    from ..trackers.mcmc.learning import Learner
+    from ..jobs.learning import learn_parameters
 
     settings = configs.load(
         config, tracker="mcmc", detector=detector, detections=detections, detect_every=detect_every,
         detect_hz=detect_hz, preset=preset, fps=fps, seed=seed, device=device, live=False, mcmc={"learn_noise": False},
     )  # fmt: skip
     check_paths([out], Job("", source, settings, Outputs()).inputs() + ([config] if config else []))
-    learner, runner, due = Learner(settings.mcmc, settings.seed), Runner(settings.device), _LEARN_EVERY
-    feed = runner.add(source.name, source, settings)
-    while runner.feeds:
-        camera = feed.camera
-        runner.step()
-        if camera and isinstance(camera.method, McmcTracker) and (camera.window.now >= due or not runner.feeds):
-            learner.step(camera.method, proposals)
-            due += _LEARN_EVERY
-    runner.close()
-    if feed.error:
-        raise feed.error
-    if (learned := learner.estimate()) is None:
-        raise InputError(f"nobody was tracked in {source}, so there is nothing to learn from")
+    learned = learn_parameters(source, settings, proposals)
     write_whole(out, configs.dumps(dataclasses.replace(settings, mcmc=learned), ("flow", "output", "mcmc")).encode())
     print(f"Wrote {out}; use it with --config {out}")

@@ -7,6 +7,7 @@ import typer
 
 
 def option(panel: str | None, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
+    """A Typer option with its help `text`, shown under the heading `panel`."""
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **more)
 
 

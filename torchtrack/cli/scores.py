@@ -17,7 +17,7 @@ def evaluate(
     as_json: Annotated[bool, option(None, "Print JSON.", None, "--json")] = False,
 ) -> None:
     """Score results against ground truth: HOTA, MOTA, MOTP, IDF1, precision and recall."""
-    from .. import evaluation
+    from ..analytics import evaluation
     from ..io.annotations import read_annotations
 
     scores = evaluation.evaluate(evaluation.read_truth(ground_truth, heads), read_annotations(result, heads))
@@ -30,8 +30,8 @@ def demo(
     device: DeviceName = None,
 ) -> None:
     """Render a synthetic street, track it from its pixels, and score the result."""
-    from ..engine.device import resolve
-    from ..synthetic import Street
+    from ..core.device import resolve
+    from ..io.synthetic import Street
     from .tracking import track
 
     resolve(device or "auto")
@@ -50,9 +50,9 @@ def doctor(device: DeviceName = None) -> None:
     import torch
 
     from torchtrack_kernels.dispatch import backend_name
+    from torchtrack_kernels.selfcheck import check_kernels
 
-    from ..doctor import check_kernels
-    from ..engine.device import resolve
+    from ..core.device import resolve
 
     chosen = resolve(device or "auto")
     hardware = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else f"{torch.get_num_threads()} threads"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from ..errors import InputError
+from ..core.errors import InputError
 from . import options as shared
 from .console import Interrupts, fail, figures, progress, say
 from .options import option
@@ -73,13 +73,14 @@ def track(
 ) -> None:
     """Track the people in one source or many."""
     from .. import config as configs
+    from ..io.cameras import list_cameras
 
     settings = configs.load(
         config, tracker=tracker, detector=detector, detections=detections, embedder=embedder, calibration=calibration,
         detect_every=detect_every, detect_hz=detect_hz, detect_budget=detect_budget, latency=latency, fps=fps,
         device=device, seed=seed, live=live or None, boxes=boxes, preset=preset,
     )  # fmt: skip
-    cameras = configs.cameras(settings, sources or [])
+    cameras = list_cameras(settings, sources or [])
     if not cameras and settings.detections is not None:
         cameras = [(Path(settings.detections).stem, None, settings)]
     if not cameras:
@@ -89,7 +90,7 @@ def track(
     if ray and show:
         raise InputError("--show cannot be used with --ray")
 
-    from ..engine.device import resolve
+    from ..core.device import resolve
     from ..engine.feed import is_live
     from ..jobs import job, local
 
@@ -125,7 +126,7 @@ def track(
 
 
 def _summarise(jobs: list["Job"], outcomes: dict[str, "Outcome"], endless: set[str], where: str, quiet: bool) -> None:
-    from ..io.staging import partial
+    from ..io.partial_files import partial
 
     for job in jobs:
         stats, answers = outcomes[job.name].stats, outcomes[job.name].answers

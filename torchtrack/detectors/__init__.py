@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, unknown
-from ..settings import DetectorSettings
+from ..config import DetectorSettings
+from ..core.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from ..engine.device import Device
+    from ..core.device import Device
     from .base import Detector
 
 _BUILT_IN = ("hog", "head", "hog+head", "background")

@@ -9,14 +9,14 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..engine.device import Device
-from ..geometry.boxes import BODY_ASPECT, heights
-from ..io.pictures import Size
-from ..settings import DetectorSettings
+from ..config import DetectorSettings
+from ..core.device import Device
+from ..geometry.boxes import BODY_ASPECT, Size, heights, widths
 from .base import Detections, Detector, View, magnification
 from .scene import Perspective
 
 _COMPONENTS = 3
+_WEIGHT, _SPREAD, _MEAN = 0, 1, slice(2, 5)  # the columns of a component
 _PIXELS = 384 * 288
 _HISTORY = 60.0  # seconds
 _MATCH, _FOREGROUND = 9.0, 16.0  # squared deviations
@@ -36,8 +36,11 @@ def mixture_step(mixture: Tensor, images: Tensor, rate: Tensor) -> tuple[Tensor,
     Returns:
         (B, H, W) masks of foreground, and of the shadows that were left out of it.
     """
-    weight, variance, mean = mixture[:, :, 0], mixture[:, :, 1], mixture[:, :, 2:]
-    rate, error = rate[:, None, None, None], images[:, None] - mean
+    weight = mixture[:, :, _WEIGHT]
+    variance = mixture[:, :, _SPREAD]
+    mean = mixture[:, :, _MEAN]
+    rate = rate[:, None, None, None]
+    error = images[:, None] - mean
     square = _dot(error, error)  # (B, K, H, W)
 
     # The background is the fewest heaviest components whose weights exceed T: those outweighed by less than T.
@@ -77,6 +80,8 @@ def _any(flags: Tensor) -> Tensor:
 
 @dataclass
 class _Memory:
+    """One camera's mixture, and what goes with it."""
+
     mixture: Tensor
     perspective: Perspective
     time: float
@@ -119,7 +124,8 @@ class BackgroundDetector(Detector):
         cleaned = cv2.morphologyEx(mask.astype(np.uint8), cv2.MORPH_OPEN, np.ones((2, 2), np.uint8), anchor=(0, 0))
         cleaned = cv2.morphologyEx(np.roll(cleaned, (1, 1), (0, 1)), cv2.MORPH_CLOSE, np.ones((7, 3), np.uint8))
         _, labels, stats, _ = cv2.connectedComponentsWithStats(cleaned)
-        least, most = self._settings.min_height or view.size[0] / 16, self._settings.max_height or np.inf
+        least = self._settings.min_height or view.size[0] / 16
+        most = self._settings.max_height or np.inf
         parts = [
             np.add(part, [x, y, x, y, 0])
             for label, (x, y, width, height, _) in enumerate(stats.tolist())
@@ -127,9 +133,11 @@ class BackgroundDetector(Detector):
             for part in _abreast(labels[y : y + height, x : x + width] == label)
         ]
         table = np.array(parts).reshape(-1, 5)
-        boxes, perspective = table[:, :4] * scale, view.memory.perspective
-        aspect = (boxes[:, 2] - boxes[:, 0]) / heights(boxes)
-        odds = 2.5 - 8 * np.maximum(0.45 - table[:, 4], 0) - 3 * np.maximum(abs(np.log(aspect / BODY_ASPECT)) - 0.3, 0)
+        *edges, fill = table.T
+        boxes = np.column_stack(edges) * scale
+        perspective = view.memory.perspective
+        aspect = widths(boxes) / heights(boxes)
+        odds = 2.5 - 8 * np.maximum(0.45 - fill, 0) - 3 * np.maximum(abs(np.log(aspect / BODY_ASPECT)) - 0.3, 0)
         if self._settings.perspective:
             perspective.learn(boxes[odds > 2])
             odds -= np.minimum(0.25 * perspective.surprise(boxes) ** 2, 5)
@@ -140,7 +148,8 @@ def _abreast(blob: Array) -> list[list[float]]:
     """A blob's boxes and how full each is. One too wide for a person is cut at its thinnest column."""
     columns = blob.sum(0)
     rows = np.flatnonzero(blob.any(1))
-    height, width = rows[-1] - rows[0] + 1, len(columns)
+    height = rows[-1] - rows[0] + 1
+    width = len(columns)
     margin = max(round(0.22 * height), 2)
     if width > max(0.6 * height, 2 * margin):
         cut = margin + int(columns[margin:-margin].argmin())

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchtrack_kernels.jit import jit
 
-from ..engine.device import Device
-from ..errors import InputError
+from ..core.device import Device
+from ..core.errors import InputError
+from ..core.limits import COORDINATE, check_detections
+from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size, scale_between
 from ..geometry.calibration import Calibration
-from ..io.pictures import Size
-from ..limits import COORDINATE, check_detections
 from ..motion.pyramids import halvings
 
 
@@ -31,6 +31,7 @@ class Detections:
     calibrated: bool = False  # the scores are probabilities
 
     def select(self, keep: Array) -> "Detections":
+        """The detections that an (N,) mask or an array of rows picks."""
         heads = None if self.heads is None else self.heads[keep]
         return replace(self, boxes=self.boxes[keep], scores=self.scores[keep], heads=heads)
 
@@ -42,17 +43,18 @@ class View:
     size: Size
     calibration: Calibration | None = None
     dense: bool = False  # the tracker wants a score volume
-    time: float = 0.0  # of the frame being examined
+    time: float = 0.0  # of the frame being detected on
     memory: Any = None  # the detector's own, for this camera
 
 
 def working_size(size: Size) -> Size:
+    """The size at which flow and histograms see a frame: halved until it is about a megapixel."""
     return -(-size[0] >> halvings(size)), -(-size[1] >> halvings(size))
 
 
 def magnification(size: Size, images: Tensor) -> Array:
-    """What turns xyxy boxes in the pixels of `images` into those of a frame of `size`."""
-    return np.tile([size[1] / images.shape[-1], size[0] / images.shape[-2]], 2)
+    """(4,) factors that turn boxes in the pixels of (B, C, H, W) `images` into those of a frame of `size`."""
+    return scale_between((images.shape[-2], images.shape[-1]), size)
 
 
 class Detector(ABC):
@@ -67,7 +69,7 @@ class Detector(ABC):
 
     @abstractmethod
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> Sequence[Detections | Exception]:
-        """Examine (B, 3, H, W) uint8 RGB frames, one per view. An exception in the list fails that camera alone."""
+        """Detect (B, 3, H, W) uint8 RGB frames, one per view. An exception in the list fails that camera alone."""
 
 
 def _array(values: Any) -> Array:
@@ -131,7 +133,7 @@ def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
     """Which boxes are finite, have an area and touch the frame, if it has a size."""
     sound = np.empty(len(boxes), np.bool_)
     for n in range(len(boxes)):
-        left, top, right, bottom = boxes[n, 0], boxes[n, 1], boxes[n, 2], boxes[n, 3]
+        left, top, right, bottom = boxes[n, LEFT], boxes[n, TOP], boxes[n, RIGHT], boxes[n, BOTTOM]
         wide, tall = right - left, bottom - top
         sound[n] = np.isfinite(scores[n] + wide + tall) and min(wide, tall) > 1e-3 * max(wide, tall, 1e-3)
         sound[n] &= max(-left, -top, right, bottom) < COORDINATE
@@ -142,7 +144,7 @@ def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
     return sound
 
 
-class Screen:
+class BoxFilter:
     """Drops boxes that cannot be people, with one warning per camera, and puts the rest in a fixed order."""
 
     def __init__(self) -> None:

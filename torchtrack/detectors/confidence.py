@@ -23,7 +23,8 @@ class ScoreScale:
             return scores
         self._recent = np.concatenate([self._recent[-_REMEMBERED:], scores])
         ordered = np.sort(self._recent)
-        low, high = min(ordered[0], 0), ordered[int(0.95 * len(ordered))]
+        low = min(ordered[0], 0)
+        high = ordered[int(0.95 * len(ordered))]
         if high <= low:
             return np.ones_like(scores)
         plausible = ordered[np.searchsorted(ordered, low + _JUNK * (high - low)) :]

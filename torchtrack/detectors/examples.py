@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from ..errors import InputError
+from ..core.errors import InputError
 from ..io.annotations import read_annotations
-from ..io.files import open_path
 from ..io.images import decode_image, is_image
+from ..io.open_source import open_path
 from ..io.pictures import ArrayPicture
 
 _POSITIVE, _NEGATIVE = {"person", "pos", "positive", "head"}, {"background", "neg", "negative"}
@@ -20,6 +20,8 @@ CROP_BOXES = {"body": (14 / 64, 16 / 128, 50 / 64, 112 / 128), "head": (25.35 / 
 
 
 class Example(NamedTuple):
+    """One labelled image."""
+
     image: Array  # (3, H, W) uint8 RGB
     boxes: Array  # (N, 4): every object in it
     usable: Array  # (N,): a clear example, and not just a place to take no negatives from
@@ -58,7 +60,8 @@ def from_boxes(source: Path, labels: Path, kind: str) -> list[Example]:
     """Up to 300 evenly spread frames of a video or image folder, with everyone in them labelled."""
     table = read_annotations(labels, heads=kind == "head")
     labelled = np.unique(table.frames)
-    wanted, examples = set(labelled[:: len(labelled) // _MOST_FRAMES + 1].tolist()), []
+    wanted = set(labelled[:: len(labelled) // _MOST_FRAMES + 1].tolist())
+    examples = []
     opened = open_path(source, 25.0)
     try:
         for frame in opened.frames():

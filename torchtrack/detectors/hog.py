@@ -11,11 +11,10 @@ from torch import Tensor
 from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import IMAGE
 
-from ..engine.device import Device
-from ..geometry.boxes import HEADS_PER_BODY, overlaps
+from ..config import DetectorSettings
+from ..core.device import Device
+from ..geometry.boxes import HEADS_PER_BODY, Size, overlaps
 from ..geometry.heads import head_to_body
-from ..io.pictures import Size
-from ..settings import DetectorSettings
 from .base import Detections, Detector, View, working_size
 from .hog_model import HogModel
 from .hog_search import Search, group, ladder
@@ -32,6 +31,8 @@ _TEACHES = 0.8  # log odds, perspective aside, at which a person is an example o
 
 @dataclass
 class _Scene:
+    """What has been learned of one camera's view."""
+
     perspective: Perspective
     foreground: Foreground
     scans: int = 0
@@ -42,13 +43,14 @@ class HogDetector(Detector):
 
     def __init__(self, models: Sequence[HogModel], settings: DetectorSettings, device: Device) -> None:
         self._models = sorted(models, key=lambda model: model.kind == "head")
-        self._settings, self.heads = settings, self._models[0].kind == "head"
+        self._settings = settings
+        self.heads = self._models[0].kind == "head"
         self._weights = [torch.from_numpy(model.weights).to(device.torch) for model in self._models]
 
     def _heights(self, model: HogModel, size: Size) -> Array:
         """The heights of object to look for. Unless told, it enlarges a frame twice at most."""
         per_body = HEADS_PER_BODY if model.kind == "head" else 1
-        native = (model.box[3] - model.box[1]) * per_body
+        native = model.height * per_body
         low = max(self._settings.min_height or max(size[0] / 10, native / 2), native / 8)
         high = self._settings.max_height or size[0] * (2.0 if model.kind == "head" else 1.1)
         return ladder(low, min(high, 3 * size[0]), self._settings.scale_step) / per_body
@@ -57,9 +59,7 @@ class HogDetector(Detector):
         """The working size will do if it still gives the smallest object half of its window's pixels."""
         small = working_size(view.size)
         for model in self._models:
-            if (
-                self._heights(model, view.size)[:1] * small[0] / view.size[0] < 0.5 * (model.box[3] - model.box[1])
-            ).any():
+            if (self._heights(model, view.size)[:1] * small[0] / view.size[0] < 0.5 * model.height).any():
                 return view.size
         return small
 
@@ -75,17 +75,18 @@ class HogDetector(Detector):
             scores.append(hog_scores(images, torch.from_numpy(regions), weights, model.bias))
         counts = [search.grids.prod(1).sum() for row in searches for search in row]
         step = max(images.shape[2] // _THUMBNAIL, 1)
-        thumbnails = device.post(images[..., step // 2 :: step, step // 2 :: step])
+        thumbnails = device.start_download(images[..., step // 2 :: step, step // 2 :: step])
         parts = np.split(device.download(torch.cat(scores)), np.cumsum(counts)[:-1])
         if self._settings.foreground:
-            for view, thumbnail in zip(views, thumbnails.open(), strict=True):
+            for view, thumbnail in zip(views, thumbnails.result(), strict=True):
                 view.memory.foreground.update(thumbnail.copy(), view.time)
         return [
             self._people(view, [row[n] for row in searches], parts[n :: len(views)]) for n, view in enumerate(views)
         ]
 
     def _search(self, model: HogModel, view: View) -> Search:
-        scene, heights = view.memory, self._heights(model, view.size)
+        scene = view.memory
+        heights = self._heights(model, view.size)
         if not self._settings.perspective or model.kind == "head":
             return Search.over(model, view.size, heights)
 
@@ -100,9 +101,12 @@ class HogDetector(Detector):
         return Search.over(model, view.size, heights, band)
 
     def _people(self, view: View, searches: Sequence[Search], scores: Sequence[Array]) -> Detections:
-        boxes, odds, heads, volume = np.zeros((0, 4)), np.zeros(0), np.zeros(0, bool), []
+        boxes = np.zeros((0, 4))
+        odds = np.zeros(0)
+        heads = np.zeros(0, bool)
+        volume = []
         for search, dense in zip(searches, scores, strict=True):
-            found, belief, windows = self._examine(view, search, dense)
+            found, belief, windows = self._detect(view, search, dense)
             new = (
                 overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3
             )  # a head adds nothing to a body that was seen
@@ -113,7 +117,7 @@ class HogDetector(Detector):
             boxes, 1 / (1 + np.exp(-odds)), heads, np.concatenate(volume) if view.dense else None, calibrated=True
         )
 
-    def _examine(self, view: View, search: Search, scores: Array) -> tuple[Array, Array, Array]:
+    def _detect(self, view: View, search: Search, scores: Array) -> tuple[Array, Array, Array]:
         """One model's people and their log odds, and (N, 5) boxes and log odds of all windows worth a thought."""
         model, scene = search.model, view.memory
         margins = scores - (model.threshold if self._settings.threshold is None else self._settings.threshold)

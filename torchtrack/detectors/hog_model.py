@@ -9,8 +9,9 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.hog.layout import CELL, FEATURES
 
-from ..errors import InputError
-from ..io.text import read_text
+from ..core.errors import InputError
+from ..core.text import read_text
+from ..geometry.boxes import BOTTOM, TOP
 
 FORMAT, VERSION = "torchtrack-hog", 1
 SHIPPED = {"hog": "people.json", "head": "head.json"}
@@ -18,6 +19,8 @@ SHIPPED = {"hog": "people.json", "head": "head.json"}
 
 @dataclass(frozen=True)
 class HogModel:
+    """The weights that score one window, and where the object lies in it."""
+
     weights: Array  # (rows, columns, 36) float32, the window counted in blocks
     bias: float
     box: tuple[float, ...]  # the object within the window, xyxy
@@ -30,7 +33,13 @@ class HogModel:
         """Height and width in pixels."""
         return CELL * (self.weights.shape[0] + 1), CELL * (self.weights.shape[1] + 1)
 
+    @property
+    def height(self) -> float:
+        """Of the object within the window, in pixels."""
+        return self.box[BOTTOM] - self.box[TOP]
+
     def dumps(self) -> str:
+        """The model as the JSON of its file."""
         weights = [float(f"{value:.8g}") for value in self.weights.ravel()]
         fields = {"kind": self.kind, "credit": self.credit, "window": self.window, "box": self.box}
         numbers = {"threshold": self.threshold, "bias": self.bias, "weights": weights}

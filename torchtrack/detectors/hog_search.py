@@ -10,8 +10,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, LEFT, ROWS, TOP, WIDTH
 from torchtrack_kernels.jit import jit
 
-from ..geometry.boxes import area, overlap, shared_area
-from ..io.pictures import Size
+from ..geometry.boxes import Size, area, overlap, shared_area
 from .hog_model import HogModel
 
 Band = Callable[[Array], tuple[Array, Array]]
@@ -34,20 +33,22 @@ class Search:
     def over(cls, model: HogModel, size: Size, heights: Array, band: Band | None = None) -> "Search":
         """Look for objects of these `heights`. `band` gives the rows between which each one's bottom can lie."""
         left, top, right, bottom = model.box
-        levels = np.maximum(np.rint(np.outer((bottom - top) / heights, size)), 2)  # (N, 2) height and width
+        level_heights, level_widths = np.maximum(np.rint(np.outer((bottom - top) / heights, size)), 2).T
         # Objects may hang over the frame's edge by a sixth of their size.
         slack_x, slack_y = (right - left) / 6, (bottom - top) / 6
-        first_x, last_x = -left - slack_x, levels[:, 1] - right + slack_x
-        first_y, last_y = np.full(len(levels), -top - slack_y / 3), levels[:, 0] - bottom + slack_y
+        first_x = -left - slack_x
+        last_x = level_widths - right + slack_x
+        first_y = np.full(len(heights), -top - slack_y / 3)
+        last_y = level_heights - bottom + slack_y
         if band:
-            highest, lowest = (rows * levels[:, 0] / size[0] - bottom for rows in band(heights))
+            highest, lowest = (rows * level_heights / size[0] - bottom for rows in band(heights))
             first_y, last_y = highest.clip(first_y, last_y + 2 * CELL), lowest.clip(first_y - 2 * CELL, last_y)
         first_x, first_y = np.floor(first_x / CELL) * CELL, np.floor(first_y / CELL) * CELL
         across, down = (last_x - first_x) // CELL + 1, (last_y - first_y) // CELL + 1
         columns: list[Any] = [
             0,
-            levels[:, 1],
-            levels[:, 0],
+            level_widths,
+            level_heights,
             first_x,
             first_y,
             across + model.weights.shape[1] - 1,
@@ -67,10 +68,8 @@ class Search:
         grids = self.grids
         ends = grids.prod(1).cumsum()
         level = np.searchsorted(ends, windows, "right")
-        regions, (row, column) = (
-            self.regions[level],
-            np.divmod(windows - (ends - grids.prod(1))[level], grids[level, 1]),
-        )
+        regions = self.regions[level]
+        row, column = np.divmod(windows - (ends - grids.prod(1))[level], grids[level, 1])
         regions[:, LEFT] += CELL * column
         regions[:, TOP] += CELL * row
         regions[:, [ROWS, COLUMNS]] = self.model.weights.shape[:2]
@@ -84,7 +83,9 @@ class Search:
 
 @jit
 def _group(boxes: Array, weights: Array, same: float, rival: float, inside: float) -> tuple[Array, Array, Array]:
-    merged, mass, peaks = np.zeros((len(boxes), 4)), np.zeros(len(boxes)), np.empty(len(boxes), np.int64)
+    merged = np.zeros((len(boxes), 4))
+    mass = np.zeros(len(boxes))
+    peaks = np.empty(len(boxes), np.int64)
     count = 0
     for i in range(len(boxes)):
         best, best_overlap, suppressed = -1, same, False
@@ -96,7 +97,9 @@ def _group(boxes: Array, weights: Array, same: float, rival: float, inside: floa
             if shared > 0:
                 suppressed |= shared > rival or shared_area(peak, boxes[i]) > inside * min(area(peak), area(boxes[i]))
         if best < 0 and not suppressed:
-            best, peaks[count], count = count, i, count + 1
+            best = count
+            peaks[count] = i
+            count = count + 1
         if best >= 0:
             mass[best] += weights[i]
             for side in range(4):

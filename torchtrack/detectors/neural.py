@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine.device import Device
-from ..errors import InputError, unknown
-from ..settings import DetectorSettings
+from ..config import DetectorSettings
+from ..core.device import Device
+from ..core.errors import InputError, unknown
 from .base import Detections, Detector, View, as_detections
 
 
@@ -18,7 +18,8 @@ class CallableDetector(Detector):
     """Calls `function` with each (3, H, W) uint8 RGB tensor. It may return whatever `Tracker.update` takes."""
 
     def __init__(self, function: Callable[[Tensor], Any], settings: DetectorSettings) -> None:
-        self._function, self._threshold = function, settings.threshold
+        self._function = function
+        self._threshold = settings.threshold
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections | Exception]:
         found: list[Detections | Exception] = []
@@ -35,18 +36,21 @@ class CallableDetector(Detector):
 
 
 class TorchvisionDetector(Detector):
+    """One of torchvision's detection models."""
+
     def __init__(self, model: torch.nn.Module, settings: DetectorSettings) -> None:
-        self._model, self._threshold = model, 0.1 if settings.threshold is None else settings.threshold
+        self._model = model
+        self._threshold = 0.1 if settings.threshold is None else settings.threshold
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         # On the CPU a batch is no faster, and would round differently from a solo run.
         batches = [images] if device.cuda else images.split(1)
         outputs = [
-            {name: device.post(output[name]) for name in ("boxes", "scores", "labels")}
+            {name: device.start_download(output[name]) for name in ("boxes", "scores", "labels")}
             for batch in batches
             for output in self._model(list(batch / 255))
         ]
-        found = [as_detections({name: parcel.open() for name, parcel in output.items()}) for output in outputs]
+        found = [as_detections({name: copy.result() for name, copy in output.items()}) for output in outputs]
         return [detections.select(detections.scores >= self._threshold) for detections in found]
 
 

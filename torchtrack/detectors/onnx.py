@@ -8,13 +8,13 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..engine.device import Device
-from ..errors import InputError
-from ..io.pictures import Size
-from ..settings import DetectorSettings
+from ..config import DetectorSettings
+from ..core.device import Device
+from ..core.errors import InputError
+from ..core.onnx_session import Session
+from ..geometry.boxes import Size
 from .base import Detections, Detector, View, magnification
 from .hog_search import group
-from .onnx_session import Session
 
 _PADDING = 114
 
@@ -26,6 +26,8 @@ def _grid(size: Size, strides: Sequence[int]) -> Array:
 
 
 class OnnxDetector(Detector):
+    """A detection network in an ONNX file."""
+
     def __init__(self, path: Path, settings: DetectorSettings, device: Device) -> None:
         self._session = Session(path, device, (640, 640))
         self._threshold = 0.1 if settings.threshold is None else settings.threshold
@@ -43,7 +45,8 @@ class OnnxDetector(Detector):
 
     def _recognise(self, output: Array) -> tuple[str, Array]:
         for strides in ((8, 16, 32), (8, 16, 32, 64), (16, 32)) if output.ndim == 3 else ():
-            grid, (_, rows, columns) = _grid(self._session.size, strides), output.shape
+            grid = _grid(self._session.size, strides)
+            _, rows, columns = output.shape
             if rows == len(grid) and columns > 5:
                 return "yolox-decoded" if np.median(output[0, :, 0]) > 10 else "yolox", grid
             if rows == 3 * len(grid) and columns > 5:
@@ -76,9 +79,12 @@ class OnnxDetector(Detector):
         rows = output.T if self._layout == "ultralytics" else output
         scores = rows[:, 4] if self._layout == "ultralytics" else rows[:, 4] * rows[:, 5]
         kept = scores >= self._threshold
-        centres, sizes, scores = rows[kept, :2].astype(float), rows[kept, 2:4].astype(float), scores[kept].astype(float)
+        centres = rows[kept, :2].astype(float)
+        sizes = rows[kept, 2:4].astype(float)
+        scores = scores[kept].astype(float)
         if self._layout == "yolox":
             grid = self._grid[kept]
-            centres, sizes = (centres + grid[:, :2]) * grid[:, 2:], np.exp(sizes) * grid[:, 2:]
+            centres = (centres + grid[:, :2]) * grid[:, 2:]
+            sizes = np.exp(sizes) * grid[:, 2:]
         boxes, peaks, _ = group(np.hstack([centres - sizes / 2, centres + sizes / 2]), scores, 0.0, 0.65, 0.5, 1.1)
         return boxes, scores[peaks]

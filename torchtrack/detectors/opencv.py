@@ -11,8 +11,8 @@ from numpy import ndarray as Array
 from torchtrack_kernels.hog import hog_blocks, hog_scores
 from torchtrack_kernels.hog.layout import BINS, CELL, FEATURES
 
-from ..engine.device import Device, resolve
-from ..errors import InputError
+from ..core.device import Device, resolve
+from ..core.errors import InputError
 from .hog_model import load_model
 
 Pair = Sequence[int]
@@ -32,7 +32,11 @@ class HOGDescriptor:
         ((), ())
     """
 
-    blockSize, blockStride, cellSize, nbins, nlevels = (16, 16), (CELL, CELL), (CELL, CELL), BINS, 64
+    blockSize = (16, 16)
+    blockStride = (CELL, CELL)
+    cellSize = (CELL, CELL)
+    nbins = BINS
+    nlevels = 64
 
     def __init__(self, winSize: Pair = (64, 128), *, device: str = "auto") -> None:
         if len(winSize) != 2 or any(side % CELL or side < 2 * CELL for side in winSize):
@@ -49,10 +53,13 @@ class HOGDescriptor:
         return np.append(model.weights.transpose(1, 0, 2), model.bias).astype(np.float32)
 
     def getDescriptorSize(self) -> int:
+        """The number of values in one window's descriptor."""
         return math.prod(self._blocks) * FEATURES
 
     def setSVMDetector(self, svmdetector: Any) -> None:
-        values, size = np.array(svmdetector, np.float32).ravel(), self.getDescriptorSize()
+        """Set the weights, in OpenCV's order, with or without a bias at the end."""
+        values = np.array(svmdetector, np.float32).ravel()
+        size = self.getDescriptorSize()
         if len(values) not in (size, size + 1):
             raise InputError(
                 f"a detector for a {self.winSize} window has {size} or {size + 1} values, not {len(values)}"
@@ -80,7 +87,8 @@ class HOGDescriptor:
         searchLocations: Sequence[Pair] = (),
     ) -> tuple[Any, Any]:
         """The top-left corners and scores of the windows that reach `hitThreshold`."""
-        image, size = self._upload(img), img.shape[1::-1]
+        image = self._upload(img)
+        size = img.shape[1::-1]
         if len(searchLocations):
             corners = np.reshape(searchLocations, (-1, 2))
             scores = self._run(image, self._regions(size, corners, 0))
@@ -102,7 +110,9 @@ class HOGDescriptor:
         """(x, y, width, height) rectangles and their scores. `finalThreshold` is `groupThreshold`'s older name."""
         if useMeanshiftGrouping:
             raise InputError("mean-shift grouping is not supported; leave useMeanshiftGrouping off")
-        image, size, scales = self._upload(img), np.array(img.shape[1::-1]), [1.0]
+        image = self._upload(img)
+        size = np.array(img.shape[1::-1])
+        scales = [1.0]
         while scale > 1 and len(scales) < self.nlevels and (np.rint(size / (scales[-1] * scale)) >= self.winSize).all():
             scales.append(scales[-1] * scale)
         levels = self._scan(image, [np.rint(size / factor).astype(int) for factor in scales], winStride, padding)
@@ -115,7 +125,8 @@ class HOGDescriptor:
         rectangles, weights = _group(
             rectangles, weights, int(groupThreshold if finalThreshold is None else finalThreshold)
         )
-        corners, ends = rectangles[:, :2].clip(0), np.minimum(rectangles[:, :2] + rectangles[:, 2:], size)
+        corners = rectangles[:, :2].clip(0)
+        ends = np.minimum(rectangles[:, :2] + rectangles[:, 2:], size)
         return _found(np.c_[corners, ends - corners][(ends > corners).all(1)], weights[(ends > corners).all(1)])
 
     def _upload(self, image: Array) -> torch.Tensor:
@@ -146,7 +157,9 @@ class HOGDescriptor:
     def _regions(self, size: Any, corners: Any, extra: Any) -> torch.Tensor:
         """Regions that start at `corners` and hold `extra` more windows along each axis than one."""
         table = np.zeros((len(corners), 7), np.int64)
-        table[:, 1:3], table[:, 3:5], table[:, 5:] = size, np.reshape(corners, (-1, 2)), np.add(self._blocks, extra)
+        table[:, 1:3] = size
+        table[:, 3:5] = np.reshape(corners, (-1, 2))
+        table[:, 5:] = np.add(self._blocks, extra)
         return torch.from_numpy(table)
 
     def _run(self, image: torch.Tensor, regions: torch.Tensor) -> Array:
@@ -158,7 +171,9 @@ class HOGDescriptor:
         self, image: torch.Tensor, sizes: Sequence[Any], stride: Pair, padding: Pair
     ) -> list[tuple[Array, Array]]:
         """Every level's window corners and scores. A stride finer than a cell takes one region per offset."""
-        grids, pieces, regions = [], [], [self._regions((0, 0), [], 0)]
+        grids = []
+        pieces = []
+        regions = [self._regions((0, 0), [], 0)]
         for size in sizes:
             xs, ys = self._axes(size, stride, padding)
             grids.append(np.empty((len(ys), len(xs))))
@@ -167,9 +182,11 @@ class HOGDescriptor:
                     down, across = (ys[rows] - ys[rows[0]]) // CELL, (xs[columns] - xs[columns[0]]) // CELL
                     regions.append(self._regions(size, [(xs[columns[0]], ys[rows[0]])], (across[-1], down[-1])))
                     pieces.append((grids[-1], np.ix_(rows, columns), down[:, None] * (across[-1] + 1) + across))
-        scores, start = self._run(image, torch.cat(regions)), 0
+        scores = self._run(image, torch.cat(regions))
+        start = 0
         for grid, places, windows in pieces:
-            grid[places], start = scores[start + windows], start + windows[-1, -1] + 1
+            grid[places] = scores[start + windows]
+            start = start + windows[-1, -1] + 1
         return [(self._corners(size, stride, padding), grid.ravel()) for size, grid in zip(sizes, grids, strict=True)]
 
 
@@ -185,19 +202,24 @@ def _group(rectangles: Array, weights: Array, least: int) -> tuple[Array, Array]
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
-    edges, reach = (
-        np.c_[rectangles[:, :2], rectangles[:, :2] + rectangles[:, 2:]],
-        _SIMILAR * rectangles[:, 2:].sum(1) / 2,
-    )
+    edges = np.c_[rectangles[:, :2], rectangles[:, :2] + rectangles[:, 2:]]
+    reach = _SIMILAR * rectangles[:, 2:].sum(1) / 2
     near = KDTree(edges).query_ball_point(edges, reach + 1e-9, p=np.inf)
-    i, j = np.repeat(np.arange(len(near)), [len(found) for found in near]), np.concatenate(near)
+    i = np.repeat(np.arange(len(near)), [len(found) for found in near])
+    j = np.concatenate(near)
     similar = abs(edges[i] - edges[j]).max(1) <= np.minimum(reach[i], reach[j])
     count, label = connected_components(coo_array((np.ones(similar.sum()), (i[similar], j[similar]))), directed=False)
-    votes, sums, best = np.bincount(label), np.zeros((count, 4)), np.full(count, -np.inf)
+    votes = np.bincount(label)
+    sums = np.zeros((count, 4))
+    best = np.full(count, -np.inf)
     np.add.at(sums, label, rectangles)
     np.maximum.at(best, label, weights)
-    means, best, votes = np.rint(sums / votes[:, None])[votes > least], best[votes > least], votes[votes > least]
-    slack, corners, ends = np.rint(means[:, 2:] * _SIMILAR), means[:, :2], means[:, :2] + means[:, 2:]
+    means = np.rint(sums / votes[:, None])[votes > least]
+    best = best[votes > least]
+    votes = votes[votes > least]
+    slack = np.rint(means[:, 2:] * _SIMILAR)
+    corners = means[:, :2]
+    ends = means[:, :2] + means[:, 2:]
     inside = ((corners[:, None] >= corners - slack) & (ends[:, None] <= ends + slack)).all(2) & ~np.eye(
         len(means), dtype=bool
     )

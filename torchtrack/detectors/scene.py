@@ -3,10 +3,9 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from ..geometry.boxes import heights
+from ..geometry.boxes import Size, Y, feet, heights
 from ..geometry.calibration import Pinhole
 from ..geometry.heads import STATURE
-from ..io.pictures import Size
 
 _ENOUGH = 25  # people seen before perspective is trusted
 _STATURES = 0.06  # the spread of real heights: the least that a fit can leave
@@ -15,6 +14,7 @@ _SMALLER = 0.85
 _CHANGE = 20  # grey levels
 _SAMPLES, _SAMPLING = 15, 0.6  # thumbnails in the background's median, and about the seconds between them
 _REMEMBERED = 400
+_FEET, _TALL = slice(0, 2), 2  # the columns of the people seen
 
 
 class Perspective:
@@ -27,18 +27,21 @@ class Perspective:
         self._spread = 0.0  # of log height about the plane
         if isinstance(calibration, Pinhole):
             grid = np.stack(np.meshgrid(*(np.linspace(0, side, 12) for side in size[::-1])), -1).reshape(-1, 2)
-            tall = grid[:, 1] - calibration.from_ground(calibration.to_ground(grid), STATURE)[:, 1]
+            tall = grid[:, Y] - calibration.from_ground(calibration.to_ground(grid), STATURE)[:, Y]
             self._add(np.column_stack([grid, tall])[tall > 0])
 
     def learn(self, boxes: Array) -> None:
-        self._add(np.column_stack([(boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3], heights(boxes)]))
+        """Refit with (N, 4) boxes that are surely people."""
+        self._add(np.column_stack([feet(boxes), heights(boxes)]))
 
     def _add(self, samples: Array) -> None:
         self._seen = np.concatenate([self._seen[-_REMEMBERED:], samples / self._size[0]])
         if len(self._seen) < _ENOUGH or not len(samples):
             return
-        centre, tall = self._seen[:, :2].mean(0), self._seen[:, 2]
-        terms, weights = np.column_stack([self._seen[:, :2] - centre, np.ones(len(tall))]), 1 / tall**2
+        centre = self._seen[:, _FEET].mean(0)
+        tall = self._seen[:, _TALL]
+        terms = np.column_stack([self._seen[:, _FEET] - centre, np.ones(len(tall))])
+        weights = 1 / tall**2
         ridge = np.diag([3.0, 0.02, 0]) * weights.mean()  # cameras rarely roll
         for _ in range(4):  # reweighted least squares, with Cauchy weights on the relative error
             covariance = np.linalg.inv(terms.T * weights @ terms + ridge)
@@ -47,7 +50,9 @@ class Perspective:
             self._spread = max(1.48 * np.partition(errors, len(errors) // 2)[len(errors) // 2], _STATURES)
             weights = 1 / tall**2 / (1 + (errors / self._spread / 2) ** 2)
         # Neighbouring frames repeat each other, so the fit is far less sure than its count of samples says.
-        self._plane, self._centre, self._doubt = plane, centre, covariance * self._spread**2 * 15
+        self._plane = plane
+        self._centre = centre
+        self._doubt = covariance * self._spread**2 * 15
 
     def _expected(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Mean and deviation of height in pixels, for feet at (x, y)."""
@@ -62,14 +67,14 @@ class Perspective:
         """How many deviations each box's height is from the expected one."""
         if self._plane is None:
             return np.zeros(len(boxes))
-        mean, deviation = self._expected((boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3])
+        mean, deviation = self._expected(*feet(boxes).T)
         return abs(heights(boxes) - mean) / deviation
 
     def rare(self, tall: Array) -> Array:
         """Which heights are well under those of nine in ten people lately seen."""
         if self._plane is None:
             return np.zeros(len(tall), bool)
-        return tall < _SMALLER * np.sort(self._seen[:, 2])[len(self._seen) // 10] * self._size[0]
+        return tall < _SMALLER * np.sort(self._seen[:, _TALL])[len(self._seen) // 10] * self._size[0]
 
     def band(self, tall: Array) -> tuple[Array, Array]:
         """The first and last row on which people of each height can stand."""
@@ -101,12 +106,14 @@ class Foreground:
             self._sums = np.pad(changed.cumsum(0, dtype=np.int32).cumsum(1, dtype=np.int32), [(1, 0), (1, 0)])
             self._trust = min(len(self._samples) / 6, 1) * float(np.interp(changed.mean(), [0.35, 0.5], [1, 0]))
         if time - self._sampled >= _SAMPLING * max(len(self._samples) / 8, 0.5):
-            self._samples, self._sampled = [*self._samples[1 - _SAMPLES :], thumbnail], time
+            self._samples = [*self._samples[1 - _SAMPLES :], thumbnail]
+            self._sampled = time
             self._background = _median(self._samples)
 
     def evidence(self, boxes: Array) -> Array:
         """Log odds that each box is a person: change should fill its core, and stop at its top and bottom."""
-        size, corner = np.tile(boxes[:, 2:] - boxes[:, :2], 2), np.tile(boxes[:, :2], 2)
+        size = np.tile(boxes[:, 2:] - boxes[:, :2], 2)
+        corner = np.tile(boxes[:, :2], 2)
         parts = np.array(
             [[0.2, 0.05, 0.8, 0.5], [0.15, 0.5, 0.85, 0.95], [0.2, -0.2, 0.8, -0.03], [0.2, 1.03, 0.8, 1.2]]
         )

@@ -10,9 +10,9 @@ from numpy import ndarray as Array
 from torchtrack_kernels.hog import hog_blocks, hog_scores
 from torchtrack_kernels.hog.layout import CELL, FEATURES
 
-from ..engine.device import Device
-from ..errors import InputError
-from ..geometry.boxes import heights, overlaps
+from ..core.device import Device
+from ..core.errors import InputError
+from ..geometry.boxes import LEFT, RIGHT, TOP, heights, overlaps
 from .examples import Example
 from .hog_model import HogModel
 from .hog_search import Search, ladder
@@ -51,17 +51,19 @@ def _positives(model: HogModel, example: Example, random: np.random.Generator, d
 
     A search steps by a cell and by a few percent of scale, so it never sees an object perfectly placed.
     """
-    boxes, (_, height, width) = np.tile(example.boxes[example.usable], (2, 1)), example.image.shape
+    boxes = np.tile(example.boxes[example.usable], (2, 1))
+    _, height, width = example.image.shape
     offsets = random.uniform(-1, 1, (3, len(boxes))) * (np.arange(len(boxes)) >= len(boxes) // 2)
-    scale = (model.box[3] - model.box[1]) / heights(boxes) * (1 + 0.04 * offsets[0])
-    centre, top = (boxes[:, 0] + boxes[:, 2]) / 2 + 3 * offsets[1] / scale, boxes[:, 1] + 3 * offsets[2] / scale
+    scale = model.height / heights(boxes) * (1 + 0.04 * offsets[0])
+    centre = (boxes[:, LEFT] + boxes[:, RIGHT]) / 2 + 3 * offsets[1] / scale
+    top = boxes[:, TOP] + 3 * offsets[2] / scale
     regions = [
         [
             flipped,
             width * scale,
             height * scale,
             x * scale - model.window[1] / 2,
-            top * scale - model.box[1],
+            top * scale - model.box[TOP],
             *model.weights.shape[1::-1],
         ]
         for flipped, x in enumerate((centre, width - centre))
@@ -77,7 +79,8 @@ def _negatives(
     model: HogModel, example: Example, most: int, random: np.random.Generator, device: Device
 ) -> torch.Tensor:
     """Windows on no object that come within the margin, worst first; for an untrained model, any."""
-    size, tall = example.image.shape[1:], model.box[3] - model.box[1]
+    size = example.image.shape[1:]
+    tall = model.height
     search = Search.over(model, size, ladder(tall * random.uniform(0.75, 0.9), size[0] * tall / model.window[0], _STEP))
     image = device.stack([example.image])
     if model.weights.any():
@@ -98,11 +101,12 @@ def train(
     """Fit to random negatives, then `rounds` more times with the hard ones added."""
     (height, width), top, bottom = LAYOUTS[kind]
     boxes = np.concatenate([example.boxes[example.usable] for example in examples])
-    half = float(np.median((boxes[:, 2] - boxes[:, 0]) / heights(boxes))) * (bottom - top) / 2
+    half = float(np.median((boxes[:, RIGHT] - boxes[:, LEFT]) / heights(boxes))) * (bottom - top) / 2
     blank = np.zeros((height // CELL - 1, width // CELL - 1, FEATURES), np.float32)
     model = HogModel(blank, 0.0, (round(width / 2 - half, 2), top, round(width / 2 + half, 2), bottom), kind, 0.0)
 
-    random, most = np.random.default_rng(seed), max(_NEGATIVES // len(examples), 2)
+    random = np.random.default_rng(seed)
+    most = max(_NEGATIVES // len(examples), 2)
     features = torch.cat([_positives(model, example, random, device) for example in examples if example.usable.any()])
     positives = len(features)
     for number in range(rounds + 1):

@@ -1,4 +1,4 @@
-"""A source, the camera that tracks it, and the sinks that take its results."""
+"""A source, the pipeline that tracks it, and the sinks that take its results."""
 
 import bisect
 import inspect
@@ -10,33 +10,37 @@ from pathlib import Path
 from typing import Any
 
 from ..config import Config
+from ..core.batching import Step
+from ..core.errors import InputError
+from ..core.redaction import redact
+from ..core.results import Result
 from ..detectors.recorded import Recorded
-from ..errors import InputError
-from ..io.files import open_path
 from ..io.live import LiveSource
-from ..io.locations import is_stream, redact
+from ..io.locations import is_stream
+from ..io.open_source import open_path
 from ..io.pictures import Frame
-from ..io.sink import Outlet, Sink
+from ..io.sink import Outbox, Sink
 from ..io.source import Blank, Source
-from ..results import Result
-from .batching import Step
-from .camera import Camera
-from .engine import Engine
-from .meter import CameraStats, Meter
-from .overload import Governor
+from .overload import LoadShedder
+from .pipeline import Pipeline
+from .resources import Resources
+from .stats import CameraStats, Meter
 
-Sinks = Callable[[Camera, Frame], Sequence[Sink]]
+Sinks = Callable[[Pipeline, Frame], Sequence[Sink]]
 _OVERDUE = 0.5  # seconds past the latency, by the clock, at which a result stops waiting for later frames
 
 
 def is_live(spec: object, config: Config) -> bool:
+    """Whether a source's frames come by the clock: a stream, a webcam, or a file played at its own speed."""
     return config.live or is_stream(spec)
 
 
 class Feed:
+    """One camera in the host loop, from opening its source to closing its files."""
+
     def __init__(
         self,
-        engine: Engine,
+        resources: Resources,
         name: str,
         spec: Any,
         config: Config,
@@ -48,8 +52,11 @@ class Feed:
         """Opens and checks everything that can be checked before the first frame."""
         if not isinstance(spec, str | int | os.PathLike | None):
             raise InputError(f"a source is a path, a URL or a webcam's number, not {type(spec).__name__}")
-        self.name, self._engine, self._sinks, self._phase = name, engine, sinks, phase
-        gpu = engine.device.torch.index if engine.device.cuda else None
+        self.name = name
+        self._resources = resources
+        self._sinks = sinks
+        self._phase = phase
+        gpu = resources.device.torch.index if resources.device.cuda else None
         self._source: Source | LiveSource
         if spec is None:
             if config.fps is None or config.detections is None:
@@ -61,26 +68,29 @@ class Feed:
             self._source = open_path(Path(str(spec)), config.fps, gpu)
         try:
             self._config, self._recorded = self._find_detections(spec, config)
-            self._parts = engine.parts(self._config)
+            self._models = resources.models(self._config)
             if self.live:
-                from .rehearsal import rehearse
+                from .warm_up import warm_up
 
-                rehearse(engine, self._config, self._parts)
+                warm_up(resources, self._config, self._models)
         except BaseException:
             self._source.close()
             raise
         self.stats = CameraStats(length=getattr(self._source, "length", None))
         self.error: Exception | None = None
-        self.camera: Camera | None = None
-        self.outlet = Outlet((), 0)
+        self.pipeline: Pipeline | None = None
+        self.outbox = Outbox((), 0)
         self._frames = self._source.frames() if isinstance(self._source, Source) else iter(())
-        self._meter, self._governor = Meter(self.stats, self.live, 0.0), Governor(name)
+        self._meter = Meter(self.stats, self.live, 0.0)
+        self._shed_load = LoadShedder(name)
         self._step: Step | None = None
         self._exhausted = False
 
     def _find_detections(self, spec: Any, config: Config) -> tuple[Config, Recorded | None]:
         """Those given; or else HOG's; or else, with no pixels, the sequence's own."""
-        source, folder, file = self._source, self._source.folder, config.detections
+        source = self._source
+        folder = self._source.folder
+        file = config.detections
         if file is None and not isinstance(source, Blank):
             return replace(config, detector="hog" if config.detector is None else config.detector), None
         if file is None:
@@ -94,10 +104,12 @@ class Feed:
 
     @property
     def live(self) -> bool:
+        """Whether its frames come by the clock."""
         return isinstance(self._source, LiveSource)
 
     @property
     def has_pixels(self) -> bool:
+        """False for recorded boxes alone."""
         return not isinstance(self._source, Blank)
 
     @property
@@ -120,63 +132,71 @@ class Feed:
     def _file(self, now: float) -> Step:
         if frame := next(self._frames, None):
             return self._take(frame, now, now)
-        if self._exhausted or not self.camera:
+        if self._exhausted or not self.pipeline:
             raise StopIteration
         self._exhausted = True
-        return self.camera.finish()
+        return self.pipeline.finish()
 
     def _live(self, source: LiveSource, now: float) -> Step | None:
-        waiting, arrivals, latency = source.poll(), self._meter.arrivals, self._config.latency
-        self.stats.dropped, self.stats.reconnects = source.dropped, source.reconnects
+        waiting = source.poll()
+        arrivals = self._meter.arrivals
+        latency = self._config.latency
+        self.stats.dropped = source.dropped
+        self.stats.reconnects = source.reconnects
         if waiting:
             arrival, frame = waiting
-            if self.camera:
-                self._governor(self.camera, source, now, now - arrival)
+            if self.pipeline:
+                self._shed_load(self.pipeline, source, now, now - arrival)
             return self._take(frame, arrival, now)
         if source.ended:
             raise source.error or StopIteration
         # The delay holds by the clock too: results wait neither for a stalled stream nor for slow timestamps.
-        if self.camera and arrivals and now - arrivals[0] > latency + _OVERDUE:
-            self.camera.flush(bisect.bisect(arrivals, now - latency))
+        if self.pipeline and arrivals and now - arrivals[0] > latency + _OVERDUE:
+            self.pipeline.flush(bisect.bisect(arrivals, now - latency))
         return None
 
     def _take(self, frame: Frame, arrival: float, now: float) -> Step:
-        if self.camera is None:
-            config, fps, phase = self._config, self._source.fps, self._phase if self.live else None
-            self.camera = Camera(self._engine, config, fps, self.name, self._source.size, phase, self._parts)
-            self.outlet = Outlet(self._sinks(self.camera, frame) if self._sinks else (), config.latency * fps)
+        if self.pipeline is None:
+            config = self._config
+            fps = self._source.fps
+            phase = self._phase if self.live else None
+            self.pipeline = Pipeline(self._resources, config, fps, self.name, self._source.size, phase, self._models)
+            self.outbox = Outbox(self._sinks(self.pipeline, frame) if self._sinks else (), config.latency * fps)
             self._meter = Meter(self.stats, self.live, now)
-        self.outlet.hold(frame)
+        self.outbox.hold(frame)
         self._meter.took(arrival)
-        return self.camera.step(frame, self._recorded(frame.index) if self._recorded else None)
+        return self.pipeline.step(frame, self._recorded(frame.index) if self._recorded else None)
 
     def deliver(self) -> list[Result]:
         """Pass on the results that have become final."""
-        if self.camera is None or not len(self.camera.window.frames):
+        if self.pipeline is None or not len(self.pipeline.window.frames):
             return []
-        results, self.camera.final = self.camera.final, []
-        now, window = time.monotonic(), self.camera.window
+        results = self.pipeline.final
+        self.pipeline.final = []
+        now = time.monotonic()
+        window = self.pipeline.window
         self._meter.gave(results, now)
-        self._meter.tick(now, window.now + 1 / window.fps, self.camera.scans)
+        self._meter.tick(now, window.now + 1 / window.fps, self.pipeline.scans)
         for result in results:
-            self.outlet.write(result)
+            self.outbox.write(result)
         return results
 
     def close(self, state: str, error: Exception | None = None) -> None:
         """A live camera has no end but being stopped, so stopping it completes its files."""
         self._source.close()
         self._meter.close()
-        if self.camera:
-            self.camera.close()
+        if self.pipeline:
+            self.pipeline.close()
         if self._recorded and state == "finished":
-            self._recorded.check_length(self.camera.window.frames.rows["index"][-1] + 1 if self.camera else 0)
+            self._recorded.check_length(self.pipeline.window.frames.rows["index"][-1] + 1 if self.pipeline else 0)
         endless = isinstance(self._source, LiveSource) and not self._source.finite
         complete = state == "finished" or (state == "stopped" and endless)
         try:
-            self.outlet.close(complete)
+            self.outbox.close(complete)
             self.stats.complete = complete
         except Exception as failure:
             state, error = "failed", error or failure
-        self.stats.state, self.error = state, error
+        self.stats.state = state
+        self.error = error
         self.stats.error = redact(error) if error else None
-        self.camera = self._step = None
+        self.pipeline = self._step = None

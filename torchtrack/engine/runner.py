@@ -4,26 +4,30 @@ import threading
 from typing import Any
 
 from ..config import Config
-from ..errors import InputError
-from ..results import Result
-from .batching import Step
-from .engine import Engine
+from ..core.batching import Step
+from ..core.errors import InputError
+from ..core.results import Result
 from .feed import Feed, Sinks
+from .resources import Resources
 
 _IDLE = 0.05  # seconds
 
 
 class Runner:
+    """Steps any number of feeds together on one device."""
+
     def __init__(self, device: str) -> None:
-        self._news, self._joined = threading.Event(), 0  # a frame has arrived, or a detector has finished
-        self.engine = Engine(device, self._news.set)
+        self._news = threading.Event()  # a frame has arrived, or a detector has finished
+        self._joined = 0
+        self.resources = Resources(device, self._news.set)
         self.feeds: dict[str, Feed] = {}
 
     def add(self, name: str, spec: Any, config: Config, sinks: Sinks | None = None, patient: bool = False) -> Feed:
+        """Open a source. A `patient` stream keeps trying even if it has never connected."""
         if name in self.feeds:
             raise InputError(f"there is already a camera named {name!r}")
         phase = self._joined * 0.618034 % 1  # evenly spread, however many cameras join
-        self.feeds[name] = Feed(self.engine, name, spec, config, sinks, phase, patient, self._news.set)
+        self.feeds[name] = Feed(self.resources, name, spec, config, sinks, phase, patient, self._news.set)
         self._joined += 1
         return self.feeds[name]
 
@@ -33,7 +37,9 @@ class Runner:
         Live cameras come first: files sit out while one is behind, and the loop never waits for a file's detector.
         """
         self._news.clear()
-        feeds, steps, results = list(self.feeds.values()), dict[Feed, Step](), []
+        feeds = list(self.feeds.values())
+        steps = dict[Feed, Step]()
+        results = []
         for feed in [feed for feed in feeds if feed.live] if any(feed.behind for feed in feeds) else feeds:
             try:
                 if step := feed.advance():
@@ -42,7 +48,7 @@ class Runner:
                 results += self.end(feed, "finished")
             except Exception as error:
                 results += self.end(feed, "failed", error)
-        failures = self.engine.run(steps, park=any(feed.live for feed in feeds))
+        failures = self.resources.run(steps, park=any(feed.live for feed in feeds))
         for feed in list(self.feeds.values()):
             try:
                 results += feed.deliver()
@@ -61,16 +67,16 @@ class Runner:
         del self.feeds[feed.name]
         try:
             if feed.parked:
-                self.engine.run_alone(feed.parked)
+                self.resources.run_alone(feed.parked)
             # A file that ran to its end has had `finish` as its last step, and a live camera's results are due now.
-            if feed.camera and state == "stopped" and not feed.live:
-                self.engine.run_alone(feed.camera.finish())
+            if feed.pipeline and state == "stopped" and not feed.live:
+                self.resources.run_alone(feed.pipeline.finish())
         except Exception as failure:
             state, error = "failed", error or failure
         results = []
         try:
-            if feed.camera:
-                feed.camera.flush()
+            if feed.pipeline:
+                feed.pipeline.flush()
             results = feed.deliver()
         except Exception as failure:
             state, error = "failed", error or failure
@@ -82,6 +88,7 @@ class Runner:
         return [result for feed in list(self.feeds.values()) for result in self.end(feed, "stopped")]
 
     def close(self) -> None:
+        """Close every feed without flushing it, and end the detectors' threads."""
         while self.feeds:
             self.feeds.popitem()[1].close("stopped")
-        self.engine.close()
+        self.resources.close()

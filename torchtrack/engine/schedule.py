@@ -10,27 +10,31 @@ class Schedule:
 
     def __init__(self, config: Config, fps: float, default_rate: float, phase: float = 0.0) -> None:
         """`phase`, from 0 to 1, delays the first detection by that share of a period."""
-        self._every, self._slack = config.detect_every, 0.5 / fps
+        self._every = config.detect_every
+        self._slack = 0.5 / fps
         self._chosen = bool(config.detect_every or config.detect_hz or config.detect_budget)  # not just the default
         self.adaptive = config.detect_budget is not None
         self.period = (
             self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)
         )
-        self._first, self._phase = round(phase * (self._every or 0)), phase
+        self._first = round(phase * (self._every or 0))
+        self._phase = phase
         self._last = -math.inf
-        self._credit, self._credited = 1.0, math.nan
-        self.relief = 1.0  # a live camera that is falling behind stretches its period by this
+        self._credit = 1.0
+        self._credited = math.nan
+        self.slowdown = 1.0  # a live camera that is falling behind stretches its period by this
 
     def due(self, index: int, time: float, need: float = 0.0) -> bool:
         """`need` is how much has gone unexplained since the last detection; 1 is worth a detection."""
         if self._phase:
-            self._last, self._phase = time - (1 - self._phase) * self.period, 0.0
+            self._last = time - (1 - self._phase) * self.period
+            self._phase = 0.0
         elapsed = time - self._last + self._slack
-        if self._every and self.relief == 1:
+        if self._every and self.slowdown == 1:
             return index >= self._first and (index - self._first) % self._every == 0
-        period = max(self.period, 2 * self._slack) * self.relief
+        period = max(self.period, 2 * self._slack) * self.slowdown
         if not self.adaptive:
-            return elapsed >= (period if self.relief > 1 else self.period)
+            return elapsed >= (period if self.slowdown > 1 else self.period)
         # A token bucket: quiet spells save up for busy ones, and the long-run rate never exceeds the budget.
         if not math.isnan(self._credited):
             self._credit = min(self._credit + (time - self._credited) / period, 4.0)
@@ -39,7 +43,9 @@ class Schedule:
 
     def admits(self, index: int, time: float, need: float = 0.0) -> bool:
         """Whether to use detections that were given. They cost nothing, so only a chosen schedule thins them."""
-        return self.due(index, time, need) if self._chosen or self.relief > 1 else True
+        return self.due(index, time, need) if self._chosen or self.slowdown > 1 else True
 
     def ran(self, time: float) -> None:
-        self._last, self._credit = time, self._credit - 1
+        """Note a detection at this time, in seconds."""
+        self._last = time
+        self._credit = self._credit - 1

@@ -5,29 +5,51 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline, jit
 
+Size = tuple[int, int]  # height and width, in pixels
+LEFT, TOP, RIGHT, BOTTOM = range(4)  # the columns of a box
+X, Y, LOG_HEIGHT, LOG_WIDTH = range(4)  # the columns of a shape
+CENTRE = slice(X, LOG_HEIGHT)
 HEADS_PER_BODY = 6.5  # a head box, hair and chin with a small margin, against a standing person's height
 BODY_ASPECT = 0.38
 
 
+def scale_between(size: Size, other: Size) -> Array:
+    """(4,) factors that turn boxes in a frame of `size` into boxes in a frame of size `other`."""
+    across = other[1] / size[1]
+    down = other[0] / size[0]
+    return np.array([across, down, across, down])
+
+
 def to_shapes(boxes: Array) -> Array:
-    return np.concatenate([(boxes[:, :2] + boxes[:, 2:]) / 2, np.log(boxes[:, :1:-1] - boxes[:, 1::-1])], 1)
+    """(N, 4) boxes to (N, 4) shapes."""
+    sizes = np.column_stack([heights(boxes), widths(boxes)])
+    return np.column_stack([(boxes[:, :2] + boxes[:, 2:]) / 2, np.log(sizes)])
 
 
 def from_shapes(shapes: Array) -> Array:
-    half = np.exp(shapes[:, :1:-1]) / 2
-    return np.concatenate([shapes[:, :2] - half, shapes[:, :2] + half], 1)
+    """(N, 4) shapes to (N, 4) boxes."""
+    half = np.exp(shapes[:, [LOG_WIDTH, LOG_HEIGHT]]) / 2
+    return np.concatenate([shapes[:, CENTRE] - half, shapes[:, CENTRE] + half], 1)
 
 
 def heights(boxes: Array) -> Array:
-    return boxes[:, 3] - boxes[:, 1]
+    """(N,) in pixels."""
+    return boxes[:, BOTTOM] - boxes[:, TOP]
+
+
+def widths(boxes: Array) -> Array:
+    """(N,) in pixels."""
+    return boxes[:, RIGHT] - boxes[:, LEFT]
 
 
 def feet(boxes: Array) -> Array:
-    return np.column_stack([(boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 3]])
+    """(N, 2): the middle of each box's bottom edge."""
+    return np.column_stack([(boxes[:, LEFT] + boxes[:, RIGHT]) / 2, boxes[:, BOTTOM]])
 
 
 def crowns(boxes: Array) -> Array:
-    return np.column_stack([(boxes[:, 0] + boxes[:, 2]) / 2, boxes[:, 1]])
+    """(N, 2): the middle of each box's top edge."""
+    return np.column_stack([(boxes[:, LEFT] + boxes[:, RIGHT]) / 2, boxes[:, TOP]])
 
 
 def hanging_from(tops: Array, height: Array, aspect: float) -> Array:
@@ -38,12 +60,16 @@ def hanging_from(tops: Array, height: Array, aspect: float) -> Array:
 
 @inline
 def shared_area(a: Array, b: Array) -> float:
-    return max(min(a[2], b[2]) - max(a[0], b[0]), 0.0) * max(min(a[3], b[3]) - max(a[1], b[1]), 0.0)
+    """The intersection of two boxes, in square pixels."""
+    return max(min(a[RIGHT], b[RIGHT]) - max(a[LEFT], b[LEFT]), 0.0) * max(
+        min(a[BOTTOM], b[BOTTOM]) - max(a[TOP], b[TOP]), 0.0
+    )
 
 
 @inline
 def area(box: Array) -> float:
-    return (box[2] - box[0]) * (box[3] - box[1])
+    """Of one box, in square pixels."""
+    return (box[RIGHT] - box[LEFT]) * (box[BOTTOM] - box[TOP])
 
 
 @inline
@@ -69,6 +95,6 @@ def hidden(boxes: Array, solid: Array) -> Array:
     out = np.zeros(len(boxes))
     for i in range(len(boxes)):
         for j in range(len(boxes)):
-            if solid[j] and boxes[j, 3] > boxes[i, 3]:
+            if solid[j] and boxes[j, BOTTOM] > boxes[i, BOTTOM]:
                 out[i] = max(out[i], shared_area(boxes[i], boxes[j]) / area(boxes[i]))
     return out

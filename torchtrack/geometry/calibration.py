@@ -5,11 +5,16 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy import ndarray as Array
 
-from ..errors import InputError
 from .boxes import crowns, feet
 
 
+class CalibrationError(ValueError):
+    """The numbers describe no camera."""
+
+
 class Calibration(ABC):
+    """Maps pixels to the ground and back."""
+
     @abstractmethod
     def to_ground(self, pixels: Array) -> Array:
         """(N, 2) pixels to (N, 2) metres; NaN above the horizon."""
@@ -26,13 +31,15 @@ class GroundPoints(Calibration):
         import cv2
 
         if len(pixels) < 4:
-            raise InputError(f"a calibration needs at least four ground points, not {len(pixels)}")
+            raise CalibrationError(f"a calibration needs at least four ground points, not {len(pixels)}")
         matrix = cv2.findHomography(pixels, metres)[0]
         if matrix is None or not (_spread_out(pixels) and _spread_out(metres)):
-            raise InputError("the ground points are degenerate: four of them must have no three in a line")
+            raise CalibrationError("the ground points are degenerate: four of them must have no three in a line")
         depth = np.c_[pixels, np.ones(len(pixels))] @ matrix[2]
         if (depth > 0).any() and (depth < 0).any():
-            raise InputError("the ground points straddle the horizon; check that both lists are in the same order")
+            raise CalibrationError(
+                "the ground points straddle the horizon; check that both lists are in the same order"
+            )
         self._matrix = matrix * np.sign(depth[0])
 
     def to_ground(self, pixels: Array) -> Array:
@@ -58,10 +65,13 @@ class Pinhole(Calibration):
     """A full camera: OpenCV's intrinsic matrix and lens model, and the world-to-camera transform."""
 
     def __init__(self, matrix: Array, distortion: Array, rotation: Array, translation: Array) -> None:
-        self._matrix, self._distortion, self._rotation, self._translation = matrix, distortion, rotation, translation
+        self._matrix = matrix
+        self._distortion = distortion
+        self._rotation = rotation
+        self._translation = translation
         self._centre = -rotation.T @ translation
         if not (np.isfinite(self._centre).all() and abs(self._centre[2]) > 1e-6 and abs(np.linalg.det(matrix)) > 0):
-            raise InputError("the calibration has no focal length, or puts the camera on the ground")
+            raise CalibrationError("the calibration has no focal length, or puts the camera on the ground")
         self._up = np.sign(self._centre[2])  # z may point either way
 
     def _undistort(self, pixels: Array) -> Array:
@@ -85,12 +95,14 @@ class Pinhole(Calibration):
         return self._centre[:2] + rays[:, :2] * np.where(distance > 0, distance, np.nan)[:, None]
 
     def from_ground(self, points: Array, height: float | Array = 0.0) -> Array:
+        """(N, 2) pixels of the places `height` metres above (N, 2) points on the ground."""
         world = np.c_[points, np.broadcast_to(height * self._up, len(points))]
         return self._distort(_perspective(world @ self._rotation.T + self._translation)) if len(points) else points
 
     def statures(self, boxes: Array) -> Array:
         """How tall, in metres, someone standing in each box would be."""
-        rays, away = self._rays(crowns(boxes)), self.to_ground(feet(boxes)) - self._centre[:2]
+        rays = self._rays(crowns(boxes))
+        away = self.to_ground(feet(boxes)) - self._centre[:2]
         distance = (away * rays[:, :2]).sum(1) / (rays[:, :2] ** 2).sum(1)
         return (self._centre[2] + distance * rays[:, 2]) * self._up
 
@@ -102,7 +114,10 @@ class Tsai(Pinhole):
         self, focal: float, kappa: float, centre: Array, pitch: Array, rotation: Array, translation: Array
     ) -> None:
         super().__init__(np.diag([focal, focal, 1]), np.zeros(4), rotation, translation)
-        self._focal, self._kappa, self._principal, self._pitch = focal, kappa, centre, pitch
+        self._focal = focal
+        self._kappa = kappa
+        self._principal = centre
+        self._pitch = pitch
 
     def _undistort(self, pixels: Array) -> Array:
         sensor = (pixels - self._principal) * self._pitch

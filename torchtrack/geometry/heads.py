@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from .boxes import BODY_ASPECT, HEADS_PER_BODY, crowns, feet, hanging_from, heights
+from .boxes import BODY_ASPECT, HEADS_PER_BODY, X, Y, crowns, feet, hanging_from, heights
 from .calibration import Calibration, Pinhole
 
 STATURE = 1.75  # metres
@@ -11,19 +11,22 @@ _HEAD_ASPECT = 0.9
 
 
 def head_to_body(heads: Array, calibration: Calibration | None = None) -> Array:
-    tops, height = crowns(heads), heights(heads) * HEADS_PER_BODY
+    """(N, 4) boxes of the standing people who have these (N, 4) heads."""
+    tops = crowns(heads)
+    height = heights(heads) * HEADS_PER_BODY
     if isinstance(calibration, Pinhole):
         soles = calibration.from_ground(calibration.to_ground(tops, STATURE))
         # Near the horizon, where a pixel is worth many metres, the head's own size is the better guide.
-        usable = abs(np.log(np.fmax(soles[:, 1] - tops[:, 1], 1e-9) / height)) < 0.7
-        height = np.where(usable, soles[:, 1] - tops[:, 1], height)
-        tops[usable, 0] = (tops[usable, 0] + soles[usable, 0]) / 2
+        usable = abs(np.log(np.fmax(soles[:, Y] - tops[:, Y], 1e-9) / height)) < 0.7
+        height = np.where(usable, soles[:, Y] - tops[:, Y], height)
+        tops[usable, X] = (tops[usable, X] + soles[usable, X]) / 2
     return hanging_from(tops, height, BODY_ASPECT)
 
 
 def body_to_head(bodies: Array, calibration: Calibration | None = None) -> Array:
+    """(N, 4) boxes of the heads of the standing people in these (N, 4) boxes."""
     tops = crowns(bodies)
     if isinstance(calibration, Pinhole):  # people lean towards the vertical vanishing point
-        lean = calibration.from_ground(calibration.to_ground(feet(bodies)), STATURE)[:, 0] - tops[:, 0]
-        tops[:, 0] += np.nan_to_num(lean) / 2
+        lean = calibration.from_ground(calibration.to_ground(feet(bodies)), STATURE)[:, X] - tops[:, X]
+        tops[:, X] += np.nan_to_num(lean) / 2
     return hanging_from(tops, heights(bodies) / HEADS_PER_BODY, _HEAD_ASPECT)

@@ -11,12 +11,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy import ndarray as Array
 
-from .. import limits
-from ..errors import InputError
+from ..core import limits
+from ..core.errors import InputError
+from ..core.text import parse_xml, read_text
 from ..geometry.boxes import HEADS_PER_BODY
-from .staging import is_partial
-from .tables import PREAMBLE, read_numbers, separator_of, split
-from .text import parse_xml, read_text
+from .delimited import PREAMBLE, read_numbers, separator_of, split
+from .partial_files import is_partial
 
 log = logging.getLogger("torchtrack")
 _NAMED = ("frame", "id", "left", "top", "right", "bottom", "score")
@@ -36,9 +36,11 @@ class Annotations:
 
     @property
     def length(self) -> int:
+        """The number of frames, up to the last that has a row."""
         return int(self.frames[-1]) + 1 if len(self.frames) else 0
 
     def rows_of(self, frame: int) -> slice:
+        """The rows of one frame."""
         return slice(*np.searchsorted(self.frames, [frame, frame + 1]))
 
 
@@ -60,7 +62,8 @@ def read_annotations(file: str | os.PathLike[str], heads: bool = False) -> Annot
     if not len(rows):
         return _checked(np.zeros((0, 7)), None, path)
     if rows.shape[1] == 12 and (path.suffix.lower() == ".top" or "headvalid" in header):
-        valid, corners = rows[:, 2 if heads else 3] != 0, slice(4, 8) if heads else slice(8, 12)
+        valid = rows[:, 2 if heads else 3] != 0
+        corners = slice(4, 8) if heads else slice(8, 12)
         return _checked(np.c_[rows[:, [1, 0]], rows[:, corners], valid][valid], lines[valid], path, from_zero=True)
     return _mot(rows, header, lines, path)
 
@@ -68,7 +71,9 @@ def read_annotations(file: str | os.PathLike[str], heads: bool = False) -> Annot
 def _by_name(lines: list[str], skipped: int, path: Path) -> tuple[Array, Array]:
     """Our CSV, or any table whose header, the first of `lines`, names a box's edges. Returns rows and line numbers."""
     delimiter = separator_of(lines[0]) or " "
-    reader, rows, numbers = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], []
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    numbers = []
     names = [name.strip().lower() for name in next(reader)]
     try:
         for cells in reader:
@@ -141,7 +146,8 @@ def _checked(table: Array, lines: Array | None, path: Path, from_zero: bool = Fa
 
 def _xml(root: Element, path: Path, heads: bool) -> Array:
     """PETS CVML, and CAVIAR, which adds heads and groups to it."""
-    frames, rows = list(root.iter("frame")), []
+    frames = list(root.iter("frame"))
+    rows = []
     if not frames:
         raise InputError(f"{path} has no <frame> elements; expected PETS CVML or CAVIAR XML")
     for frame in frames:
@@ -158,7 +164,8 @@ def _xml(root: Element, path: Path, heads: bool) -> Array:
                     w = h = max(2 * float(box.attrib["size"]), least)
                 else:
                     w, h = float(box.attrib["w"]), float(box.attrib["h"])
-                number, score = float(frame.attrib["number"]), float(person.get("confidence", 1))
+                number = float(frame.attrib["number"])
+                score = float(person.get("confidence", 1))
                 rows.append([number, float(person.get("id", -1)), x - w / 2, y - h / 2, x + w / 2, y + h / 2, score])
             except (KeyError, ValueError) as error:
                 raise InputError(f"{path}, frame {frame.get('number')}: a missing or bad attribute: {error}") from error

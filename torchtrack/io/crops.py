@@ -7,9 +7,10 @@ import cv2
 import numpy as np
 from numpy import ndarray as Array
 
+from ..core.results import Result
+from ..geometry.boxes import BOTTOM, TOP
 from ..geometry.calibration import Calibration
 from ..geometry.heads import body_to_head, head_to_body
-from ..results import Result
 from .drawing import hide_heads
 from .encoder import Encoder
 from .sink import Sink
@@ -20,7 +21,7 @@ _CLIPS = {"head": ((96, 96), 2.2), "body": ((128, 256), 1.25)}  # width and heig
 def crop(image: Array, box: Array, part: str) -> Array:
     """Resample around the box's centre at sub-pixel precision, scaled by its height alone."""
     size, margin = _CLIPS[part]
-    step = (box[3] - box[1]) * margin / size[1]
+    step = (box[BOTTOM] - box[TOP]) * margin / size[1]
     detail = int(np.clip(np.ceil(step), 1, 4))  # sampled this much finer and averaged, against aliasing
     origin = (box[:2] + box[2:]) / 2 - np.multiply(size, step / 2) + step / detail / 2 - 0.5
     matrix = np.column_stack([np.eye(2) * step / detail, origin])
@@ -50,8 +51,13 @@ class Crops(Sink):
         memory: float,
         blur: bool,
     ) -> None:
-        self._folder, self._fps, self._part, self._memory, self._blur = folder, fps, part, memory, blur
-        self._heads, self._calibration = heads, calibration
+        self._folder = folder
+        self._fps = fps
+        self._part = part
+        self._memory = memory
+        self._blur = blur
+        self._heads = heads
+        self._calibration = calibration
         self._clips: dict[int, tuple[Encoder, float, float]] = {}  # with its first and latest time
         self._closed: set[int] = set()
 

@@ -10,13 +10,13 @@ import numpy as np
 from numpy import ndarray as Array
 
 from ..config import Config
+from ..core.results import Result
 from ..geometry.boxes import HEADS_PER_BODY, feet
-from ..results import Result
 from .encoder import Encoder
 from .sink import Sink
 
 _TRAIL = 2.0  # seconds
-_SHIFT = 3  # bits of sub-pixel precision, so that a steady box looks steady
+_SHIFT = 3  # bits of sub-pixel precision, so that a steady box features steady
 
 
 def colour(identity: int) -> tuple[int, ...]:
@@ -25,6 +25,7 @@ def colour(identity: int) -> tuple[int, ...]:
 
 
 def polyline(image: Array, points: Array, tint: tuple[int, ...], thickness: int, closed: bool = False) -> None:
+    """Draw an anti-aliased line through (N, 2) points, on a BGR image in place."""
     cv2.polylines(
         image,
         [np.rint(np.clip(points, -1e6, 1e6) * 2**_SHIFT).astype(np.int32)],
@@ -40,7 +41,8 @@ def hide_heads(image: Array, boxes: Array, heads: bool) -> None:
     """Replace each head, with a wide margin, by a few flat blocks."""
     for left, top, right, bottom in boxes.tolist():
         size = (bottom - top) / (1 if heads else HEADS_PER_BODY)
-        reach, centre = max(size, (right - left) / 2), (left + right) / 2
+        reach = max(size, (right - left) / 2)
+        centre = (left + right) / 2
         x0, y0, x1, y1 = (
             max(round(value), 0) for value in (centre - reach, top - 0.5 * size, centre + reach, top + 1.5 * size)
         )
@@ -59,7 +61,10 @@ class Annotated(Sink):
     ) -> None:
         """`show`, if given, opens a window, and is called when q or Escape is pressed in it."""
         self._encoder = Encoder(path, fps) if path else None
-        self._config, self._heads, self._blur, self._quit = config, heads, blur, show
+        self._config = config
+        self._heads = heads
+        self._blur = blur
+        self._quit = show
         self._trails: dict[int, deque[tuple[float, float, float]]] = {}
 
     def write(self, result: Result, image: Array | None) -> None:
@@ -74,7 +79,9 @@ class Annotated(Sink):
                 self._quit()
 
     def draw(self, result: Result, image: Array) -> Array:
-        boxes, thickness = result.boxes.numpy(), max(round(len(image) / 400), 1)
+        """Draw a result on an (H, W, 3) BGR image in place, and return it."""
+        boxes = result.boxes.numpy()
+        thickness = max(round(len(image) / 400), 1)
         if self._blur:
             hide_heads(image, boxes, self._heads)
         for points in (shape.points for shapes in (self._config.lines, self._config.zones) for shape in shapes):
@@ -94,7 +101,8 @@ class Annotated(Sink):
             )
             scale = 0.25 + 0.17 * thickness
             (width, height), _ = cv2.getTextSize(str(identity), cv2.FONT_HERSHEY_SIMPLEX, scale, 1)
-            x, y = max(round(left), 0), max(round(top), height + 4)
+            x = max(round(left), 0)
+            y = max(round(top), height + 4)
             cv2.rectangle(image, (x, y - height - 4), (x + width + 4, y), tint, cv2.FILLED)
             cv2.putText(
                 image, str(identity), (x + 2, y - 2), cv2.FONT_HERSHEY_SIMPLEX, scale, (0, 0, 0), 1, cv2.LINE_AA

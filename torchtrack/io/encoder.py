@@ -8,8 +8,8 @@ import av
 import cv2
 from numpy import ndarray as Array
 
-from ..errors import InputError
-from .staging import partial, writing
+from ..core.errors import InputError
+from .partial_files import partial, writing
 
 CONTAINERS = (".mp4", ".mov", ".mkv")
 _TICKS = 90_000  # per second
@@ -19,7 +19,9 @@ class Encoder:
     """Frames keep their own times. The size is the first frame's, padded to even."""
 
     def __init__(self, path: Path, fps: float, quality: int = 23, threads: int = 0) -> None:
-        self._path, self._started, self._tick = path, False, -1
+        self._path = path
+        self._started = False
+        self._tick = -1
         # Fragments can be played even if the process is killed; a clean close makes an ordinary file of them.
         options = {} if path.suffix.lower() == ".mkv" else {"movflags": "hybrid_fragmented+frag_keyframe"}
         options["flush_packets"] = "1"  # or the last 256 kB would be lost with the process
@@ -28,14 +30,17 @@ class Encoder:
             self._container = av.open(f"file:{partial(path)}", "w", options=options)
         settings = {"crf": str(quality), "preset": "veryfast", "g": str(max(round(2 * fps), 1)), "bf": "0"}
         self._stream = self._container.add_stream("libx264", Fraction(fps).limit_denominator(1001), settings)
-        self._stream.pix_fmt, self._stream.thread_count = "yuv420p", threads
+        self._stream.pix_fmt = "yuv420p"
+        self._stream.thread_count = threads
         self._stream.time_base = self._stream.codec_context.time_base = Fraction(1, _TICKS)
         self._duration = round(_TICKS / fps)
 
     def write(self, image: Array, time: float) -> None:
+        """Add an (H, W, 3) BGR frame, to be shown `time` seconds in."""
         image = cv2.copyMakeBorder(image, 0, image.shape[0] % 2, 0, image.shape[1] % 2, cv2.BORDER_REPLICATE)
         if not self._started:
-            self._started, (self._stream.height, self._stream.width) = True, image.shape[:2]
+            self._started = True
+            self._stream.height, self._stream.width = image.shape[:2]
         frame = av.VideoFrame.from_ndarray(image.astype("u1", copy=False), "bgr24").reformat(
             self._stream.width, self._stream.height, "yuv420p"
         )
@@ -52,6 +57,7 @@ class Encoder:
             raise InputError(f"cannot write {self._path}: {error.strerror}") from error
 
     def close(self, complete: bool) -> None:
+        """Finish the file, and give it its final name if it is `complete`."""
         with contextlib.nullcontext() if complete else contextlib.suppress(InputError), writing(self._path):
             with contextlib.closing(self._container):
                 if self._started:

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray as Array
 
-from ..errors import InputError
-from ..limits import FRAME_SIDE, check_frame
+from ..core.errors import InputError
+from ..core.limits import FRAME_SIDE, check_frame
 from .pictures import ArrayPicture, Frame
 from .source import Source
 
@@ -27,10 +27,12 @@ def is_image(name: str) -> bool:
 
 
 def natural(name: str) -> list[int | str]:
+    """A sort key that puts `2` before `10`."""
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", name.casefold()))]
 
 
 def images_in(folder: Path) -> list[Path]:
+    """A folder's images, in natural order."""
     found = [path for path in folder.iterdir() if is_image(path.name) and path.is_file()]
     return sorted(found, key=lambda path: (natural(path.stem), path.name))
 
@@ -60,8 +62,11 @@ def _read(path: Path) -> Array | None:
 
 
 class ImageFolder(Source):
+    """A folder's images as frames, decoded a few ahead on another thread."""
+
     def __init__(self, folder: Path, fps: float) -> None:
-        self._paths, self.fps = images_in(folder), fps
+        self._paths = images_in(folder)
+        self.fps = fps
         self.length = len(self._paths)
         if not any(_read(path) is not None for path in self._paths):
             raise InputError(f"{folder} has no readable images ({', '.join(sorted(SUFFIXES))})")

@@ -9,9 +9,10 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from ..errors import InputError
-from .files import open_path
-from .locations import is_stream, is_webcam, redact
+from ..core.errors import InputError
+from ..core.redaction import redact
+from .locations import is_stream, is_webcam
+from .open_source import open_path
 from .pictures import Frame
 from .source import DEFAULT_FPS
 from .streams import JUMP, Connection, open_stream, open_webcam, play
@@ -40,10 +41,12 @@ class Clock:
                 self._time += stamp - self._stamp
             else:
                 self._time += max(waited, 0.25 / fps)
-        self._stamp, self._arrival = stamp, arrival
+        self._stamp = stamp
+        self._arrival = arrival
         return self._time
 
     def restart(self) -> None:
+        """Trust no step between the last timestamp and the next, as after reconnecting."""
         self._stamp = None
 
 
@@ -60,8 +63,12 @@ class LiveSource:
         wake: Callable[[], None],
     ) -> None:
         """A `patient` source keeps trying even if it has never connected. `wake` is called with each frame."""
-        self._spec, self._name, self._given_fps, self._gpu = spec, name, fps, gpu
-        self._patient, self._wake = patient, wake
+        self._spec = spec
+        self._name = name
+        self._given_fps = fps
+        self._gpu = gpu
+        self._patient = patient
+        self._wake = wake
         self._file = None if is_stream(spec) else open_path(Path(str(spec)), fps, gpu)
         self.fps = self._file.fps if self._file else fps or DEFAULT_FPS
         self.size = self._file.size if self._file else None
@@ -69,18 +76,22 @@ class LiveSource:
         self.finite = self._file is not None
         self.dropped = self.reconnects = 0
         self.error: Exception | None = None
-        self._clock, self._count = Clock(), 0
+        self._clock = Clock()
+        self._count = 0
         self._barren = False  # the last connection gave no frame, perhaps because NVDEC could not take it
         self._queue: deque[tuple[float, Frame]] = deque()
-        self._lock, self._stop = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name=_READER, daemon=True)
 
     @property
     def waiting(self) -> int:
+        """The number of frames in the queue."""
         return len(self._queue)
 
     @property
     def ended(self) -> bool:
+        """Whether every frame that there will be has been taken."""
         return self._thread.ident is not None and not self._thread.is_alive() and not self._queue
 
     def poll(self) -> tuple[float, Frame] | None:
@@ -125,19 +136,24 @@ class LiveSource:
         return open_stream(str(self._spec), self._given_fps, None if self._barren else self._gpu)
 
     def _read(self, connection: Connection) -> None:
-        self.fps, self.finite = connection.fps, connection.finite
-        due, last, self._barren = 0.0, None, True
+        self.fps = connection.fps
+        self.finite = connection.finite
+        due = 0.0
+        last = None
+        self._barren = True
         with contextlib.closing(connection.frames) as frames:
             for count, (stamp, picture) in enumerate(frames):
                 if not count:
-                    due, self._barren = time.monotonic(), False
+                    due = time.monotonic()
+                    self._barren = False
                     self.reconnects += self._count > 0
                 elif connection.pace:
                     step = -1.0 if stamp is None or last is None else stamp - last
                     due += step if 0 <= step <= connection.pace else 1 / self.fps
                 if self._stop.wait(max(due - time.monotonic(), 0)):
                     return
-                now, last = time.monotonic(), stamp
+                now = time.monotonic()
+                last = stamp
                 self._push(now, Frame(self._count, self._clock(stamp, now, self.fps), picture))
                 self._count += 1
 

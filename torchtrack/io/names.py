@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from .locations import is_stream, is_url, is_webcam, redact
+from ..core.redaction import redact
+from .locations import is_stream, is_url, is_webcam
 
 
 def source_name(spec: object) -> str:
+    """A camera's default name: its file's stem, its folder, or its URL without secrets."""
     if is_webcam(spec):
         return f"webcam-{str(spec).removeprefix('/dev/video')}"
     if is_url(spec):

@@ -13,14 +13,16 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..errors import InputError
-from ..limits import check_frame
+from ..core.errors import InputError
+from ..core.limits import check_frame
+from ..geometry.boxes import Size
 
-Size = tuple[int, int]  # height, width
 _PLANAR = {"yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "yuvj444p", "nv12", "gray"}
 
 
 class Picture(ABC):
+    """One frame's upright pixels, which can be asked for at any size."""
+
     size: Size
 
     @abstractmethod
@@ -42,6 +44,8 @@ class Picture(ABC):
 
 @dataclass(frozen=True)
 class Frame:
+    """A frame's index from 0, its time in seconds, and its pixels if it has any."""
+
     index: int
     time: float
     picture: Picture | None
@@ -51,7 +55,8 @@ class ArrayPicture(Picture):
     """(H, W, 3) uint8 BGR, as OpenCV has it."""
 
     def __init__(self, image: Array) -> None:
-        self._image, self.size = image, (image.shape[0], image.shape[1])
+        self._image = image
+        self.size = (image.shape[0], image.shape[1])
 
     def _convert(self, size: Size, conversion: str) -> Array:
         import cv2
@@ -76,7 +81,8 @@ class TensorPicture(Picture):
     """(3, H, W) uint8 RGB on a GPU, where it stays."""
 
     def __init__(self, image: Tensor) -> None:
-        self._image, self.size = image, (image.shape[1], image.shape[2])
+        self._image = image
+        self.size = (image.shape[1], image.shape[2])
 
     def grey(self, size: Size) -> Tensor:
         red, green, blue = self.rgb(size).int()
@@ -95,7 +101,8 @@ class DecodedPicture(Picture):
     """A PyAV frame, turned upright."""
 
     def __init__(self, frame: Any) -> None:
-        self._frame, self._turns = frame, round(frame.rotation / 90) % 4
+        self._frame = frame
+        self._turns = round(frame.rotation / 90) % 4
         self.size = self._stored((frame.height, frame.width))
 
     def _stored(self, size: Size) -> Size:

@@ -8,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray as Array
 
-from ..results import Result
-from .pictures import Frame, Picture, Size
+from ..core.results import Result
+from ..geometry.boxes import Size, scale_between
+from .pictures import Frame, Picture
 
 _RAW_PIXELS = 100e6  # held as decoded; beyond this, as JPEG
 
 
 class Sink:
+    """Takes one camera's final results, in order."""
+
     needs_pixels = False
     one_size = False  # wants boxes and pixels at the first frame's size, even if the source's changes
 
@@ -29,24 +32,27 @@ class Sink:
 def _resized(result: Result, image: Array | None, size: Size, wanted: Size) -> tuple[Result, Array | None]:
     import cv2
 
-    scale = result.boxes.new_tensor([wanted[1] / size[1], wanted[0] / size[0]] * 2)
+    scale = result.boxes.new_tensor(scale_between(size, wanted))
     if image is not None:
         image = cv2.resize(image, wanted[::-1], interpolation=cv2.INTER_AREA)
     return replace(result, boxes=result.boxes * scale), image
 
 
-class Outlet:
+class Outbox:
     """Holds frames until their results are final, and hands both to the sinks."""
 
     def __init__(self, sinks: Sequence[Sink], backlog: float) -> None:
         """`backlog` is how many frames will be waiting at a time."""
-        self.sinks, self._backlog = sinks, backlog
+        self.sinks = sinks
+        self._backlog = backlog
         self._holding = any(sink.needs_pixels for sink in sinks)
         self._held: deque[tuple[Size | None, Picture | Array | None]] = deque()
         self._size: Size | None = None  # of the first frame
 
     def hold(self, frame: Frame) -> None:
-        picture, size = frame.picture, frame.picture.size if frame.picture else None
+        """Keep what the sinks will need of a frame."""
+        picture = frame.picture
+        size = frame.picture.size if frame.picture else None
         self._size = self._size or size
         held: Picture | Array | None = picture if self._holding else None
         if picture and self._holding and self._backlog * math.prod(picture.size) > _RAW_PIXELS:
@@ -56,6 +62,7 @@ class Outlet:
         self._held.append((size, held))
 
     def write(self, result: Result) -> None:
+        """Hand on the result of the oldest frame held."""
         size, held = self._held.popleft()
         if isinstance(held, np.ndarray):
             import cv2

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 
-from .pictures import Frame, Size
+from ..geometry.boxes import Size
+from .pictures import Frame
 
 DEFAULT_FPS = 25.0
 
@@ -19,7 +20,8 @@ class Source(ABC):
     folder: Path | None = None  # of a MOTChallenge sequence
 
     @abstractmethod
-    def frames(self) -> Iterator[Frame]: ...
+    def frames(self) -> Iterator[Frame]:
+        """Every frame in order. Call it once."""
 
     def close(self) -> None:  # noqa: B027
         """Release files and threads."""
@@ -31,7 +33,9 @@ class Blank(Source):
     pixels = False
 
     def __init__(self, fps: float, length: int | None, size: Size | None) -> None:
-        self.fps, self.length, self.size = fps, length, size
+        self.fps = fps
+        self.length = length
+        self.size = size
 
     def frames(self) -> Iterator[Frame]:
         return (Frame(index, index / self.fps, None) for index in range(self.length or 0))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..limits import check_frame
+from ..core.errors import InputError
+from ..core.limits import check_frame
 from .pictures import ArrayPicture, DecodedPicture, Picture
 from .source import DEFAULT_FPS, Source
 
@@ -25,6 +25,8 @@ Stamped = Generator[tuple[float | None, Picture | None], None, None]
 
 @dataclass(frozen=True)
 class Connection:
+    """An open live source."""
+
     frames: Stamped  # each with its timestamp, if it has one
     fps: float
     finite: bool = False  # a recording, which has an end and cannot be rejoined where it was cut
@@ -32,6 +34,8 @@ class Connection:
 
 
 def play(source: Source) -> Connection:
+    """A file as a live source, at its own speed."""
+
     def frames() -> Stamped:
         with contextlib.closing(source):
             yield from ((frame.time, frame.picture) for frame in source.frames())
@@ -40,10 +44,12 @@ def play(source: Source) -> Connection:
 
 
 def open_stream(url: str, fps: float | None, gpu: int | None) -> Connection:
+    """Connect to a URL. `fps` overrides its rate, and `gpu` is the number of one to decode on."""
     from .video import deinterlaced, frame_rate, open_video
 
     container, stream = open_video(url, gpu, timeout=STALL, options={"rtsp_transport": "tcp", "analyzeduration": "1M"})
-    rate, finite = fps or frame_rate(container, stream) or DEFAULT_FPS, bool(container.duration)
+    rate = fps or frame_rate(container, stream) or DEFAULT_FPS
+    finite = bool(container.duration)
     ahead = finite or container.format.name in _SEGMENTED
     timed = not fps and container.format.name not in _UNTIMED
 
@@ -71,6 +77,7 @@ def _decode(container: Any, stream: Any) -> Iterator[Any]:
 
 
 def open_webcam(spec: object, fps: float | None) -> Connection:
+    """Open a webcam through OpenCV. `fps` overrides the rate that it reports."""
     import cv2
 
     number = int(str(spec).removeprefix("/dev/video"))

@@ -9,8 +9,8 @@ from typing import Any
 import av
 import torch
 
-from ..errors import InputError
-from ..limits import FPS, check_frame
+from ..core.errors import InputError
+from ..core.limits import FPS, check_frame
 from .pictures import DecodedPicture, Frame
 from .source import DEFAULT_FPS, Source
 
@@ -42,6 +42,7 @@ def open_video(location: str, gpu: int | None, **options: Any) -> tuple[Any, Any
 
 
 def frame_rate(container: Any, stream: Any) -> float | None:
+    """A PyAV stream's frames per second, if it declares a believable rate."""
     rates = [stream.guessed_rate, stream.average_rate]
     if container.format.name not in _UNTIMED:
         # The guess is exact for a constant rate, and far off for some variable ones.
@@ -56,7 +57,8 @@ def deinterlaced(frames: Iterator[Any]) -> Iterator[Any]:
         wanted = (frame.width, frame.height, frame.format.name) if frame.interlaced_frame else None
         if wanted != layout:
             yield from _drain(graph, None)
-            graph, layout = av.filter.Graph() if wanted else None, wanted
+            graph = av.filter.Graph() if wanted else None
+            layout = wanted
             if graph:
                 source = graph.add_buffer(
                     width=frame.width, height=frame.height, format=frame.format, time_base=frame.time_base
@@ -75,8 +77,11 @@ def _drain(graph: Any, frame: Any) -> Iterator[Any]:
 
 
 class VideoFile(Source):
+    """A video's frames with their own timestamps. `fps` overrides those, and `gpu` is one to decode on."""
+
     def __init__(self, path: Path, fps: float | None, gpu: int | None = None) -> None:
-        self._path, self._damaged = path, False
+        self._path = path
+        self._damaged = False
         if path.stat().st_size == 0 and path.is_file():
             raise InputError(f"{path} is empty")
         try:
@@ -88,7 +93,8 @@ class VideoFile(Source):
         self.fps = fps or frame_rate(self._container, stream) or DEFAULT_FPS
         self.length = stream.frames or None
         # One thread more than there are cores keeps a frame in flight while the host loop works.
-        stream.thread_type, stream.thread_count = "AUTO", min(torch.get_num_threads() + 1, 6)
+        stream.thread_type = "AUTO"
+        stream.thread_count = min(torch.get_num_threads() + 1, 6)
         self._decoded = deinterlaced(self._decode())
         self._first = next(self._decoded, None)
         if self._first is None:
@@ -117,9 +123,13 @@ class VideoFile(Source):
         return frames
 
     def frames(self) -> Iterator[Frame]:
-        frame, self._first = self._first, None
+        frame = self._first
+        self._first = None
         assert frame is not None
-        index, time, origin, stamp = 0, 0.0, frame.time or 0.0, 0.0
+        index = 0
+        time = 0.0
+        origin = frame.time or 0.0
+        stamp = 0.0
         while True:
             picture = DecodedPicture(frame)
             check_frame(*picture.size, f"frame {index + 1} of {self._path}")
@@ -127,7 +137,9 @@ class VideoFile(Source):
             stamp = frame.time or stamp
             if (frame := next(self._decoded, None)) is None:
                 break
-            last, index, time = time, index + 1, time + 1 / self.fps
+            last = time
+            index = index + 1
+            time = time + 1 / self.fps
             if self._timed and frame.time is not None:
                 if 1e-4 < frame.time - origin - last < _LONGEST_PAUSE:
                     time = frame.time - origin

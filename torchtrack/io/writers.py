@@ -6,17 +6,18 @@ from pathlib import Path
 
 from numpy import ndarray as Array
 
-from ..errors import InputError
-from ..results import COLUMNS, Result, rows
+from ..core.errors import InputError
+from ..core.results import COLUMNS, Result, rows
 from .annotations import FORMAT_VERSION
 from .names import cell
+from .partial_files import LineFile, csv_text
 from .sink import Sink
-from .staging import LineFile, csv_text
 
 _DIGITS = (2, 2, 2, 2, 3, 3, 3, 3)  # of a box, a score, a ground position and a speed
 
 
 def mot_lines(result: Result) -> str:
+    """A result as MOTChallenge rows."""
     lines = []
     for _, frame, _, identity, left, top, right, bottom, score, x, y, _ in rows(result):
         world = "-1,-1,-1" if math.isnan(x) else f"{x:.3f},{y:.3f},0"
@@ -56,11 +57,14 @@ FORMATS = {".txt": mot_lines, ".csv": _csv_lines, ".jsonl": _json_line}
 
 
 def check_format(path: Path) -> None:
+    """Refuse a result file whose extension names no format."""
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(FORMATS)}")
 
 
 class ResultFile(Sink):
+    """Writes results in the format that the file's extension names."""
+
     def __init__(self, path: Path) -> None:
         self._format = FORMATS[path.suffix.lower()]
         self._file = LineFile(path, csv_text([[*COLUMNS, "version"]]) if self._format is _csv_lines else "")

@@ -18,10 +18,11 @@ from unittest import mock
 
 import torch
 
+from ..core.errors import InputError, optional
+from ..core.redaction import redact
 from ..engine.feed import is_live
-from ..engine.meter import CameraStats
-from ..errors import InputError, optional
-from ..io.locations import is_url, redact
+from ..engine.stats import CameraStats
+from ..io.locations import is_url
 from . import local, placement
 from .job import Job, Outcome
 
@@ -53,7 +54,9 @@ class Board:
 
     def poll(self, stopping: bool) -> dict[int, dict[str, Outcome]]:
         """The reports since the last poll."""
-        news, self._news, self._stopping = self._news, {}, stopping
+        news = self._news
+        self._news = {}
+        self._stopping = stopping
         return news
 
 
@@ -63,7 +66,8 @@ def track_group(number: int, jobs: list[Job], batch: int, threads: int, board: A
 
     torch.set_num_threads(threads)
     outcomes, stopping = ray.get(board.resume.remote(number))
-    stop, reply = threading.Event(), None
+    stop = threading.Event()
+    reply = None
 
     def watch(_: dict[str, CameraStats]) -> None:
         nonlocal reply
@@ -123,6 +127,7 @@ def _connect(address: str) -> Any:
 def run(
     address: str, jobs: Sequence[Job], batch: int, stop: threading.Event, watch: local.Watcher
 ) -> dict[str, Outcome]:
+    """Run jobs on the cluster at `address` until they end or `stop` is set, `batch` files to an engine."""
     ray = _connect(address)
     try:
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
@@ -151,7 +156,8 @@ def _supervise(
     ray: Any, board: Any, tasks: list[Any], groups: list[list[Job]], stop: threading.Event, watch: local.Watcher
 ) -> dict[str, Outcome]:
     """Wait for each group's task. After `stop`, those that have no worker are not waited for."""
-    pending, outcomes = {task: n for n, task in enumerate(tasks)}, dict[str, Outcome]()
+    pending = {task: n for n, task in enumerate(tasks)}
+    outcomes = dict[str, Outcome]()
     heard = dict.fromkeys(pending.values(), time.monotonic())  # the groups that are not yet taken to be without one
     running: dict[int, dict[str, CameraStats]] = {}
 
@@ -161,7 +167,8 @@ def _supervise(
         for job in groups[number]:
             outcome = outcomes.setdefault(job.name, Outcome(CameraStats()))
             if outcome.stats.state == "running":
-                outcome.stats.state, outcome.stats.error = state, error
+                outcome.stats.state = state
+                outcome.stats.error = error
 
     while pending and (heard or not stop.is_set()):
         finished = ray.wait(list(pending), timeout=0.25)[0]

@@ -11,15 +11,15 @@ from typing import Any
 from ..analytics.report import FILES as REPORT_FILES
 from ..analytics.report import Report
 from ..config import Config
-from ..engine.camera import Camera
+from ..core.errors import InputError
 from ..engine.feed import is_live
-from ..engine.meter import CameraStats
-from ..errors import InputError
+from ..engine.pipeline import Pipeline
+from ..engine.stats import CameraStats
 from ..io.locations import is_stream
 from ..io.names import file_name
+from ..io.partial_files import partial, set_aside
 from ..io.pictures import Frame
 from ..io.sink import Sink
-from ..io.staging import partial, set_aside
 from ..io.writers import ResultFile, check_format
 
 log = logging.getLogger("torchtrack")
@@ -27,6 +27,8 @@ log = logging.getLogger("torchtrack")
 
 @dataclass(frozen=True)
 class Outputs:
+    """Where a run writes, and how."""
+
     results: Path | None = None
     video: Path | None = None
     crops: Path | None = None
@@ -64,21 +66,27 @@ class Outputs:
 
 @dataclass
 class Outcome:
+    """How a job went."""
+
     stats: CameraStats
     answers: dict[str, Any] = field(default_factory=dict)  # the lines' and zones' totals
 
 
 @dataclass(frozen=True)
 class Job:
+    """A source, its settings and its outputs."""
+
     name: str
     source: Any
     config: Config
     outputs: Outputs
 
-    def sinks(self, camera: Camera, frame: Frame, stop: Callable[[], None]) -> list[Sink]:
+    def sinks(self, pipeline: Pipeline, frame: Frame, stop: Callable[[], None]) -> list[Sink]:
         """Open the outputs. The result file comes first: it is the one that marks the job as done."""
-        out, config, fps = self.outputs, self.config, camera.window.fps
-        if frame.picture is None and not camera.window.size and out.report:
+        out = self.outputs
+        config = self.config
+        fps = pipeline.window.fps
+        if frame.picture is None and not pipeline.window.size and out.report:
             raise InputError("a report needs the frame's size; give a source")
         if is_stream(self.source) and (kept := set_aside(out.files())):  # a stream cannot be tracked again
             log.info("%s: keeping an earlier run's files, as %s%s", self.name, kept[0], " and so on" * (len(kept) > 1))
@@ -86,16 +94,18 @@ class Job:
         if out.video or out.show:
             from ..io.drawing import Annotated
 
-            sinks.append(Annotated(out.video, fps, config, camera.heads, out.blur, stop if out.show else None))
+            sinks.append(Annotated(out.video, fps, config, pipeline.heads, out.blur, stop if out.show else None))
         if out.crops:
             from ..io.crops import Crops
 
-            part = out.crop_part or ("head" if camera.heads else "body")
+            part = out.crop_part or ("head" if pipeline.heads else "body")
             sinks.append(
-                Crops(out.crops, fps, part, camera.heads, camera.calibration, camera.method.memory + 10, out.blur)
+                Crops(
+                    out.crops, fps, part, pipeline.heads, pipeline.calibration, pipeline.tracker.memory + 10, out.blur
+                )
             )
         if out.report or config.lines or config.zones:
-            size = frame.picture.size if frame.picture else camera.window.size or (0, 0)
+            size = frame.picture.size if frame.picture else pipeline.window.size or (0, 0)
             sinks.append(
                 Report(out.report, config, size, frame.picture.bgr() if frame.picture and not out.blur else None)
             )
@@ -109,9 +119,11 @@ class Job:
 
     @property
     def needs_pixels(self) -> bool:
+        """Whether any output shows frames."""
         return bool(self.outputs.video or self.outputs.crops or self.outputs.show)
 
     def inputs(self) -> list[Path]:
+        """Every path that it may read, and that so must not be written."""
         config = self.config
         names = [self.source, config.detections, config.calibration, config.embedder]
         if isinstance(config.detector, str):
@@ -136,7 +148,8 @@ def _identity(path: Path) -> object:
 
 def check_paths(files: Sequence[Path], inputs: Sequence[Path], folders: Sequence[Path] = ()) -> None:
     """Refuse outputs that would destroy an input or each other, or that cannot be written."""
-    read, written = {_identity(path) for path in inputs if os.path.exists(path)}, set[object]()
+    read = {_identity(path) for path in inputs if os.path.exists(path)}
+    written = set[object]()
     for path, is_file in [*((path, True) for path in files), *((path, False) for path in folders)]:
         if is_file and os.path.isdir(path):
             raise InputError(f"{path} is a folder; name a file in it")
@@ -153,6 +166,7 @@ def check_paths(files: Sequence[Path], inputs: Sequence[Path], folders: Sequence
 
 
 def check(jobs: Sequence[Job], other_inputs: Sequence[Path]) -> None:
+    """Refuse any output that cannot be made, before anything is written."""
     from ..io.encoder import CONTAINERS
 
     for out in (job.outputs for job in jobs):

@@ -8,11 +8,11 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from ..analytics.report import Report
+from ..core.errors import InputError
+from ..core.redaction import redact
 from ..engine.feed import Feed, is_live
-from ..engine.meter import CameraStats
 from ..engine.runner import Runner
-from ..errors import InputError
-from ..io.locations import redact
+from ..engine.stats import CameraStats
 from .job import Job, Outcome
 
 log = logging.getLogger("torchtrack")
@@ -29,7 +29,9 @@ def run(
     """
     live = [job for job in jobs if is_live(job.source, job.config)]
     waiting = deque([*live, *(job for job in jobs if not is_live(job.source, job.config))])
-    runner, outcomes, watched = Runner(jobs[0].config.device), {} if outcomes is None else outcomes, 0.0
+    runner = Runner(jobs[0].config.device)
+    outcomes = {} if outcomes is None else outcomes
+    watched = 0.0
     running: dict[str, Feed] = {}
 
     def report(name: str) -> None:
@@ -40,7 +42,7 @@ def run(
     def collect() -> None:
         for name in running.keys() - runner.feeds.keys():
             feed = running.pop(name)
-            outcomes[name].answers = next((s.summary() for s in feed.outlet.sinks if isinstance(s, Report)), {})
+            outcomes[name].answers = next((s.summary() for s in feed.outbox.sinks if isinstance(s, Report)), {})
             report(name)
 
     try:
@@ -55,7 +57,8 @@ def run(
                     outcomes[job.name] = Outcome(CameraStats("failed", error=redact(error)))
                     report(job.name)
                     continue
-                running[job.name], outcomes[job.name] = feed, Outcome(feed.stats)
+                running[job.name] = feed
+                outcomes[job.name] = Outcome(feed.stats)
                 if job.needs_pixels and not feed.has_pixels:
                     runner.end(feed, "failed", InputError(f"{job.name} has no pixels to make a video or crops from"))
             runner.step()

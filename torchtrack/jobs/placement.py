@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ..core.errors import InputError
 from ..engine.feed import is_live
-from ..errors import InputError
 from .job import Job
 
 _CORES = 4  # of an engine without a GPU: its host loop cannot keep more of them busy
 
 
 class Engines(NamedTuple):
+    """How many host loops a cluster runs, and what each gets."""
+
     number: int
     threads: int  # of each
     gpus: int  # of each: 0 or 1

@@ -3,14 +3,14 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.flow.layout import SEARCH, halved
+from torchtrack_kernels.flow.layout import CELL_X, CELL_Y, LEVEL, PLACE, SEARCH, SLOT, SPACING, halved
 
-from ..engine.batching import Read, Step
-from ..engine.window import Scan, Window
-from ..geometry.boxes import heights, overlaps
-from ..settings import FlowSettings
+from ..config import FlowSettings
+from ..core.batching import ReadBack, Step
+from ..core.window import Scan, Window
+from ..geometry.boxes import heights, overlaps, widths
 from . import bundles as bundle_ops
-from .camera import SceneProbe
+from .egomotion import EgomotionGrid
 from .follow import Follow
 from .pyramids import LEVELS, Arena, Ring
 
@@ -18,58 +18,67 @@ _MAX_SPAN = 240  # frames each way, whatever the frame rate
 
 
 class Flow:
-    def __init__(self, window: Window, arena: Arena, settings: FlowSettings, glimpse: bool) -> None:
-        self._window, self._settings = window, settings
+    """Follows corners on one camera's people through its ring of pyramids, and measures the camera's motion."""
+
+    def __init__(self, window: Window, arena: Arena, settings: FlowSettings, thumbnails: bool) -> None:
+        self._window = window
+        self._settings = settings
         self._span = min(max(round(settings.seconds * window.fps), 1), _MAX_SPAN)
         self.ring = Ring(arena, self._span + 1, window.frames.end)
         self._scale = 2**arena.skip
-        self._probe = SceneProbe(arena.size) if settings.camera_motion else None
+        self._egomotion = EgomotionGrid(arena.size) if settings.camera_motion else None
         self._points = settings.columns * settings.rows
         self.bundles = bundle_ops.Bundles(self._points, self._span)
-        self._glimpse = glimpse
+        self._thumbnails = thumbnails
         self._relieved: list[int] = []
-        self.thumbnail: Array | None = None  # the newest frame's coarsest level, if `glimpse`
+        self.thumbnail: Array | None = None  # the newest frame's coarsest level, if `thumbnails`
         self.lost = 0  # bundles that failed before anything took over from them
 
     def step(self, scans: list[Scan], advanced: bool) -> Step:
         """Bring all bundles up to the newest frame, and start new ones for `scans`, which may be late."""
-        ring, settings, known, slots = self.ring, self._settings, len(self.bundles), self.ring.slots()
-        back, cells = np.zeros(0, np.int64), np.zeros((0, 5), np.int32)
+        ring = self.ring
+        settings = self._settings
+        known = len(self.bundles)
+        slots = self.ring.slots()
+        back = np.zeros(0, np.int64)
+        cells = np.zeros((0, 5), np.int32)
         for scan in scans:
             steps, boxes, level = self._seed(scan)
             if len(steps):
                 new = self._cells(boxes / self._scale, level, slots[scan.frame - ring.oldest])
                 back, cells = np.concatenate([back, steps]), np.concatenate([cells, new])
-        arrays, seeded = self.bundles.arrays, len(cells)
-        probe = self._probe if advanced and ring.newest > ring.oldest else None
-        legs, points, corner, plan = bundle_ops.itinerary(
+        arrays = self.bundles.arrays
+        seeded = len(cells)
+        egomotion = self._egomotion if advanced and ring.newest > ring.oldest else None
+        legs, points, corner, plan = bundle_ops.plan_routes(
             *arrays,
             back,
             (ring.oldest, ring.newest),
             (settings.levels, LEVELS),
             self._scale,
-            probe.count if probe else 0,
+            egomotion.count if egomotion else 0,
         )
         while self._relieved:  # only now, so that they still reach the detections that take over from them
             self.bundles.rows["lives"][self._relieved.pop()] -= 1
-        if probe:
-            cells = probe.add(slots, cells, points, corner, plan)
-        if not len(points) and not self._glimpse:
+        if egomotion:
+            cells = egomotion.add(slots, cells, points, corner, plan)
+        if not len(points) and not self._thumbnails:
             return
-        route, glimpse = np.concatenate([slots, slots[::-1]]), slots[-1] if self._glimpse else None
+        route = np.concatenate([slots, slots[::-1]])
+        thumbnail = slots[-1] if self._thumbnails else None
         answer = yield Follow(
-            ring.arena, settings.window, settings.tolerance, cells, points, corner, plan, route, glimpse
+            ring.arena, settings.window, settings.tolerance, cells, points, corner, plan, route, thumbnail
         )
-        yield Read()
+        yield ReadBack()
         corners, tracked, seen = answer()
 
         frames = self._window.frames
-        if self._glimpse:
+        if self._thumbnails:
             self.thumbnail = seen.reshape(halved(ring.arena.size[0], LEVELS - 1), -1)
-        if probe:
+        if egomotion:
             people = bundle_ops.predicted_boxes(*arrays, ring.newest)[1] / self._scale
-            frames.rows["offset"][-1] += probe.shift(corners, tracked, people) * self._scale
-        tracked[:, :2] *= self._scale
+            frames.rows["offset"][-1] += egomotion.shift(corners, tracked, people) * self._scale
+        tracked[:, PLACE] *= self._scale
         if seeded:
             self.bundles.paths.rows[known:, self._span] = corners[:seeded].reshape(-1, self._points, 2) * self._scale
         limits = (settings.residual, settings.stray, settings.quorum)
@@ -80,7 +89,9 @@ class Flow:
 
         Returns how many frames to follow each new bundle back, its box, and its finest level.
         """
-        settings, rows, ring = self._settings, self.bundles.rows, self.ring
+        settings = self._settings
+        rows = self.bundles.rows
+        ring = self.ring
         scan.bundles = np.full(len(scan), -1)
         if scan.frame < ring.oldest or not len(scan):
             return np.zeros(0), np.zeros(0), np.zeros(0)
@@ -114,10 +125,10 @@ class Flow:
         across = 0.5 + settings.width * ((np.arange(settings.columns) + 0.5) / settings.columns - 0.5)
         down = settings.top + (settings.bottom - settings.top) * (np.arange(settings.rows) + 0.5) / settings.rows
         boxes = boxes / 2.0 ** level[:, None]
-        size = boxes[:, 2:] - boxes[:, :2]
+        left, top, right, bottom = boxes.T[..., None]
         cells = np.empty((len(boxes), settings.rows, settings.columns, 5))
-        cells[..., 0], cells[..., 1] = slot, level[:, None, None]
-        cells[..., 2] = (boxes[:, :1] + size[:, :1] * across)[:, None]
-        cells[..., 3] = (boxes[:, 1:2] + size[:, 1:] * down)[:, :, None]
-        cells[..., 4] = np.maximum(size[:, 0] * settings.width / settings.columns / SEARCH, 1)[:, None, None]
+        cells[..., SLOT], cells[..., LEVEL] = slot, level[:, None, None]
+        cells[..., CELL_X] = (left + (right - left) * across)[:, None]
+        cells[..., CELL_Y] = (top + (bottom - top) * down)[:, :, None]
+        cells[..., SPACING] = np.maximum(widths(boxes) * settings.width / settings.columns / SEARCH, 1)[:, None, None]
         return np.rint(cells).astype(np.int32).reshape(-1, 5)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.flow import find_corners, track_points
-from torchtrack_kernels.flow.layout import OUT, ROUTE, STEPS, level_offsets
+from torchtrack_kernels.flow.layout import OUT, PLACE, ROUTE, STEPS, level_offsets
 
-from ..engine.batching import Request, Stage
-from ..engine.device import Device
+from ..core.batching import Request, Stage
+from ..core.device import Device
 from .pyramids import LEVELS, Arena
 
 
@@ -21,7 +21,7 @@ class Follow(Request):
     """Follow points along routes through a camera's ring.
 
     The answer is a function that reads back the (C, 2) corners found, the (steps, 3) rows of
-    `track_points`, and the coarsest level of pyramid `glimpse`, if one was asked for.
+    `track_points`, and the coarsest level of pyramid `thumbnail`, if one was asked for.
     """
 
     stage = Stage.FOLLOW
@@ -33,50 +33,55 @@ class Follow(Request):
     corner: Array  # (N,): the cell whose corner is the point's start, or -1 if `points` has it
     plan: Array  # (N, 5) int32; column OUT is filled in here
     route: Array
-    glimpse: int | None = None
+    thumbnail: int | None = None
 
     def group(self) -> Hashable:
-        return self.arena, self.window, self.tolerance, self.glimpse is None
+        return self.arena, self.window, self.tolerance, self.thumbnail is None
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], tuple[Array, Array, Array | None]]]:
         first, arena = requests[0], requests[0].arena
-        spans, points, routes, cells, rows = [], 0, 0, 0, 0
+        spans = []
+        points = 0
+        routes = 0
+        cells = 0
+        rows = 0
         plan, corner = np.concatenate([r.plan for r in requests]), np.concatenate([r.corner for r in requests])
         seeded = np.flatnonzero(corner >= 0)
         for request in requests:
-            own, steps = slice(points, points + len(request.plan)), int(request.plan[:, STEPS].sum())
+            own = slice(points, points + len(request.plan))
+            steps = int(request.plan[:, STEPS].sum())
             plan[own, ROUTE] += routes
             corner[own] += cells
             spans.append((slice(cells, cells + len(request.cells)), slice(rows, rows + steps)))
-            points, routes, cells, rows = (
-                own.stop,
-                routes + len(request.route),
-                cells + len(request.cells),
-                rows + steps,
-            )
+            points = own.stop
+            routes = routes + len(request.route)
+            cells = cells + len(request.cells)
+            rows = rows + steps
         plan[:, OUT] = plan[:, STEPS].cumsum() - plan[:, STEPS]
 
         joined = (np.concatenate([getattr(r, name) for r in requests]) for name in ("points", "route", "cells"))
         starts, route, places, journeys, *pairs = device.upload_all(*joined, plan, seeded, corner[seeded])
-        found = glimpses = None
+        found = thumbnails = None
         if cells:
             corners = find_corners(arena.pyramids, arena.size, places)
-            starts[:, :2].index_copy_(0, pairs[0], corners.index_select(0, pairs[1]))
-            found = device.post(corners)
-        paths = device.post(
+            starts[:, PLACE].index_copy_(0, pairs[0], corners.index_select(0, pairs[1]))
+            found = device.start_download(corners)
+        paths = device.start_download(
             track_points(arena.pyramids, arena.size, starts, journeys, route, rows, first.window, first.tolerance)
         )
-        if first.glimpse is not None:
+        if first.thumbnail is not None:
             coarsest = arena.pyramids[:, slice(*level_offsets(*arena.size, LEVELS)[-2:])]
-            glimpses = device.post(coarsest.index_select(0, device.upload(np.array([r.glimpse for r in requests]))))
+            thumbnails = device.start_download(
+                coarsest.index_select(0, device.upload(np.array([r.thumbnail for r in requests])))
+            )
 
         def read(n: int) -> tuple[Array, Array, Array | None]:
             own, steps = spans[n]
             return (
-                found.open()[own] if found else np.zeros((0, 2), np.float32),
-                paths.open()[steps],
-                glimpses.open()[n].astype(np.float32) if glimpses else None,
+                found.result()[own] if found else np.zeros((0, 2), np.float32),
+                paths.result()[steps],
+                thumbnails.result()[n].astype(np.float32) if thumbnails else None,
             )
 
         return [functools.partial(read, n) for n in range(len(requests))]

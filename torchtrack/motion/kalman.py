@@ -29,7 +29,9 @@ def update(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The state after a measurement, and the measurement's log likelihood."""
     expected, spread = project(mean, covariance, observed)
-    error, spread, cross = value - expected, spread + noise, covariance[..., observed, :]
+    error = value - expected
+    spread = spread + noise
+    cross = covariance[..., observed, :]
     gain = torch.linalg.solve(spread, cross).mT
     covariance = covariance - gain @ cross
     return mean + (gain @ error[..., None])[..., 0], (covariance + covariance.mT) / 2, distance(error, spread)[1]
@@ -37,7 +39,8 @@ def update(
 
 def kinematics(dt: float, order: int) -> tuple[Tensor, Tensor]:
     """F and Q for a value and `order` derivatives, the last of them driven by unit white noise."""
-    steps, factorial = range(order + 1), math.factorial
+    steps = range(order + 1)
+    factorial = math.factorial
     transition = [[dt ** (j - i) / factorial(j - i) if j >= i else 0.0 for j in steps] for i in steps]
     noise = [
         [dt ** (i + j + 1) / (factorial(i) * factorial(j) * (i + j + 1)) for j in steps[::-1]] for i in steps[::-1]

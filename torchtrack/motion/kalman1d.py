@@ -11,6 +11,7 @@ State = tuple[float, float, float, float, float]
 
 @inline
 def predict(state: State, dt: float, diffusion: float, acceleration: float) -> State:
+    """The state `dt` seconds later. `diffusion` and `acceleration` are variances per second."""
     x, v, pp, pv, vv = state
     pp += (2 * pv + vv * dt + diffusion + acceleration * dt * dt / 3) * dt
     return x + v * dt, v, pp, pv + (vv + acceleration * dt / 2) * dt, vv + acceleration * dt
@@ -18,6 +19,7 @@ def predict(state: State, dt: float, diffusion: float, acceleration: float) -> S
 
 @inline
 def see_position(state: State, position: float, noise: float) -> State:
+    """The state after measuring its position with variance `noise`."""
     x, v, pp, pv, vv = state
     a, b = pp / (pp + noise), pv / (pp + noise)
     return x + a * (position - x), v + b * (position - x), a * noise, b * noise, vv - b * pv
@@ -25,6 +27,7 @@ def see_position(state: State, position: float, noise: float) -> State:
 
 @inline
 def see_velocity(state: State, velocity: float, noise: float) -> State:
+    """The state after measuring its velocity with variance `noise`."""
     x, v, pp, pv, vv = state
     v, x, vv, pv, pp = see_position((v, x, vv, pv, pp), velocity, noise)
     return x, v, pp, pv, vv

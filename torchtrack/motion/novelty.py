@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from ..engine.window import Window
+from ..core.window import Window
 from .bundles import predicted_boxes
 from .flow import Flow
 
@@ -20,10 +20,12 @@ class Novelty:
         self._lost = 0
 
     def need(self, window: Window, flow: Flow | None) -> float:
+        """How much has gone unexplained, in detections' worth."""
         if flow is None or flow.thumbnail is None or window.size is None:
             return 0.0
         if self._reference is None:
-            self._reference, self._explained = flow.thumbnail, np.zeros(flow.thumbnail.shape, bool)
+            self._reference = flow.thumbnail
+            self._explained = np.zeros(flow.thumbnail.shape, bool)
         boxes = predicted_boxes(*flow.bundles.arrays, flow.ring.newest)[1]
         cells = boxes * np.tile(np.divide(flow.thumbnail.shape, window.size)[::-1], 2)
         for left, top, right, bottom in np.add(cells, [-1, -1, 2, 2]).clip(0).astype(int).tolist():
@@ -33,4 +35,6 @@ class Novelty:
         return (flow.lost - self._lost) / 2 + (0 if moving else (changed & ~self._explained).mean() / _PERSON)
 
     def reset(self, flow: Flow | None) -> None:
-        self._reference, self._lost = None, flow.lost if flow else 0
+        """Start again, because the detector has run."""
+        self._reference = None
+        self._lost = flow.lost if flow else 0

@@ -4,16 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..appearance.histograms import Describer
+from ..appearance.histograms import Descriptor
 from ..config import Config
-from ..engine.window import Scan, Window
+from ..core.window import Scan, Window
+from ..geometry.boxes import CENTRE, LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..geometry.calibration import Calibration
 from ..motion import imm, kalman
-from .base import Method
-from .online import SURE, Columns, Roster, assign, neighbours, observe, unused
+from .base import BaseTracker
+from .online import SURE, Columns, Labeller, assign, neighbours, observe, unused
 
-# The state is (x, y, vx, vy, ax, ay, w, h, vw, vh, s), where s is the HOG scale.
-OBSERVED = [0, 1, 6, 7, 10]
+_X, _Y, _VX, _VY, _AX, _AY, _W, _H, _VW, _VH, _SCALE = range(11)  # the state; the last is the HOG scale
+OBSERVED = [_X, _Y, _W, _H, _SCALE]
 _WINDOW_HEIGHT = 96  # of a person at HOG scale 1
 _SWITCHING = torch.tensor([[0.9, 0.05, 0.05], [0.05, 0.8, 0.15], [0.05, 0.15, 0.8]], dtype=torch.float64)
 _SWITCHES_PER_SECOND = 2.0
@@ -29,8 +30,8 @@ def models(dt: float) -> tuple[Tensor, Tensor, Tensor]:
     """The switching matrix, and F and Q (per square height) of the stationary, velocity and acceleration models."""
     transitions, noises = torch.zeros(2, 3, 11, 11, dtype=torch.float64)
     for order, drive in enumerate(_DRIVE):
-        axes = [([0, 2, 4], order, drive[0]), ([1, 3, 5], order, drive[1]), ([10], 0, 0.0)]
-        for places, degree, strength in [*axes, ([6, 8], min(order, 1), 0.001), ([7, 9], min(order, 1), 0.003)]:
+        axes = [([_X, _VX, _AX], order, drive[0]), ([_Y, _VY, _AY], order, drive[1]), ([_SCALE], 0, 0.0)]
+        for places, degree, strength in [*axes, ([_W, _VW], min(order, 1), 0.001), ([_H, _VH], min(order, 1), 0.003)]:
             block = (order, *np.ix_(places[: degree + 1], places[: degree + 1]))
             transitions[block], noise = kalman.kinematics(dt, degree)
             noises[block] = strength * noise
@@ -38,15 +39,21 @@ def models(dt: float) -> tuple[Tensor, Tensor, Tensor]:
     return vectors * values ** (dt * _SWITCHES_PER_SECOND) @ vectors.T, transitions, noises + (_WANDER * dt).diag()
 
 
-class ImmTracker(Method):
-    describer = Describer("LAB", "ellipse")
+class ImmTracker(BaseTracker):
+    """An online tracker: three Kalman filters per person, and one assignment per scan."""
+
+    descriptor = Descriptor("LAB", "ellipse")
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
-        self._settings, self._roster, self._tracks = config.imm, Roster(window), Columns()
+        self._settings = config.imm
+        self._labeller = Labeller(window)
+        self._tracks = Columns()
 
     def update(self, scan: Scan) -> None:
-        settings, tracks, found = self._settings, self._tracks, self._measure(scan)
+        settings = self._settings
+        tracks = self._tracks
+        found = self._measure(scan)
         free = torch.ones(len(found), dtype=torch.bool)
         if len(tracks):
             switching, transitions, noises = models(self.window.interval)
@@ -58,27 +65,29 @@ class ImmTracker(Method):
             tracks.means[i], tracks.covariances[i], tracks.modes[i] = imm.update(
                 tracks.means[i], tracks.covariances[i], tracks.modes[i], OBSERVED, found.value[j], found.spread[j]
             )
-            tracks.look[i] += (found.look[j] - tracks.look[i]) * min(3 * self.window.interval, 0.5)
-            tracks.seen[i], tracks.height[i] = scan.time, found.value[j, 3]
-            self._roster.mark(found.row[j], tracks.number[i], tracks.identity[i])
+            tracks.feature[i] += (found.feature[j] - tracks.feature[i]) * min(3 * self.window.interval, 0.5)
+            tracks.seen[i], tracks.height[i] = scan.time, found.height[j]
+            self._labeller.mark(found.row[j], tracks.number[i], tracks.identity[i])
             for n in i[(tracks.identity[i] == 0) & (scan.time - tracks.born[i] >= settings.confirm)].tolist():
-                tracks.identity[n] = self._roster.identity()
-                self._roster.show(int(tracks.number[n]), int(tracks.identity[n]))
+                tracks.identity[n] = self._labeller.identity()
+                self._labeller.show(int(tracks.number[n]), int(tracks.identity[n]))
             patience = torch.where(
                 tracks.identity > 0, max(settings.coast, 1.5 * self.window.interval), settings.confirm / 3
             )
-            tracks, free = tracks[scan.time - tracks.seen <= patience], unused(len(found), j)
+            tracks = tracks[scan.time - tracks.seen <= patience]
+            free = unused(len(found), j)
         self._tracks = tracks + self._born(found[free & (found.confidence >= SURE)], scan.time)
 
     def _measure(self, scan: Scan) -> Columns:
-        looks = np.zeros((len(scan), np.prod(self.describer.bins)), np.float32)
-        if scan.looks is not None:
-            looks[:] = self.describer.histograms(scan.looks, smoothing=0.15).reshape(looks.shape) / 2
-        found = observe(self.window, scan, look=looks)
-        height, width = found.shape[:, 2:].exp().T
-        found.value = torch.column_stack([found.shape[:, :2], width, height, height / _WINDOW_HEIGHT])
+        features = np.zeros((len(scan), np.prod(self.descriptor.bins)), np.float32)
+        if scan.features is not None:
+            features[:] = self.descriptor.histograms(scan.features, smoothing=0.15).reshape(features.shape) / 2
+        found = observe(self.window, scan, feature=features)
+        height, width = found.shape[:, LOG_HEIGHT:].exp().T
+        found.height = height
+        found.value = torch.column_stack([found.shape[:, CENTRE], width, height, height / _WINDOW_HEIGHT])
         units = torch.column_stack([height, height, 1.5 * width, height, 2 * height / _WINDOW_HEIGHT])
-        found.spread = (found.noise[:, [0, 1, 3, 2, 2]] * units**2).diag_embed()
+        found.spread = (found.noise[:, [X, Y, LOG_WIDTH, LOG_HEIGHT, LOG_HEIGHT]] * units**2).diag_embed()
         return found
 
     def _associate(self, tracks: Columns, found: Columns) -> tuple[Tensor, Tensor]:
@@ -88,8 +97,8 @@ class ImmTracker(Method):
             expected, spread, found.value, found.spread, 10.0 if settings.strategy == "ttl" else 2 * settings.gate
         )
         motion = torch.exp(-0.5 * square)  # eq. 10, scaled to 1 at its peak
-        distance = 1 - (tracks.look[i] * found.look[j]).sqrt().sum(1)  # eq. 7
-        blind = (tracks.look[i].sum(1) == 0) | (found.look[j].sum(1) == 0)
+        distance = 1 - (tracks.feature[i] * found.feature[j]).sqrt().sum(1)  # eq. 7
+        blind = (tracks.feature[i].sum(1) == 0) | (found.feature[j].sum(1) == 0)
         appearance = torch.where(
             blind, 1 / (1 + square / 20), torch.exp(-0.5 * (distance / settings.sigma) ** 2)
         )  # eq. 6
@@ -105,17 +114,21 @@ class ImmTracker(Method):
         return i[chosen], j[chosen]
 
     def _born(self, found: Columns, time: float) -> Columns:
-        count, height = len(found), found.value[:, 3]
-        mean, variance = found.value.new_zeros((count, 11)), _BIRTH * height[:, None] ** 2
-        mean[:, OBSERVED], variance[:, OBSERVED] = found.value, found.spread.diagonal(dim1=1, dim2=2)
-        number, identity = self._roster.tracks(count), torch.zeros(count, dtype=torch.int64)
-        self._roster.mark(found.row, number, identity)
+        count = len(found)
+        height = found.height
+        mean = found.value.new_zeros((count, 11))
+        variance = _BIRTH * height[:, None] ** 2
+        mean[:, OBSERVED] = found.value
+        variance[:, OBSERVED] = found.spread.diagonal(dim1=1, dim2=2)
+        number = self._labeller.tracks(count)
+        identity = torch.zeros(count, dtype=torch.int64)
+        self._labeller.mark(found.row, number, identity)
         return Columns(
             means=mean[:, None].repeat(1, 3, 1),
             covariances=variance.diag_embed()[:, None].repeat(1, 3, 1, 1),
             modes=mean.new_tensor([0.2, 0.7, 0.1]).repeat(count, 1),
             height=height.clone(),
-            look=found.look,
+            feature=found.feature,
             born=mean.new_full((count,), time),
             seen=mean.new_full((count,), time),
             number=number,

@@ -1,4 +1,4 @@
-"""Parts for trackers that keep a table of tracks and extend it scan by scan."""
+"""Models for trackers that keep a table of tracks and extend it scan by scan."""
 
 from typing import Any, Self
 
@@ -8,9 +8,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..engine.window import Scan, Window
+from ..core.window import Scan, Window
+from ..geometry.boxes import CENTRE, X, Y
 from ..motion import kalman
-from .base import noise_of
+from .base import add_observations, noise_of
 
 SURE = 0.5  # the confidence needed to start a track
 
@@ -46,27 +47,32 @@ class Columns:
 def observe(window: Window, scan: Scan, **extra: Any) -> Columns:
     """Add a scan to the window, and return its detections."""
     first = window.observations.end
-    added = window.observe(scan, noise_of(scan))
+    added = add_observations(window, scan, noise_of(scan))
     columns = {name: added[name].copy() for name in ("shape", "noise", "confidence")}
     columns |= {"row": first + np.arange(len(scan)), "box": scan.boxes, **extra}
     return Columns(**{name: torch.as_tensor(values) for name, values in columns.items()})
 
 
-class Roster:
+class Labeller:
     """Marks observations with their track, and shows a track's observations once it has an identity."""
 
     def __init__(self, window: Window) -> None:
-        self._observations, self._tracks, self._identities = window.observations, 0, 0
+        self._observations = window.observations
+        self._tracks = 0
+        self._identities = 0
 
     def tracks(self, count: int) -> Tensor:
+        """(count,) new track numbers."""
         self._tracks += count
         return torch.arange(self._tracks - count, self._tracks) + 1
 
     def identity(self) -> int:
+        """A new identity."""
         self._identities += 1
         return self._identities
 
     def mark(self, rows: Tensor, track: Tensor, identity: Tensor) -> None:
+        """Give (N,) observation rows their track numbers and identities. Rows that have left the window are skipped."""
         at = rows.numpy() - self._observations.base
         known = at >= 0
         self._observations.rows["track"][at[known]] = track.numpy()[known]
@@ -86,8 +92,10 @@ def neighbours(expected: Tensor, spread: Tensor, values: Tensor, noise: Tensor, 
     """The (track, detection) pairs within `gate` deviations, their squared distances and their log densities."""
     pairs = torch.zeros((2, 0), dtype=torch.int64)
     if len(expected) and len(values):  # a tree keeps the cost linear in the crowd
-        widest = spread[:, 0, 0] + spread[:, 1, 1] + (noise[:, 0, 0] + noise[:, 1, 1]).max()
-        near = KDTree(values[:, :2]).query_ball_point(expected[:, :2], gate * widest.sqrt().numpy(), return_sorted=True)
+        widest = spread[:, X, X] + spread[:, Y, Y] + (noise[:, X, X] + noise[:, Y, Y]).max()
+        near = KDTree(values[:, CENTRE]).query_ball_point(
+            expected[:, CENTRE], gate * widest.sqrt().numpy(), return_sorted=True
+        )
         pairs = torch.tensor([(i, j) for i, found in enumerate(near) for j in found], dtype=torch.int64).view(-1, 2).T
     track, detection = pairs
     square, density = kalman.distance(values[detection] - expected[track], spread[track] + noise[detection])
@@ -98,11 +106,14 @@ def neighbours(expected: Tensor, spread: Tensor, values: Tensor, noise: Tensor, 
 def assign(left: Tensor, right: Tensor, gain: Tensor) -> Tensor:
     """Which of these pairs make the matching of greatest total gain. Pairs that gain nothing are left out."""
     (rows, i), (columns, j) = (np.unique(side.numpy(), return_inverse=True) for side in (left, right))
-    gains, pair = np.zeros((len(rows), len(columns))), np.full((len(rows), len(columns)), -1)
-    gains[i, j], pair[i, j] = gain.clamp(min=0).numpy(), np.arange(len(i))
+    gains = np.zeros((len(rows), len(columns)))
+    pair = np.full((len(rows), len(columns)), -1)
+    gains[i, j] = gain.clamp(min=0).numpy()
+    pair[i, j] = np.arange(len(i))
     best = linear_sum_assignment(gains, maximize=True)
     return torch.from_numpy(pair[best][gains[best] > 0])
 
 
 def unused(count: int, used: Tensor) -> Tensor:
+    """A (count,) mask of the indices that are not among `used`."""
     return torch.ones(count, dtype=torch.bool).index_fill(0, used, False)

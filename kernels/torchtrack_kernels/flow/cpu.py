@@ -31,7 +31,9 @@ def _halve(source: Array, height: int, width: int, out: Array) -> None:
     line, tail = np.zeros(width + 4 * LANES, np.float32), np.empty(LANES, np.uint8)
     for y in range((height + 1) // 2):
         a, b = _mirror(2 * y - 2, height) * width, _mirror(2 * y - 1, height) * width
-        c, d, e = 2 * y * width, _mirror(2 * y + 1, height) * width, _mirror(2 * y + 2, height) * width
+        c = 2 * y * width
+        d = _mirror(2 * y + 1, height) * width
+        e = _mirror(2 * y + 2, height) * width
         if width >= LANES:
             for start in range(0, width, LANES):
                 x = min(start, width - LANES)
@@ -55,6 +57,7 @@ def _halve(source: Array, height: int, width: int, out: Array) -> None:
 
 
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
+    """`flow.build_pyramids` with Numba. The op documents the arguments."""
     count, height, width = frames.shape
     offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
     sources = frames.numpy()
@@ -86,7 +89,9 @@ def _corners(pyramids: Array, full_height: int, full_width: int, cells: Array, o
         slot, level, x, y, step = cells[n, 0], cells[n, 1], cells[n, 2], cells[n, 3], cells[n, 4]
         start, height, width = 0, full_height, full_width
         for _ in range(level):
-            start, height, width = start + height * width, (height + 1) // 2, (width + 1) // 2
+            start = start + height * width
+            height = (height + 1) // 2
+            width = (width + 1) // 2
         for i in range(side):
             row = start + min(max(y + step * (i - side // 2), 0), height - 1) * width
             for j in range(side):
@@ -115,6 +120,7 @@ def _corners(pyramids: Array, full_height: int, full_width: int, cells: Array, o
 
 
 def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
+    """`flow.find_corners` with Numba. The op documents the arguments."""
     out = torch.empty(len(cells), 2)
     _corners(pyramids.numpy(), height, width, cells.numpy(), out.numpy())
     return out
@@ -146,11 +152,15 @@ def _between(pixels: Array, at: int, fraction: float) -> Array:
 def _template(place: tuple, window: int, mask: Array, patch: Array) -> tuple[float, float, float]:
     """Fill `patch` with rows of (value, Scharr x, Scharr y) and return the structure tensor."""
     pixels, at, stride, fx, fy = place
-    west, centre, east = _between(pixels, at, fx), _between(pixels, at + 1, fx), _between(pixels, at + 2, fx)
+    west = _between(pixels, at, fx)
+    centre = _between(pixels, at + 1, fx)
+    east = _between(pixels, at + 2, fx)
     xx = xy = yy = across1 = across2 = smooth1 = smooth2 = value1 = simd.splat(0)
     for row in range(window + 2):
         at += stride
-        w, c, e = _between(pixels, at, fx), _between(pixels, at + 1, fx), _between(pixels, at + 2, fx)
+        w = _between(pixels, at, fx)
+        c = _between(pixels, at + 1, fx)
+        e = _between(pixels, at + 2, fx)
         left, value, right = west + (w - west) * fy, centre + (c - centre) * fy, east + (e - east) * fy
         across, smooth = right - left, (left + right) * 3 + value * 10
         if row >= 2:
@@ -193,14 +203,20 @@ def _step(
         residual = np.nan
         if not (xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / (2 * window**2) >= MIN_EIGENVALUE:
             continue
-        inverse, last_x, last_y, absolute = 1 / (np.float64(xx) * yy - np.float64(xy) * xy), 0.0, 0.0, mask
+        inverse = 1 / (np.float64(xx) * yy - np.float64(xy) * xy)
+        last_x = 0.0
+        last_y = 0.0
+        absolute = mask
         for _ in range(ITERATIONS):
             place = _locate(pixels, ends[1] + offset, height, width, (x + dx) / scale, (y + dy) / scale, window, spare)
             ex, ey, absolute = _mismatch(place, window, patch)
             sx, sy = (xy * ey - yy * ex) * inverse, (xy * ex - xx * ey) * inverse
             bouncing = (sx + last_x) ** 2 + (sy + last_y) ** 2 < CONVERGED**2
             gain = scale / 2 if bouncing else scale
-            dx, dy, last_x, last_y = dx + sx * gain, dy + sy * gain, sx, sy
+            dx = dx + sx * gain
+            dy = dy + sy * gain
+            last_x = sx
+            last_y = sy
             if bouncing or sx * sx + sy * sy < CONVERGED**2:
                 break
         residual = simd.total(absolute * mask) / window**2
@@ -244,6 +260,7 @@ def track_points(
     window: int,
     tolerance: float,
 ) -> Tensor:
+    """`flow.track_points` with Numba. The op documents the arguments."""
     out = np.full((rows, 3), np.nan, np.float32)
     if rows:
         pixels, starts, plans, slots = pyramids.numpy(), points.numpy(), plan.numpy(), route.numpy()

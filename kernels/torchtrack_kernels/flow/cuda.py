@@ -32,6 +32,7 @@ def _mirror(index, size):
     do_not_specialize_on_alignment=["source", "out"],
 )
 def halve_kernel(source, source_stride, out, out_stride, height, width, length, PIXELS: tl.constexpr):
+    """Blur and halve one tile of one level, as `cv2.pyrDown` does."""
     camera = tl.program_id(1).to(tl.int64)
     pixel = tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
     half = (width + 1) // 2
@@ -63,6 +64,7 @@ def _clamp(index, size):
 
 @triton.jit(do_not_specialize=["length", "full_height", "full_width"], do_not_specialize_on_alignment=["cells"])
 def corners_kernel(pyramids, length, full_height, full_width, cells, out):
+    """Pick the best corner in each cell."""
     cell = cells + tl.program_id(0) * 5
     level, step, place = tl.load(cell + 1), tl.load(cell + 4), tl.arange(0, 32)
     offset, height, width = _level(full_height, full_width, level)
@@ -139,6 +141,7 @@ def _step(first, second, full_height, full_width, x, y, dx, dy, fine, coarse, wi
     do_not_specialize_on_alignment=["points", "plans", "route"],
 )
 def track_kernel(pyramids, length, height, width, points, plans, route, window, tolerance, out):
+    """Follow points along their routes by pyramidal Lucas-Kanade."""
     point, plan = points + tl.program_id(0) * 4, plans + tl.program_id(0) * 5
     x, y, gx, gy = tl.load(point), tl.load(point + 1), tl.load(point + 2), tl.load(point + 3)
     slots, row = route + tl.load(plan), out + 3 * tl.load(plan + 2)
@@ -163,6 +166,7 @@ def track_kernel(pyramids, length, height, width, points, plans, route, window, 
 
 
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
+    """`flow.build_pyramids` with Triton. The op documents the arguments."""
     count, height, width = frames.shape
     offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
     out = frames.new_empty((count, packed_length(halved(height, skip), halved(width, skip), levels)))
@@ -192,6 +196,7 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
 
 
 def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
+    """`flow.find_corners` with Triton. The op documents the arguments."""
     out = cells.new_empty((len(cells), 2), dtype=torch.float32)
     if len(cells):
         corners_kernel[(len(cells),)](pyramids, pyramids.shape[1], height, width, cells, out, num_warps=WARPS)
@@ -209,6 +214,7 @@ def track_points(
     window: int,
     tolerance: float,
 ) -> Tensor:
+    """`flow.track_points` with Triton. The op documents the arguments."""
     out = torch.empty((rows, 3), dtype=torch.float32, device=points.device)
     if rows:
         track_kernel[(len(points),)](

@@ -9,6 +9,11 @@ MIN_EIGENVALUE = 0.1  # of the mean structure tensor, in (grey levels per pixel)
 # Columns of the plan. A point visits pyramids route[ROUTE : ROUTE + STEPS + 1], writes one row of the
 # result per step from row OUT on, and uses levels FINE to COARSE.
 ROUTE, STEPS, OUT, FINE, COARSE = range(5)
+# Columns of a cell, in which `find_corners` looks for one corner.
+SLOT, LEVEL, CELL_X, CELL_Y, SPACING = range(5)
+# Columns of a point: its place, and the guess of its first step. A row of the result has a place and RESIDUAL.
+PLACE, GUESS = slice(0, 2), slice(2, 4)
+RESIDUAL = 2
 
 
 def halved(size: int, times: int = 1) -> int:

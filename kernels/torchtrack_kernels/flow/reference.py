@@ -16,6 +16,7 @@ def _halve(frames: Tensor, axis: int) -> Tensor:
 
 
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
+    """`flow.build_pyramids` in plain PyTorch. The op documents the arguments."""
     images = [frames]
     for _ in range(skip + levels - 1):
         images.append(((_halve(_halve(images[-1].int(), 1), 2) + 128) // 256).byte())
@@ -24,6 +25,7 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
 
 
 def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
+    """`flow.find_corners` in plain PyTorch. The op documents the arguments."""
     slot, level, x, y, step = cells.long()[..., None].unbind(1)
     rows, columns = (height - 1 >> level) + 1, (width - 1 >> level) + 1
     start = slot * pyramids.shape[1] + torch.tensor(level_offsets(height, width, 16), device=cells.device)[level]
@@ -57,7 +59,9 @@ def _refine(images: Tensor, a: Tensor, b: Tensor, point: Tensor, shift: Tensor, 
     xx, xy, yy = (product.sum((1, 2)) for product in (gx * gx, gx * gy, gy * gy))
     textured = (xx + yy - ((xx - yy) ** 2 + 4 * xy * xy).sqrt()) / (2 * window**2) >= MIN_EIGENVALUE
 
-    active, last, residual = textured, torch.zeros_like(shift), torch.full_like(xx, torch.nan)
+    active = textured
+    last = torch.zeros_like(shift)
+    residual = torch.full_like(xx, torch.nan)
     for _ in range(ITERATIONS):
         error = _patches(images, b, point + shift, window) - rimmed[:, 1:-1, 1:-1]
         ex, ey = (error * gx).sum((1, 2)), (error * gy).sum((1, 2))
@@ -91,6 +95,7 @@ def track_points(
     window: int,
     tolerance: float,
 ) -> Tensor:
+    """`flow.track_points` in plain PyTorch. The op documents the arguments."""
     out = points.new_full((rows, 3), torch.nan)
     if not rows:
         return out

@@ -186,8 +186,14 @@ def _score(blocks: Array, pitch: int, weights: Array, bias: float, out: Array) -
                     for k in range(0, FEATURES, 2):  # two features at once, to hide the adder's latency
                         u, v = load(blocks, at + k * pitch), load(blocks, at + (k + 1) * pitch)
                         p, q = weights[dx, k], weights[dx, k + 1]
-                        a, b, c, d = a + u * p[dy + 3], b + u * p[dy + 2], c + u * p[dy + 1], d + u * p[dy]
-                        e, f, g, h = e + v * q[dy + 3], f + v * q[dy + 2], g + v * q[dy + 1], h + v * q[dy]
+                        a = a + u * p[dy + 3]
+                        b = b + u * p[dy + 2]
+                        c = c + u * p[dy + 1]
+                        d = d + u * p[dy]
+                        e = e + v * q[dy + 3]
+                        f = f + v * q[dy + 2]
+                        g = g + v * q[dy + 1]
+                        h = h + v * q[dy]
             store(tile, 0, a + e + bias)
             store(tile, LANES, b + f + bias)
             store(tile, 2 * LANES, c + g + bias)
@@ -198,10 +204,13 @@ def _score(blocks: Array, pitch: int, weights: Array, bias: float, out: Array) -
 
 
 def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
+    """`hog.hog_blocks` with Numba. The op documents the arguments."""
     spec = table(regions)
     counts = window_counts(spec, 1, 1).tolist()
     out = torch.empty(sum(counts), FEATURES)
-    parts, pixels, rows = out.split(counts), images.numpy(), spec.numpy()
+    parts = out.split(counts)
+    pixels = images.numpy()
+    rows = spec.numpy()
 
     def task(i: int) -> None:
         blocks, pitch = _block_map(pixels[rows[i, 0]], rows[i], _WEIGHTS)
@@ -214,10 +223,13 @@ def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
 
 
 def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float) -> Tensor:
+    """`hog.hog_scores` with Numba. The op documents the arguments."""
     spec = table(regions)
     counts = window_counts(spec, *weights.shape[:2]).numpy()
     out = torch.empty(int(counts.sum()))
-    parts, pixels, rows = np.split(out.numpy(), counts.cumsum()), images.numpy(), spec.numpy()
+    parts = np.split(out.numpy(), counts.cumsum())
+    pixels = images.numpy()
+    rows = spec.numpy()
     padded = np.ascontiguousarray(
         np.pad(weights.detach().numpy().transpose(1, 2, 0), [(0, 0), (0, 0), (_BATCH - 1,) * 2])
     )

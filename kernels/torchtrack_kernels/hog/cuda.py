@@ -69,6 +69,7 @@ def _norm(blocks):
 
 @triton.jit(do_not_specialize=["channels", "height", "width", "band"])
 def blocks_kernel(images, tiles, out, channels, height, width, band, STRIP: tl.constexpr):
+    """Resize a tile of a region, and compute its normalised blocks."""
     tile = tiles + tl.program_id(0) * 10
     image = images + tl.load(tile).to(tl.int64) * channels * height * width
     level_width, level_height = tl.load(tile + 1), tl.load(tile + 2)
@@ -121,6 +122,7 @@ def blocks_kernel(images, tiles, out, channels, height, width, band, STRIP: tl.c
 
 @triton.jit(do_not_specialize=["high", "wide"])
 def scores_kernel(blocks, tiles, weights, out, bias, high, wide, WINDOWS: tl.constexpr):
+    """Score a tile of windows against the weights."""
     tile = tiles + tl.program_id(0) * 5
     source, target, columns, count = tl.load(tile), tl.load(tile + 1), tl.load(tile + 2), tl.load(tile + 3)
     window = tl.load(tile + 4) + tl.arange(0, WINDOWS)
@@ -170,10 +172,12 @@ def _blocks(images: Tensor, regions: list[int], tiles: Tensor) -> Tensor:
 
 
 def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
+    """`hog.hog_blocks` with Triton. The op documents the arguments."""
     return _blocks(images, regions, _tiles(tuple(regions), 1, 1)[0])
 
 
 def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float) -> Tensor:
+    """`hog.hog_scores` with Triton. The op documents the arguments."""
     high, wide = weights.shape[:2]
     block_tiles, tiles = _tiles(tuple(regions), high, wide)
     blocks = _blocks(images, regions, block_tiles)

@@ -37,11 +37,15 @@ def _block_map(images: Tensor, region: list[int]) -> Tensor:
     pixels = _level(images[region[0]], *region[1:]).float().sqrt()  # (C, h + 2, w + 2), gamma corrected
     dx = pixels[:, 1:-1, 2:] - pixels[:, 1:-1, :-2]
     dy = pixels[:, 2:, 1:-1] - pixels[:, :-2, 1:-1]
-    power, gx, gy = torch.full_like(dx[0], -1), dx[0], dy[0]
+    power = torch.full_like(dx[0], -1)
+    gx = dx[0]
+    gy = dy[0]
     for channel in reversed(range(len(pixels))):
         square = dx[channel] ** 2 + dy[channel] ** 2
         stronger = square > power
-        power, gx, gy = square.where(stronger, power), dx[channel].where(stronger, gx), dy[channel].where(stronger, gy)
+        power = square.where(stronger, power)
+        gx = dx[channel].where(stronger, gx)
+        gy = dy[channel].where(stronger, gy)
     angle = _orientation(gx, gy)  # (h, w)
     distance = (angle - 0.5 - torch.arange(BINS, device=images.device)[:, None, None]).abs()
     votes = power.sqrt() * (1 - torch.minimum(distance, BINS - distance)).clamp(min=0)  # (9, h, w)
@@ -55,11 +59,13 @@ def _block_map(images: Tensor, region: list[int]) -> Tensor:
 
 
 def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
+    """`hog.hog_blocks` in plain PyTorch. The op documents the arguments."""
     maps = [_block_map(images, region).flatten(0, 1) for region in table(regions).tolist()]
     return torch.cat([images.new_empty((0, FEATURES), dtype=torch.float32), *maps])
 
 
 def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float) -> Tensor:
+    """`hog.hog_scores` in plain PyTorch. The op documents the arguments."""
     high, wide = weights.shape[:2]
     scores = [weights.new_empty(0)]
     for region in table(regions).tolist():

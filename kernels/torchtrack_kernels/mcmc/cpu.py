@@ -35,9 +35,9 @@ def _axis(end: Array, start: Array, axis: int, dt: float, unit: float, theta: Ar
     error = (x1 - x0 - v0 * dt) / unit
     cross = pv0 + pv1 + (vv0 + acceleration * dt / 2) * dt
     turn = (v1 - v0) / unit - cross / (seen + moved) * error
-    turn_spread, stranger = vv0 + vv1 + acceleration * dt - cross**2 / (seen + moved), vv1 + theta[at.SPEED + axis]
-    odds = (tails + turn**2 / turn_spread) / (tails + (v1 / unit) ** 2 / stranger)
-    heading = -0.5 * ((tails + 1) * math.log(odds) + math.log(turn_spread / stranger))
+    turn_spread, unseen = vv0 + vv1 + acceleration * dt - cross**2 / (seen + moved), vv1 + theta[at.SPEED + axis]
+    odds = (tails + turn**2 / turn_spread) / (tails + (v1 / unit) ** 2 / unseen)
+    heading = -0.5 * ((tails + 1) * math.log(odds) + math.log(turn_spread / unseen))
     return error, seen, moved, heading, ((x1 - x0) / unit) ** 2
 
 
@@ -55,10 +55,8 @@ def _link(end: Array, start: Array, dt: float, flows: Array, theta: Array) -> tu
     peak, mass, alive = -np.inf, 0.0, 0
     for m in range(len(flows)):
         if np.isfinite(flows[m, 0]):
-            cx, cy = (
-                ex - gx * (flows[m, 0] - end[0, 1] * dt) / height,
-                ey - gy * (flows[m, 1] - end[1, 1] * dt) / height,
-            )
+            cx = ex - gx * (flows[m, 0] - end[0, 1] * dt) / height
+            cy = ey - gy * (flows[m, 1] - end[1, 1] * dt) / height
             each = -0.5 * (tails + 2) * math.log(1 + (cx * cx / sx + cy * cy / sy) / tails)
             mass = mass * math.exp(peak - each) + 1 if each > peak else mass + math.exp(each - peak)
             peak, alive = max(peak, each), alive + 1
@@ -86,6 +84,7 @@ def _score(states: Array, times: Array, candidates: Array, flows: Array, theta: 
 
 
 def score_links(states: Tensor, times: Tensor, candidates: Tensor, flows: Tensor, parameters: Tensor) -> Tensor:
+    """`mcmc.score_links` with Numba. The op documents the arguments."""
     out = np.zeros((*candidates.shape, 2), np.float32)
     arrays = [tensor.detach().numpy() for tensor in (states, times, candidates, flows, parameters)]
     spread(lambda camera: _score(*(array[camera] for array in arrays), out[camera]), len(out))
@@ -172,7 +171,9 @@ def _draws(left: int, right: int, width: int) -> float:
 
 @inline
 def _move_node(graph: tuple, links: Array, sums: Array, i: int, j: int, move: int, coin: int) -> tuple:
-    times, counts, width = graph[0], graph[1], graph[4].shape[1]
+    times = graph[0]
+    counts = graph[1]
+    width = graph[4].shape[1]
     earlier = move == MOVE_EARLIER
     d, anchor = (i, j) if earlier else (j, -1 if move == MOVE_ALONE else i)
     side = _PREVIOUS if earlier else _FOLLOWING
@@ -213,7 +214,9 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
                 place = place + 1 if place + 1 < size * width else 0
         else:
             first = _mix(key ^ _mix(2 * n))
-            place, move, coin = (first >> 4) * size * width >> 28, first % MOVES, first >> 3 & 1
+            place = (first >> 4) * size * width >> 28
+            move = first % MOVES
+            coin = first >> 3 & 1
         j = np.int64(np.uint32(place) // np.uint32(width))
         i = np.int64(candidates[j, place - j * width])
         if greedy and move >= MOVE_ALONE and place - j * width >= 2 and n - changed >= 2 * SWEEP:
@@ -240,7 +243,10 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
         elif not math.log(((_mix(key ^ _mix(2 * n + 1)) >> 9) + 0.5) / 2**23 / hastings) < gain:
             continue
 
-        total, number, limit, changed = total + gain, number + born, n + 1 + sweep, n + 1
+        total = total + gain
+        number = number + born
+        limit = n + 1 + sweep
+        changed = n + 1
         if total > highest + IMPROVEMENT:
             highest, unsaved = total, True
         elif unsaved:  # the best is copied only as the chain leaves it
@@ -279,9 +285,12 @@ def _run(graph: tuple, size: int, key: int, steps: int, greedy: bool, last: Arra
 
 
 def sample(hypotheses: Tensor, keys: Tensor, steps: Tensor, greedy: bool, *columns: Tensor) -> tuple[Tensor, ...]:
+    """`mcmc.sample` with Numba. The op documents the arguments."""
     last, best = hypotheses.numpy().copy(), hypotheses.numpy().copy()
     gains = np.zeros((*last.shape[:2], 2), np.float32)
-    sizes, seeds, budgets = columns[0].tolist(), keys.tolist(), steps.tolist()
+    sizes = columns[0].tolist()
+    seeds = keys.tolist()
+    budgets = steps.tolist()
     arrays = [column.detach().numpy() for column in columns[1:]]
 
     def task(g: int) -> None:

@@ -49,9 +49,9 @@ def _axis(end, start, axis, dt, unit, theta):
     cross = pv0 + tl.load(start + 3) + (vv0 + acceleration * dt / 2) * dt
     turn = (v1 - v0) / unit - cross / (seen + moved) * error
     turn_spread = vv0 + vv1 + acceleration * dt - cross * cross / (seen + moved)
-    stranger = vv1 + tl.load(theta + _SPEED + axis)
+    unseen = vv1 + tl.load(theta + _SPEED + axis)
     heading = _log_density(turn * turn / turn_spread, turn_spread, tails, 1)
-    heading -= _log_density(v1 * v1 / (unit * unit * stranger), stranger, tails, 1)
+    heading -= _log_density(v1 * v1 / (unit * unit * unseen), unseen, tails, 1)
     return error, seen, moved, heading, distance
 
 
@@ -66,6 +66,7 @@ def _log_add(a, b):
     do_not_specialize_on_alignment=["states", "times", "candidates", "flows", "parameters"],
 )
 def score_kernel(states, times, candidates, flows, parameters, out, nodes, width, estimates, LINKS: tl.constexpr):
+    """Score candidate links, as a pedestrian's and as a false positive's."""
     camera = tl.program_id(1)
     local = tl.program_id(0) * LINKS + tl.arange(0, LINKS)
     inside = local < nodes * width
@@ -247,6 +248,7 @@ def sample_kernel(
     hypotheses, keys, budgets, sizes, times, counts, unary, start, candidates, scores, priors,
     links, sums, last, best, gains, chains, nodes, width, greedy, CHAINS: tl.constexpr, BATCH: tl.constexpr,
 ):  # fmt: skip
+    """Advance chains, evaluating several numbered proposals at once."""
     camera = tl.program_id(1)
     chain = tl.program_id(0) * CHAINS + tl.arange(0, CHAINS)[:, None]  # (CHAINS, 1)
     lane = tl.arange(0, BATCH)[None, :]
@@ -344,6 +346,7 @@ def sample_kernel(
 
 
 def score_links(states: Tensor, times: Tensor, candidates: Tensor, flows: Tensor, parameters: Tensor) -> Tensor:
+    """`mcmc.score_links` with Triton. The op documents the arguments."""
     count, nodes, width = candidates.shape
     out = states.new_empty((count, nodes, width, 2))
     if out.numel():
@@ -353,6 +356,7 @@ def score_links(states: Tensor, times: Tensor, candidates: Tensor, flows: Tensor
 
 
 def sample(hypotheses: Tensor, keys: Tensor, steps: Tensor, greedy: bool, *columns: Tensor) -> tuple[Tensor, ...]:
+    """`mcmc.sample` with Triton. The op documents the arguments."""
     count, chains, _, nodes = hypotheses.shape
     last, best = torch.empty_like(hypotheses), torch.empty_like(hypotheses)
     links = hypotheses.new_empty((count, chains, nodes, 3))

@@ -5,6 +5,7 @@
 POSITION, VELOCITY, PP, PV, VV = range(5)
 START, END = range(2)
 PEDESTRIAN, FALSE = range(2)
+LAST, BEST = range(2)  # the columns of the gains that `sample` returns
 
 # A camera's parameters. The first three take one value per axis.
 DIFFUSION = 0  # variance of position per second: Sigma_v of eq. 11, and sigma_sp^2 of eq. 7

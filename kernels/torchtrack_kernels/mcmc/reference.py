@@ -30,6 +30,7 @@ def _log_density(square: Tensor, variance: Tensor, tails: Tensor, axes: int) -> 
 
 
 def score_links(states: Tensor, times: Tensor, candidates: Tensor, flows: Tensor, parameters: Tensor) -> Tensor:
+    """`mcmc.score_links` in plain PyTorch. The op documents the arguments."""
     camera, source = torch.arange(len(states), device=states.device)[:, None, None], candidates.clamp(min=0).long()
     x0, v0, pp0, pv0, vv0 = states[camera, source, at.END].unbind(-1)  # (G, N, K, 3)
     x1, v1, pp1, pv1, vv1 = states[:, :, None, at.START].unbind(-1)
@@ -48,12 +49,12 @@ def score_links(states: Tensor, times: Tensor, candidates: Tensor, flows: Tensor
     scale = _log_density(square[..., 2], spread[..., 2], tails, 1)  # eq. 7
     coasting = _log_density(square[..., :2].sum(-1), spread[..., :2].prod(-1), tails, 2)
 
-    # What the later node's own velocity adds, against the velocity of a stranger.
+    # What the later node's own velocity adds, against the velocity of someone not seen before.
     cross = pv0 + pv1 + (vv0 + acceleration * dt / 2) * dt
     turn, turn_spread = (v1 - v0) / unit - cross / spread * error, vv0 + vv1 + acceleration * dt - cross**2 / spread
-    stranger = vv1 + speed
+    unseen = vv1 + speed
     heading = _log_density(turn * turn / turn_spread, turn_spread, tails[..., None], 1)
-    heading = (heading - _log_density((v1 / unit) ** 2 / stranger, stranger, tails[..., None], 1)).sum(-1)
+    heading = (heading - _log_density((v1 / unit) ** 2 / unseen, unseen, tails[..., None], 1)).sum(-1)
 
     # Each flow estimate corrects the prediction as a Kalman update would (eq. 12, 13).
     gain = (moved / (moved + drift[..., None] * dt))[..., None, :2]
@@ -198,10 +199,14 @@ def _propose(graph: Graphs, tracks: _Tracks, key: Tensor, number: Tensor, greedy
     """Evaluate the numbered proposals, and say which of them would be accepted."""
     size, width = tracks.kind.shape[1], graph.candidates.shape[1]
     if greedy:
-        place, move, coin = number // SWEEP % (size * width), MOVES - SWEEP + number % SWEEP, number // SWEEP & 1
+        place = number // SWEEP % (size * width)
+        move = MOVES - SWEEP + number % SWEEP
+        coin = number // SWEEP & 1
     else:
         first, second = _mix(key ^ _mix(2 * number)), _mix(key ^ _mix(2 * number + 1))
-        place, move, coin = (first >> 4) * size * width >> 28, first % MOVES, first >> 3 & 1
+        place = (first >> 4) * size * width >> 28
+        move = first % MOVES
+        coin = first >> 3 & 1
     j = place // width
     i = graph.candidates[j, place % width].long()
     options = _swap_tails(graph, tracks, i, j, coin), _move_node(graph, tracks, i, j, move, coin)
@@ -231,7 +236,9 @@ def _run(graph: Graphs, start: Tensor, key: Tensor, steps: int, greedy: bool) ->
     key = _mix(_mix(key & 0xFFFFFFFF) + chain & 0xFFFFFFFF)[:, None]
     tracks = _tracks(graph, *start.unbind(1))
     batch = min(max(_PROPOSALS // chains, 1), 256)
-    best, gains, done = start, torch.zeros(chains, 2, device=start.device), torch.zeros_like(chain)
+    best = start
+    gains = torch.zeros(chains, 2, device=start.device)
+    done = torch.zeros_like(chain)
     sweep = size * graph.candidates.shape[1] * SWEEP if greedy else steps
     limit = done + min(steps, sweep)
     while (done < limit).any():
@@ -249,6 +256,7 @@ def _run(graph: Graphs, start: Tensor, key: Tensor, steps: int, greedy: bool) ->
 
 
 def sample(hypotheses: Tensor, keys: Tensor, steps: Tensor, greedy: bool, *columns: Tensor) -> tuple[Tensor, ...]:
+    """`mcmc.sample` in plain PyTorch. The op documents the arguments."""
     last, best = hypotheses.clone(), hypotheses.clone()
     gains = hypotheses.new_zeros((*hypotheses.shape[:2], 2), dtype=torch.float32)
     for camera in range(len(hypotheses)):

@@ -11,9 +11,9 @@ from numpy import ndarray as Array
 from torchtrack_kernels.mcmc import Graphs, sample, score_links
 from torchtrack_kernels.mcmc import layout as at
 
-from ...engine.batching import Request, Stage
-from ...engine.device import Device, padded
-from ...settings import McmcSettings
+from ...config import McmcSettings
+from ...core.batching import Request, Stage
+from ...core.device import Device, padded
 
 _POLISH = 6  # greedy sweeps, at most
 
@@ -63,7 +63,7 @@ class Associate(Request):
         sizes, keys, steps, polish, final_polish = numbers
         scores = score_links(states, times, candidates, flows, theta)
         # The paper's false positives stand still. A modern detector's ride along on real people.
-        scores = (scores if settings.paper else scores[..., :1]).clamp(min=-1e3) + bias
+        scores = (scores if settings.paper else scores[..., at.PEDESTRIAN, None]).clamp(min=-1e3) + bias
         graphs = Graphs(sizes, times, counts, unary, start, candidates, scores, prior)
 
         best = sample(graphs, hypothesis[:, None], keys, polish, greedy=True)[0]
@@ -71,12 +71,14 @@ class Associate(Request):
             _, best, explored = sample(graphs, best.expand(-1, settings.chains, -1, -1), keys, steps)
             best, _, polished = sample(graphs, best, keys, final_polish, greedy=True)
             if settings.chains > 1:
-                best = best.take_along_dim((explored[..., 1] + polished[..., 0]).argmax(1)[:, None, None, None], 1)
+                best = best.take_along_dim(
+                    (explored[..., at.BEST] + polished[..., at.LAST]).argmax(1)[:, None, None, None], 1
+                )
 
-        hypotheses, links = device.post(best), device.post(scores)
+        hypotheses, links = device.start_download(best), device.start_download(scores)
 
         def read(n: int) -> tuple[Array, Array]:
             size = len(requests[n].counts)
-            return hypotheses.open()[n, 0, :, :size].astype(np.int64), links.open()[n, :size]
+            return hypotheses.result()[n, 0, :, :size].astype(np.int64), links.result()[n, :size]
 
         return [functools.partial(read, n) for n in range(len(requests))]

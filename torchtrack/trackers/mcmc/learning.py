@@ -10,11 +10,11 @@ import torch
 from numpy import ndarray as Array
 
 from torchtrack_kernels.mcmc import score_links
-from torchtrack_kernels.mcmc.layout import END, PEDESTRIAN, PP, START, VV
+from torchtrack_kernels.mcmc.layout import END, PEDESTRIAN, PP, START, VELOCITY, VV
 
-from ...engine.output import past
-from ...motion.smoothing import Past
-from ...settings import McmcSettings, record
+from ...config import McmcSettings, record
+from ...geometry.boxes import LOG_HEIGHT
+from ...motion.history import History, history_of
 from . import links
 from .associate import parameters
 from .tracker import McmcTracker
@@ -32,7 +32,7 @@ _LINKS, _WINDOWS = 150, 12  # the likelihood covers this many links from each of
 class _Links:
     """Some links of one window's hypothesis, frozen."""
 
-    past: Past
+    history: History
     noise: Array  # the setting that the observations' noise was made with
     ends: Array  # sources, then targets
     times: Array
@@ -41,6 +41,8 @@ class _Links:
 
 
 class Learner:
+    """A Markov chain over the link model's parameters, whose data are the tracker's own hypotheses."""
+
     def __init__(self, settings: McmcSettings, seed: int) -> None:
         self.settings = self._prior = dataclasses.replace(settings, learn_noise=False)
         self._random = np.random.default_rng(seed)
@@ -52,7 +54,6 @@ class Learner:
 
     def step(self, tracker: McmcTracker, proposals: int) -> None:
         """Take the tracker's present hypothesis as data, move the parameters, and give them back to it."""
-        tracker.conclude()
         self._collect(tracker)
         if self._windows:
             current = self._log_posterior(self.settings)
@@ -63,7 +64,8 @@ class Learner:
                 if values[n] > 0 and proposal.survival < 0.999:
                     score = self._log_posterior(proposal)
                     if math.log1p(-self._random.random()) < score - current:
-                        self.settings, current = proposal, score
+                        self.settings = proposal
+                        current = score
                 self._samples.append(_vector(self.settings))
         tracker.settings = self.settings
 
@@ -79,7 +81,8 @@ class Learner:
         return dataclasses.replace(learned, moving=moving, still=still, scale_prior=prior)
 
     def _collect(self, tracker: McmcTracker) -> None:
-        now, self._fps = past(tracker.window, tracker.flow), tracker.window.fps
+        now = history_of(tracker.window, tracker.flow)
+        self._fps = tracker.window.fps
         rows = now.observations
         recent = rows["time"] > tracker.window.now - tracker.settings.window
         flowing = rows[recent & (rows["bundle"] >= now.bundle_base)]
@@ -93,8 +96,9 @@ class Learner:
         if not len(linked):
             return
         targets = self._random.permutation(linked)[:_LINKS]
-        both, count = np.concatenate([targets - rows["previous"][targets], targets]), len(targets)
-        self._sizes.extend(rows["shape"][targets, 2])
+        both = np.concatenate([targets - rows["previous"][targets], targets])
+        count = len(targets)
+        self._sizes.extend(rows["shape"][targets, LOG_HEIGHT])
         ends = np.full((2 * count, 2), -1)
         ends[:count, END], ends[count:, START] = both[:count], targets
         candidates = np.r_[np.full(count, -1), np.arange(count)].astype(np.int32)[:, None]
@@ -108,17 +112,15 @@ class Learner:
         used = _vector(self._prior) > 0
         total = -0.5 * float(np.square(np.log(_vector(settings)[used] / _vector(self._prior)[used])).sum())
         for window in self._windows:
-            observations = window.past.observations.copy()
+            observations = window.history.observations.copy()
             observations["noise"] *= np.square(settings.noise / window.noise)
             states = links.states_of(
-                window.past._replace(observations=observations), window.ends, self._fps, record(settings)
+                window.history._replace(observations=observations), window.ends, self._fps, record(settings)
             )
             targets = slice(len(states) // 2, None)
-            states[targets, START, :, 1:] = 0
-            states[targets, START, :, PP], states[targets, START, :, VV] = (
-                observations["noise"][window.ends[targets, START], :3],
-                1e3,
-            )
+            states[targets, START, :, VELOCITY:] = 0
+            states[targets, START, :, PP] = observations["noise"][window.ends[targets, START], :3]
+            states[targets, START, :, VV] = 1e3
             arrays = states, window.times, window.candidates, window.flows, parameters(settings)
             total += float(score_links(*(torch.from_numpy(array)[None] for array in arrays))[..., PEDESTRIAN].sum())
         return total

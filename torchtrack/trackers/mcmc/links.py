@@ -6,48 +6,53 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import flat, inline, jit
-from torchtrack_kernels.mcmc.layout import END, START
+from torchtrack_kernels.mcmc.layout import END, POSITION, PP, PV, START, VELOCITY, VV
 
+from ...geometry.boxes import LOG_HEIGHT, X, Y
 from ...motion.bundles import covers, place
+from ...motion.history import History
 from ...motion.kalman1d import predict, see_position, see_velocity
-from ...motion.smoothing import Past
 
 _UNKNOWN = 1e3  # a variance that says nothing
-_GLIMPSE = 0.3  # seconds of flow on each side of a detection that give its velocity
+_VELOCITY_SPAN = 0.3  # seconds of flow on each side of a detection that give its velocity
 _REACH = 5.0  # heights; no link is longer
 _GATE = 30.0
+_TIME = 3  # the column of the sweep after x, y and log height
 
 
 @inline
-def _carried(past: Past, observation: np.void, start: int, stop: int, axis: int) -> float:
+def _carried(history: History, observation: np.void, start: int, stop: int, axis: int) -> float:
     """How far an observation's bundle moved between two frames, the camera's motion aside; NaN if unknown."""
-    if observation["bundle"] < past.bundle_base:
+    if observation["bundle"] < history.bundle_base:
         return np.nan
-    bundle, frames, base = past.bundles[observation["bundle"] - past.bundle_base], past.frames, past.frame_base
+    bundle = history.bundles[observation["bundle"] - history.bundle_base]
+    frames = history.frames
+    base = history.frame_base
     if not (covers(bundle, start) and covers(bundle, stop)):
         return np.nan
-    centre = past.centres[observation["bundle"] - past.bundle_base]
+    centre = history.centres[observation["bundle"] - history.bundle_base]
     moved = centre[place(bundle, stop), axis] - centre[place(bundle, start), axis]
     return moved - frames[stop - base]["offset"][axis] + frames[start - base]["offset"][axis]
 
 
 @inline
-def _flow_velocity(past: Past, observation: np.void, fps: float, axis: int) -> float:
-    if axis == 2 or observation["bundle"] < past.bundle_base:
+def _flow_velocity(history: History, observation: np.void, fps: float, axis: int) -> float:
+    if axis == 2 or observation["bundle"] < history.bundle_base:
         return np.nan
-    bundle, reach = past.bundles[observation["bundle"] - past.bundle_base], max(round(_GLIMPSE * fps), 1)
-    start = max(observation["frame"] - reach, bundle["first"], past.frame_base)
+    bundle = history.bundles[observation["bundle"] - history.bundle_base]
+    reach = max(round(_VELOCITY_SPAN * fps), 1)
+    start = max(observation["frame"] - reach, bundle["first"], history.frame_base)
     stop = min(observation["frame"] + reach, bundle["last"])
     if 2 * (stop - start) < reach:
         return np.nan
-    duration = past.frames[stop - past.frame_base]["time"] - past.frames[start - past.frame_base]["time"]
-    return _carried(past, observation, start, stop, axis) / duration
+    duration = history.frames[stop - history.frame_base]["time"] - history.frames[start - history.frame_base]["time"]
+    return _carried(history, observation, start, stop, axis) / duration
 
 
 @inline
-def _filter(past: Past, row: int, side: int, fps: float, settings: np.void, rows: Array, out: Array) -> None:
+def _filter(history: History, row: int, side: int, fps: float, settings: np.void, rows: Array, out: Array) -> None:
     """The state at `row` from the track's past (`side` END) or from its future (START)."""
-    observations, count = past.observations, 1
+    observations, count = history.observations, 1
     rows[0] = row
     while count < len(rows) and settings["history"] > 0:
         here = observations[rows[count - 1]]
@@ -56,74 +61,90 @@ def _filter(past: Past, row: int, side: int, fps: float, settings: np.void, rows
             break
         if count >= 4 and abs(here["time"] - observations[row]["time"]) >= settings["history"]:
             break
-        rows[count], count = rows[count - 1] + step, count + 1
+        rows[count] = rows[count - 1] + step
+        count = count + 1
 
     sign = 1 if side == END else -1  # the future is filtered in reversed time
-    unit = math.exp(observations[row]["shape"][2])
+    unit = math.exp(observations[row]["shape"][LOG_HEIGHT])
     for axis in range(3):
         scale = unit * unit if axis < 2 else 1.0
         prior = _UNKNOWN if side == START else settings["speed"][axis]
-        state, time = (observations[rows[count - 1]]["shape"][axis], 0.0, _UNKNOWN, 0.0, prior), np.nan
+        state = (observations[rows[count - 1]]["shape"][axis], 0.0, _UNKNOWN, 0.0, prior)
+        time = np.nan
         for n in range(count - 1, -1, -1):
             seen = observations[rows[n]]
-            dt, time = abs(seen["time"] - time), seen["time"]
+            dt = abs(seen["time"] - time)
+            time = seen["time"]
             if n < count - 1:
                 state = predict(state, dt, settings["diffusion"][axis], settings["acceleration"][axis])
             noise = seen["noise"][axis]
-            surprise = (seen["shape"][axis] - state[0]) ** 2 / scale / (state[2] + noise)
+            surprise = (seen["shape"][axis] - state[POSITION]) ** 2 / scale / (state[PP] + noise)
             state = see_position(state, seen["shape"][axis], noise * max(1.0, surprise / 4))
-            velocity = _flow_velocity(past, seen, fps, axis)
+            velocity = _flow_velocity(history, seen, fps, axis)
             if settings["history"] == 0:  # the paper: flow's velocity is taken as it is, and only looking forwards
-                state = (state[0], velocity if np.isfinite(velocity) else 0.0, state[2], 0.0, prior * (side == START))
+                state = (
+                    state[POSITION],
+                    velocity if np.isfinite(velocity) else 0.0,
+                    state[PP],
+                    0.0,
+                    prior * (side == START),
+                )
             elif np.isfinite(velocity):
-                shared = max(2 * _GLIMPSE / dt, 1.0) if n < count - 1 else 1.0  # close detections see the same flow
+                shared = (
+                    max(2 * _VELOCITY_SPAN / dt, 1.0) if n < count - 1 else 1.0
+                )  # close detections see the same flow
                 state = see_velocity(state, sign * velocity, settings["flow_velocity"] * shared)
-        out[axis, 0] = state[0] + (past.frames[-1]["offset"][axis] if axis < 2 else 0.0)  # small enough for float32
-        out[axis, 1], out[axis, 2], out[axis, 3], out[axis, 4] = sign * state[1], state[2], sign * state[3], state[4]
+        out[axis, POSITION] = state[POSITION] + (
+            history.frames[-1]["offset"][axis] if axis < 2 else 0.0
+        )  # small enough for float32
+        out[axis, VELOCITY] = sign * state[VELOCITY]
+        out[axis, PP] = state[PP]
+        out[axis, PV] = sign * state[PV]
+        out[axis, VV] = state[VV]
 
 
 @jit
-def states_of(past: Past, ends: Array, fps: float, options: Array) -> Array:
+def states_of(history: History, ends: Array, fps: float, options: Array) -> Array:
     """(N, 2, 3, 5) states for `ends`, the (N, 2) rows of each node's first and last observation, or -1."""
-    states, rows = np.ones((len(ends), 2, 3, 5), np.float32), np.empty(24, np.int64)
+    states = np.ones((len(ends), 2, 3, 5), np.float32)
+    rows = np.empty(24, np.int64)
     for n in range(len(ends)):
         for side in range(2):
             if ends[n, side] >= 0:
-                _filter(past, ends[n, side], side, fps, options[0], rows, states[n, side])
+                _filter(history, ends[n, side], side, fps, options[0], rows, states[n, side])
     return states
 
 
 @inline
-def _distance(past: Past, end: Array, start: Array, a: np.void, b: np.void, settings: np.void) -> float:
+def _distance(history: History, end: Array, start: Array, a: np.void, b: np.void, settings: np.void) -> float:
     """A cheap stand-in for the link's cost; infinite outside the gate."""
-    dt, unit = b["time"] - a["time"], math.exp((end[2, 0] + start[2, 0]) / 2)
+    dt = b["time"] - a["time"]
+    unit = math.exp((end[LOG_HEIGHT, POSITION] + start[LOG_HEIGHT, POSITION]) / 2)
     square, variance, travelled, forward, backward = 0.0, 1.0, 0.0, 0.0, 0.0
     limit = _GATE * (1 + 8 / settings["tails"])
     for axis in range(2, -1, -1):
         state = (
-            np.float64(end[axis, 0]),
-            np.float64(end[axis, 1]),
-            np.float64(end[axis, 2]),
-            np.float64(end[axis, 3]),
-            np.float64(end[axis, 4]),
+            np.float64(end[axis, POSITION]),
+            np.float64(end[axis, VELOCITY]),
+            np.float64(end[axis, PP]),
+            np.float64(end[axis, PV]),
+            np.float64(end[axis, VV]),
         )
         x, _, spread, _, _ = predict(state, dt, settings["diffusion"][axis], settings["acceleration"][axis])
-        spread += start[axis, 2]
-        square, variance = (
-            square + ((start[axis, 0] - x) / (unit if axis < 2 else 1.0)) ** 2 / spread,
-            variance * spread,
-        )
+        spread += start[axis, PP]
+        square = square + ((start[axis, POSITION] - x) / (unit if axis < 2 else 1.0)) ** 2 / spread
+        variance = variance * spread
         if square > limit and max(a["bundle"], b["bundle"]) < 0:
             return np.inf
         if axis < 2:
             moved = b["shape"][axis] - a["shape"][axis]
             travelled += (moved / unit) ** 2
-            forward += ((moved - _carried(past, a, a["frame"], b["frame"], axis)) / unit) ** 2
-            backward += ((moved - _carried(past, b, a["frame"], b["frame"], axis)) / unit) ** 2
+            forward += ((moved - _carried(history, a, a["frame"], b["frame"], axis)) / unit) ** 2
+            backward += ((moved - _carried(history, b, a["frame"], b["frame"], axis)) / unit) ** 2
     if travelled > (0.5 + settings["max_speed"] * dt) ** 2:
         return np.inf
     for flowed in (forward, backward):
-        if flowed / 0.01 < square and abs(start[2, 0] - end[2, 0]) < 0.5:
+        if flowed / 0.01 < square and abs(start[LOG_HEIGHT, POSITION] - end[LOG_HEIGHT, POSITION]) < 0.5:
             square = flowed / 0.01
     return square + math.log(variance) if square < limit else np.inf
 
@@ -137,23 +158,25 @@ def _insert(costs: Array, candidates: Array, cost: float, node: int) -> None:
             candidates[k], node = node, int(candidates[k])
 
 
-def gate(past: Past, nodes: Array, ends: Array, states: Array, options: Array) -> Array:
+def gate(history: History, nodes: Array, ends: Array, states: Array, options: Array) -> Array:
     """(N, K) likeliest predecessors of each open node. Its present one is always among them."""
     sources = np.flatnonzero(ends[:, END] >= 0)
     order = sources[
-        np.argsort(states[sources, END, 0, 0], kind="stable")
+        np.argsort(states[sources, END, X, POSITION], kind="stable")
     ]  # a sweep along x keeps the cost linear in the crowd
-    sweep = np.column_stack([states[order, END, :, 0], nodes["times"][order, END]])
-    lefts = np.searchsorted(sweep[:, 0], states[:, START, 0, 0] - _REACH * np.exp(states[:, START, 2, 0]))
+    sweep = np.column_stack([states[order, END, :, POSITION], nodes["times"][order, END]])
+    lefts = np.searchsorted(
+        sweep[:, X], states[:, START, X, POSITION] - _REACH * np.exp(states[:, START, LOG_HEIGHT, POSITION])
+    )
     candidates = np.full((len(nodes), int(options["candidates"][0])), -1, np.int32)
     candidates[:, 0] = nodes["previous"]
-    _gate(past, ends, states, order, sweep, lefts, options, candidates, np.empty(candidates.shape[1]))
+    _gate(history, ends, states, order, sweep, lefts, options, candidates, np.empty(candidates.shape[1]))
     return candidates
 
 
 @flat
 def _gate(
-    past: Past,
+    history: History,
     ends: Array,
     states: Array,
     order: Array,
@@ -167,49 +190,53 @@ def _gate(
     for j in range(len(ends)):
         if ends[j, START] < 0:
             continue
-        start, first, previous = states[j, START], past.observations[ends[j, START]], candidates[j, 0]
-        x, y, size, height = start[0, 0], start[1, 0], start[2, 0], math.exp(start[2, 0])
+        start = states[j, START]
+        first = history.observations[ends[j, START]]
+        previous = candidates[j, 0]
+        x = start[X, POSITION]
+        y = start[Y, POSITION]
+        size = start[LOG_HEIGHT, POSITION]
+        height = math.exp(start[LOG_HEIGHT, POSITION])
         costs[:] = np.inf
         if previous >= 0:
             costs[0] = -np.inf
         for n in range(lefts[j], len(order)):
-            if sweep[n, 0] > x + _REACH * height:
+            if sweep[n, X] > x + _REACH * height:
                 break
-            dt, i = first["time"] - sweep[n, 3], order[n]
+            dt = first["time"] - sweep[n, _TIME]
+            i = order[n]
             reach = height * min(0.7 + settings["max_speed"] * dt, _REACH)
             near = (
-                abs(sweep[n, 0] - x) < reach
-                and abs(sweep[n, 1] - y) < reach
-                and abs(sweep[n, 2] - size) < 0.6 + 0.3 * dt
+                abs(sweep[n, X] - x) < reach
+                and abs(sweep[n, Y] - y) < reach
+                and abs(sweep[n, LOG_HEIGHT] - size) < 0.6 + 0.3 * dt
             )
             if dt > 0 and near and i != previous:
-                cost = _distance(past, states[i, END], start, past.observations[ends[i, END]], first, settings)
+                cost = _distance(history, states[i, END], start, history.observations[ends[i, END]], first, settings)
                 _insert(costs, candidates[j], cost, i)
 
 
 @jit
-def flows_of(past: Past, ends: Array, candidates: Array) -> Array:
+def flows_of(history: History, ends: Array, candidates: Array) -> Array:
     """(N, K, 2 * points, 2): each link's displacement by each corner that lasted, forwards and backwards."""
-    points = past.paths.shape[2]
+    points = history.paths.shape[2]
     flows = np.full((*candidates.shape, 2 * points, 2), np.nan, np.float32)
-    frames, base = past.frames, past.frame_base
+    frames, base = history.frames, history.frame_base
     for j in range(len(candidates) if points else 0):
         for k in range(candidates.shape[1]):
             earlier, later = ends[candidates[j, k], END], ends[j, START]
             if min(candidates[j, k], earlier, later) < 0:
                 continue
-            a, b = past.observations[earlier], past.observations[later]
+            a, b = history.observations[earlier], history.observations[later]
             for side in range(2):
                 number = b["bundle"] if side else a["bundle"]
-                if number < past.bundle_base:
+                if number < history.bundle_base:
                     continue
-                bundle = past.bundles[number - past.bundle_base]
+                bundle = history.bundles[number - history.bundle_base]
                 if covers(bundle, a["frame"]) and covers(bundle, b["frame"]):
-                    path, start, stop = (
-                        past.paths[number - past.bundle_base],
-                        place(bundle, a["frame"]),
-                        place(bundle, b["frame"]),
-                    )
+                    path = history.paths[number - history.bundle_base]
+                    start = place(bundle, a["frame"])
+                    stop = place(bundle, b["frame"])
                     for axis in range(2):
                         scene = frames[b["frame"] - base]["offset"][axis] - frames[a["frame"] - base]["offset"][axis]
                         for m in range(points):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import flat, inline, jit
-from torchtrack_kernels.mcmc.layout import FALSE, PEDESTRIAN
+from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
 
 # `first` and `last` number rows of the observation table. `previous` is a node, or -1. A node is
 # `open` while its way in may still change. `weight` is how much its appearance is worth.
@@ -24,7 +24,8 @@ NODE = np.dtype(
         ("previous", "i8"),
         ("kind", "i8"),
         ("identity", "i8"),
-        ("shown", "i8", 2),  # the label that its rows carry, up to this row
+        ("label", "i8"),  # the identity that its rows carry...
+        ("labelled", "i8"),  # ...up to this row
         ("open", "i8"),
     ]
 )
@@ -85,8 +86,9 @@ def label(nodes: Array, observations: Array, base: int) -> None:
     """Write each node's identity, or 0 for a false positive, into those of its observations that lack it."""
     for node in nodes:
         value = node["identity"] if node["kind"] == PEDESTRIAN else 0
-        first = max(node["first"], node["shown"][1] + 1) if value == node["shown"][0] else node["first"]
-        row, node["shown"][0], node["shown"][1] = node["last"] - base, value, node["last"]
+        first = max(node["first"], node["labelled"] + 1) if value == node["label"] else node["first"]
+        node["label"], node["labelled"] = value, node["last"]
+        row = node["last"] - base
         while row >= max(first - base, 0):
             observations[row]["identity"] = value
             row -= observations[row]["previous"] or len(observations)
@@ -103,12 +105,15 @@ def _score(candidates: Array, scores: Array, source: int, node: int) -> float:
 @jit
 def margins(nodes: Array, candidates: Array, scores: Array) -> Array:
     """How much the best alternative loses to each node's link. `scores` are gains over starting a track."""
-    following, head = np.full(len(nodes), -1), np.arange(len(nodes))
+    following = np.full(len(nodes), -1)
+    head = np.arange(len(nodes))
     own = np.zeros(len(nodes))
     for j in range(len(nodes)):
         i = nodes[j]["previous"]
         if i >= 0:
-            following[i], head[j], own[j] = j, head[i], _score(candidates, scores, i, j)
+            following[i] = j
+            head[j] = head[i]
+            own[j] = _score(candidates, scores, i, j)
     margin = own.copy()
     for j in range(len(nodes)):
         for k in range(candidates.shape[1]):
@@ -123,49 +128,61 @@ def margins(nodes: Array, candidates: Array, scores: Array) -> Array:
 
 
 @jit
-def settle(nodes: Array, looks: Array, margin: Array, links: Array, now: float, scan: int, options: Array) -> int:
+def settle(nodes: Array, features: Array, margin: Array, links: Array, now: float, scan: int, options: Array) -> int:
     """Fuse the links that are final, close or drop old nodes, and compact. Returns how many remain.
 
     `links` is the (N, 2) score of each node's way in.
     """
     settings = options[0]
-    home, leads = np.arange(len(nodes)), np.zeros(len(nodes), np.bool_)
+    home = np.arange(len(nodes))
+    leads = np.zeros(len(nodes), np.bool_)
     for j in range(len(nodes)):
         node = nodes[j]
-        age = now - node["times"][0]
-        ripe = settings["settle"] > 0 and age >= settings["patience"] and scan - node["scans"][0] >= _PATIENT_SCANS
+        age = now - node["times"][START]
+        ripe = settings["settle"] > 0 and age >= settings["patience"] and scan - node["scans"][START] >= _PATIENT_SCANS
         final = age >= settings["window"] or (ripe and age >= 2.5 * settings["patience"])
         if node["previous"] < 0:
             node["open"] &= not final
             continue
         i = node["previous"] = home[node["previous"]]
         into = nodes[i]
-        adjacent = node["scans"][0] == into["scans"][1] + 1
+        adjacent = node["scans"][START] == into["scans"][END] + 1
         if not (final or (adjacent and (ripe or 0 < settings["settle"] <= margin[j]))):
             leads[i] = True
             continue
         home[j] = i
-        into["last"], into["scans"][1], into["times"][1] = node["last"], node["scans"][1], node["times"][1]
-        into["shown"][1] = node["last"]
+        into["last"] = node["last"]
+        into["scans"][END] = node["scans"][END]
+        into["times"][END] = node["times"][END]
+        into["labelled"] = node["last"]
         into["count"] = min(into["count"] + node["count"], 1000.0)
-        odds = into["unary"][0] - into["unary"][1] + node["unary"][0] - node["unary"][1] + links[j, 0] - links[j, 1]
-        into["unary"][0], into["unary"][1] = min(max(odds, -_CERTAIN), _CERTAIN), 0.0
+        odds = (
+            into["unary"][PEDESTRIAN]
+            - into["unary"][FALSE]
+            + node["unary"][PEDESTRIAN]
+            - node["unary"][FALSE]
+            + links[j, PEDESTRIAN]
+            - links[j, FALSE]
+        )
+        into["unary"][PEDESTRIAN] = min(max(odds, -_CERTAIN), _CERTAIN)
+        into["unary"][FALSE] = 0.0
         kept = share_kept(node["weight"], into["weight"])
         into["weight"] = kept * into["weight"] + node["weight"]
-        for d in range(looks.shape[1]):
-            looks[i, d] = kept * looks[i, d] + looks[j, d]
+        for d in range(features.shape[1]):
+            features[i, d] = kept * features[i, d] + features[j, d]
 
-    count, moved = 0, np.full(len(nodes) + 1, -1)
+    count = 0
+    moved = np.full(len(nodes) + 1, -1)
     for j in range(len(nodes)):
         node = nodes[j]
-        idle, missed = now - node["times"][1], scan - node["scans"][1]
+        idle, missed = now - node["times"][END], scan - node["scans"][END]
         clutter = settings["settle"] > 0 and node["kind"] == FALSE and missed >= 3 and idle >= settings["patience"] / 2
         alone = node["previous"] < 0 and not leads[j]
         if home[j] == j and not (alone and (clutter or (idle > settings["memory"] and missed > 1))):
             node["previous"], moved[j] = moved[node["previous"]], count
             if count < j:
                 nodes[count] = node
-                for d in range(looks.shape[1]):
-                    looks[count, d] = looks[j, d]
+                for d in range(features.shape[1]):
+                    features[count, d] = features[j, d]
             count += 1
     return count

@@ -5,7 +5,8 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import jit
 
-from ...engine.window import Window
+from ...core.window import Window
+from ...geometry.boxes import LOG_HEIGHT
 
 _REMEMBERED = 500
 _PRIOR = 10  # samples' worth of belief in the typical noise
@@ -14,7 +15,7 @@ _MEDIAN_TO_DEVIATION = 1.93  # 1.48 for a Gaussian, and more for the slow errors
 _CORRELATED = 0.25  # seconds: a detector errs alike on frames closer than this
 
 
-class Roughness:
+class NoiseEstimator:
     """A person's log height is nearly linear in time, so its second difference is the detector's noise."""
 
     def __init__(self) -> None:
@@ -34,16 +35,20 @@ class Roughness:
 @jit
 def _bends(observations: Array, rows: Array) -> Array:
     """Standardised second differences of log height, over steps long enough for errors to be independent."""
-    out, count, picked = np.empty(len(rows)), 0, np.empty(3, np.int64)
+    out = np.empty(len(rows))
+    count = 0
+    picked = np.empty(3, np.int64)
     for row in rows:
         picked[0], found = row, 1
         while found < 3 and 0 < observations[row]["previous"] <= row:
             row -= observations[row]["previous"]
             if observations[picked[found - 1]]["time"] - observations[row]["time"] >= _CORRELATED:
-                picked[found], found = row, found + 1
+                picked[found] = row
+                found = found + 1
         if found == 3:
             a, b, c = observations[picked[0]], observations[picked[1]], observations[picked[2]]
             share = (b["time"] - c["time"]) / (a["time"] - c["time"])
-            bend = b["shape"][2] - share * a["shape"][2] - (1 - share) * c["shape"][2]
-            out[count], count = abs(bend) / np.sqrt(1 + share**2 + (1 - share) ** 2), count + 1
+            bend = b["shape"][LOG_HEIGHT] - share * a["shape"][LOG_HEIGHT] - (1 - share) * c["shape"][LOG_HEIGHT]
+            out[count] = abs(bend) / np.sqrt(1 + share**2 + (1 - share) ** 2)
+            count = count + 1
     return out[:count]

@@ -2,57 +2,58 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
+from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
 
-from ...appearance.histograms import Describer
-from ...config import Config
-from ...engine.batching import Step
-from ...engine.output import past
-from ...engine.window import Scan, Window
-from ...geometry.boxes import hidden
+from ...appearance.histograms import Descriptor
+from ...config import Config, record
+from ...core.batching import Request
+from ...core.window import Scan, Window
+from ...geometry.boxes import LOG_HEIGHT, hidden
 from ...geometry.calibration import Calibration
-from ...motion.box_camera import BoxCamera
-from ...settings import record
-from ..base import Method, noise_of
-from . import likeness, links, nodes
+from ...motion.box_egomotion import BoxEgomotion
+from ...motion.history import history_of
+from ..base import BaseTracker, PendingLabels, add_observations, noise_of
+from . import appearance, links, nodes
 from .associate import Associate
-from .noise import Roughness
+from .noise import NoiseEstimator
 
-_WITNESSES = 24  # people that judge the camera's motion; more add cost and no accuracy
+_EGOMOTION_TRACKS = 24  # people that judge the camera's motion; more add cost and no accuracy
 _PINNED = 2000.0  # outweighs any link score
 _MOTION_VOTES = 4  # a detection's flow steps are far from independent: its histogram counts as this many
 
 
-class McmcTracker(Method):
+class McmcTracker(BaseTracker):
+    """Samples the links between a window's detections, and which tracks are people."""
+
     follows = True
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self.settings = config.mcmc
-        self.describer = Describer("LAB", "nine") if self.settings.appearance else None
+        self.descriptor = Descriptor("LAB", "nine") if self.settings.appearance else None
         self.memory = max(self.settings.memory, self.settings.window)
         self.nodes = np.zeros(0, nodes.NODE)
-        self._looks = np.zeros((0, 0), np.float32)
-        self._cues: dict[str, likeness.Cue] = {}
-        self._compared = self._looks, self._looks
+        self._features = np.zeros((0, 0), np.float32)
+        self._cues: dict[str, appearance.Cue] = {}
+        self._compared = self._features, self._features
         self._issued = 0
-        self._roughness = Roughness()
-        self._camera = BoxCamera()
+        self._estimate_noise = NoiseEstimator()
+        self._camera = BoxEgomotion()
         self._revised = -math.inf
-        self._unconcluded: Callable[[], None] | None = None
 
-    def update(self, scan: Scan) -> Step:
+    def update(self, scan: Scan) -> Generator[Request, Any, PendingLabels | None]:
         settings = self.settings
         if settings.box_camera_motion and not self.flow:
             self._follow_camera(scan)
         self._add(scan)
         if not len(self.nodes):
-            return
+            return None
         # Between revisions of the whole window, a scan is only joined to the ends of tracks.
         active = self.nodes["open"] > 0
         if revise := settings.paper or scan.time - self._revised >= settings.revise - 1e-6:
@@ -60,12 +61,8 @@ class McmcTracker(Method):
         else:
             active[: len(active) - len(scan)] = False
         request = self.request(active, revise)
-        self._unconcluded = functools.partial(self._adopt, scan, active, request, (yield request))
-
-    def conclude(self) -> None:
-        adopt, self._unconcluded = self._unconcluded, None
-        if adopt:
-            adopt()
+        answer = yield request
+        return functools.partial(self._adopt, scan, active, request, answer)
 
     def _adopt(self, scan: Scan, active: Array, request: Associate, answer: Callable[[], tuple[Array, Array]]) -> None:
         """Label the window with the sampler's hypothesis, and settle the links that it leaves in no doubt."""
@@ -77,16 +74,21 @@ class McmcTracker(Method):
         nodes.label(self.nodes, window.observations.rows, window.observations.base)
 
         chosen = request.candidates == hypothesis[0][:, None]
-        margin = nodes.margins(self.nodes, request.candidates, scores[..., 0] - request.start[:, :1]) * active
+        margin = (
+            nodes.margins(self.nodes, request.candidates, scores[..., PEDESTRIAN] - request.start[:, PEDESTRIAN, None])
+            * active
+        )
         way_in = np.einsum("nk,nkc->nc", chosen.astype(np.float32), scores)
         self._learn(scan, chosen)
-        count = nodes.settle(self.nodes, self._looks, margin, way_in, scan.time, window.scans, record(settings))
-        self.nodes, self._looks = self.nodes[:count], self._looks[:count]
+        count = nodes.settle(self.nodes, self._features, margin, way_in, scan.time, window.scans, record(settings))
+        self.nodes = self.nodes[:count]
+        self._features = self._features[:count]
 
     def request(self, active: Array, revise: bool) -> Associate:
         """Describe the window to the sampler. Only `active` nodes can change their way in."""
         window, settings, graph = self.window, self.settings, self.nodes
-        history, options = past(window, self.flow), record(settings)
+        history = history_of(window, self.flow)
+        options = record(settings)
         # Rows of each node's first and last observation; -1 where that end is not in play.
         ends = np.column_stack([np.where(active, graph["first"], -1), graph["last"]]) - window.observations.base
         pinned = ~active & (graph["previous"] >= 0)
@@ -95,36 +97,38 @@ class McmcTracker(Method):
         states = links.states_of(history, ends, window.fps, options)
         candidates = links.gate(history, graph, ends, states, options)
         flows = links.flows_of(history, ends, candidates)
-        unary, start = graph["unary"].astype(np.float32), np.empty((len(graph), 2), np.float32)
+        unary = graph["unary"].astype(np.float32)
+        start = np.empty((len(graph), 2), np.float32)
         bias = np.zeros((*candidates.shape, 2), np.float32)
         if settings.paper:
-            start[:] = self._first_detection(states[:, START, 2, 0])[:, None]
+            start[:] = self._first_detection(states[:, START, LOG_HEIGHT, POSITION])[:, None]
             unary += self._motion(ends[:, START])
             if not self.flow:  # with no velocity, a walker seen often would pass for something that stands still
                 bias[..., FALSE] = -1.0
         else:
             start[:] = -settings.birth
             missed = graph["scans"][:, START, None] - graph["scans"][candidates, END] - 1
-            bias[:] = -settings.gap_cost * np.log1p(np.maximum(missed, 0) * self._opinion() ** 0.5)[..., None]
+            bias[:] = -settings.gap_cost * np.log1p(np.maximum(missed, 0) * self._independence() ** 0.5)[..., None]
         bias[pinned] += _PINNED
         start[:, PEDESTRIAN] -= settings.track_cost
         if self._cues:
-            before, after = self._compared = likeness.along_tracks(graph, self._looks)
+            before, after = self._compared = appearance.along_tracks(graph, self._features)
             for cue in self._cues.values():
                 bias += cue.evidence(cue.similarities(before, after, candidates))[..., None]
         if not settings.paper:
-            bias[..., FALSE] -= settings.persistence * self._opinion() / (1 + np.maximum(missed, 0))
+            bias[..., FALSE] -= settings.persistence * self._independence() / (1 + np.maximum(missed, 0))
         key = (self.config.seed * 0x9E3779B1 + window.scans) & 0x7FFFFFFF
         hypothesis = np.stack([graph["previous"], graph["kind"]]).astype(np.int32)
-        times, counts = (graph["times"] - window.now).astype(np.float32), graph["count"].astype(np.float32)
+        times = (graph["times"] - window.now).astype(np.float32)
+        counts = graph["count"].astype(np.float32)
         steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
         return Associate(settings, key, steps, hypothesis, states, times, counts, unary, start, candidates, flows, bias)
 
     def _noise(self) -> Array:
         """The variance of a confident detection."""
-        return np.square(self.settings.noise) * (self.window.roughness**2 if self.settings.learn_noise else 1)
+        return np.square(self.settings.noise) * (self.window.noise_scale**2 if self.settings.learn_noise else 1)
 
-    def _opinion(self) -> float:
+    def _independence(self) -> float:
         """How much of an independent opinion the latest scan is."""
         return min(self.window.interval / self.settings.evidence_time, 1.0) if self.window.scans > 1 else 0.5
 
@@ -133,40 +137,45 @@ class McmcTracker(Method):
         confidence = scan.confidence.clip(0.02, 0.98)
         noise = noise_of(scan, self._noise())
         rows = window.observations.end + np.arange(len(scan))
-        window.observe(scan, noise * (1 + settings.weak_noise * (1 - confidence[:, None])))
+        add_observations(window, scan, noise * (1 + settings.weak_noise * (1 - confidence[:, None])))
 
         new = np.zeros(len(scan), nodes.NODE)
         new["first"] = new["last"] = rows
-        new["scans"], new["times"], new["count"], new["previous"], new["open"] = window.scans, scan.time, 1, -1, 1
+        new["scans"] = window.scans
+        new["times"] = scan.time
+        new["count"] = 1
+        new["previous"] = -1
+        new["open"] = 1
         if not settings.paper:
             odds = np.log(confidence / (1 - confidence) * (1 - settings.threshold) / settings.threshold)
-            new["unary"][:, PEDESTRIAN] = self._opinion() * odds
+            new["unary"][:, PEDESTRIAN] = self._independence() * odds
         new["kind"] = new["unary"][:, PEDESTRIAN] < settings.track_cost
-        looks = self._describe(scan)
+        features = self._describe(scan)
         if self._cues:
             clear = confidence * (1.05 - hidden(scan.boxes, confidence > 0.5)) ** 2
             new["weight"] = clear * min(window.interval, 0.5)
-            looks *= new["weight"][:, None].astype(np.float32)
+            features *= new["weight"][:, None].astype(np.float32)
         self.nodes = np.concatenate([self.nodes, new], dtype=nodes.NODE, casting="no")
-        self._looks = np.concatenate([self._looks, looks])
+        self._features = np.concatenate([self._features, features])
 
     def _describe(self, scan: Scan) -> Array:
         """The scan's appearance vectors, side by side. A cue is set up when it first appears."""
         settings, values = self.settings, {}
-        if scan.looks is not None and self.describer:
-            values["colour"] = np.sqrt(self.describer.histograms(scan.looks)), settings.appearance, (0.55, 0.85)
+        if scan.features is not None and self.descriptor:
+            values["colour"] = np.sqrt(self.descriptor.histograms(scan.features)), settings.appearance, (0.55, 0.85)
         if scan.embeddings is not None:
             values["embedding"] = scan.embeddings[:, None], settings.embedding, (0.3, 0.75)
         for name, (vectors, weight, typical) in values.items():
             if name not in self._cues:
-                cue = likeness.Cue(
-                    self._looks.shape[1], vectors.shape[1], vectors.shape[2], weight, settings.likeness, typical
+                cue = appearance.Cue(
+                    self._features.shape[1], vectors.shape[1], vectors.shape[2], weight, settings.likeness, typical
                 )
-                self._cues[name], self._looks = cue, np.pad(self._looks, [(0, 0), (0, cue.stop - cue.start)])
-        looks = np.zeros((len(scan), self._looks.shape[1]), np.float32)
+                self._cues[name] = cue
+                self._features = np.pad(self._features, [(0, 0), (0, cue.stop - cue.start)])
+        features = np.zeros((len(scan), self._features.shape[1]), np.float32)
         for name, (vectors, _, _) in values.items():
-            self._cues[name].write(looks, vectors)
-        return looks
+            self._cues[name].write(features, vectors)
+        return features
 
     def _learn(self, scan: Scan, chosen: Array) -> None:
         """Learn the detector's noise and the range of appearances from the newest confident links."""
@@ -174,22 +183,24 @@ class McmcTracker(Method):
         newest = np.arange(len(self.nodes) - len(scan), len(self.nodes))
         graph = self.nodes[newest]
         sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > 0.6)
-        window.roughness = self._roughness(window, graph["last"][sure])
+        window.noise_scale = self._estimate_noise(window, graph["last"][sure])
         if self._cues and sure.sum() > 1:
             before, after = self._compared
             own = graph["previous"][sure].astype(np.int32)
             for cue in self._cues.values():
-                found = cue.similarities(before, after[newest[sure]], np.column_stack([np.roll(own, 1), own]))
-                cue.learn(found[:, 0], found[:, 1], math.exp(-window.interval / 60))
+                different, same = cue.similarities(
+                    before, after[newest[sure]], np.column_stack([np.roll(own, 1), own])
+                ).T
+                cue.learn(different, same, math.exp(-window.interval / 60))
 
     def _follow_camera(self, scan: Scan) -> None:
         """With no pixels, take the camera's motion from how all the boxes moved."""
         window, graph = self.window, self.nodes
         recent = (graph["kind"] == PEDESTRIAN) & (graph["scans"][:, END] == window.scans - 1)
         rows = graph["last"][recent] - window.observations.base
-        rows = rows[rows >= 0][:: len(rows) // _WITNESSES + 1]
+        rows = rows[rows >= 0][:: len(rows) // _EGOMOTION_TRACKS + 1]
         states = links.states_of(
-            past(window, None), np.column_stack([0 * rows - 1, rows]), window.fps, record(self.settings)
+            history_of(window, None), np.column_stack([0 * rows - 1, rows]), window.fps, record(self.settings)
         )
         self._camera.follow(
             window,

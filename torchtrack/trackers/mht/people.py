@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 
 from ...appearance import svm
-from ...geometry.boxes import from_shapes, overlaps
-from ...settings import MhtSettings
-from ..online import Columns, Roster, assign
+from ...config import MhtSettings
+from ...geometry.boxes import CENTRE, LOG_HEIGHT, from_shapes, overlaps
+from ...motion.constant_velocity import SHAPE
+from ..online import Columns, Labeller, assign
 
 _TRAINING = 0.15  # seconds between samples
 _RECOGNISED = 0.55  # the share of its offset that a machine's response must reach
@@ -16,15 +17,17 @@ _RECOGNISED = 0.55  # the share of its offset that a machine's response must rea
 class People:
     """Each person is on a tree, or lost. One lost inside another's box is `carried` along by that tree."""
 
-    def __init__(self, settings: MhtSettings, roster: Roster) -> None:
-        self._settings, self._roster, self._people = settings, roster, Columns()
+    def __init__(self, settings: MhtSettings, labeller: Labeller) -> None:
+        self._settings = settings
+        self._labeller = labeller
+        self._people = Columns()
         self.abandoned = torch.zeros(0, dtype=torch.int64)
 
     def update(self, tracks: Columns, time: float) -> Tensor:
         """Take the confirmed tracks of the best hypothesis, and return their identities."""
         if not len(tracks) and not len(self._people):
             return torch.zeros(0, dtype=torch.int64)
-        boxes = from_shapes(tracks.mean[:, :4].numpy())
+        boxes = from_shapes(tracks.mean[:, SHAPE].numpy())
         if len(self._people):
             self._lose(tracks, boxes, time)
         known = self._people.tree if len(self._people) else tracks.tree[:0]
@@ -41,7 +44,9 @@ class People:
         owner |= zip(people.tree.tolist(), range(len(people)), strict=True)
         row = torch.tensor([owner[tree] for tree in tracks.tree.tolist()])
         seen = tracks.seen == time
-        people.shape[row[seen]], people.seen[row[seen]], people.placed[row[seen]] = tracks.mean[seen, :4], time, time
+        people.shape[row[seen]] = tracks.mean[seen, SHAPE]
+        people.seen[row[seen]] = time
+        people.placed[row[seen]] = time
         # A box that touches another holds two people's colours, and would corrupt the model.
         alone = torch.from_numpy((overlaps(boxes, boxes) > 0.1).sum(1) == 1) & ~torch.isin(tracks.tree, people.carrier)
         due = seen & (alone | (people.samples[row] == 0)) & (time - people.trained[row] >= _TRAINING)
@@ -51,7 +56,7 @@ class People:
                 people.alphas[at],
                 people.offset[at],
                 people.samples[at],
-                tracks.look[due],
+                tracks.feature[due],
                 self._settings.nu,
             )
             people.trained[at] = time
@@ -65,56 +70,64 @@ class People:
             people.carrier[lost] = torch.where(share > 0.1, tracks.tree[group], 0)
         people.tree[lost] = 0
         rider, group = (people.carrier[:, None] == tracks.tree).nonzero().T
-        people.group[rider], people.placed[rider] = tracks.mean[group, :2], time
+        people.group[rider], people.placed[rider] = tracks.mean[group, CENTRE], time
         self._people = people[(people.tree > 0) | (time - people.seen <= self._settings.memory)]
 
-    def _response(self, people: Tensor, looks: Tensor) -> Tensor:
+    def _response(self, people: Tensor, features: Tensor) -> Tensor:
         """1 on the edge of a machine's class; without pixels, just enough to pass."""
         table = self._people
-        ratio = svm.response(table.vectors[people], table.alphas[people], looks) / table.offset[people].clamp(min=1e-3)
-        return torch.where(looks.any(-1), ratio.clamp(max=1.2), _RECOGNISED + 0.1).double()
+        ratio = svm.response(table.vectors[people], table.alphas[people], features) / table.offset[people].clamp(
+            min=1e-3
+        )
+        return torch.where(features.any(-1), ratio.clamp(max=1.2), _RECOGNISED + 0.1).double()
 
     def _reidentify(self, tracks: Columns, new: Tensor, time: float) -> Tensor:
         """Give new tracks to lost or coasting people who look like them and could have got there. Returns the rest."""
         people = self._people
         i, j = torch.cartesian_prod((people.seen < time).nonzero()[:, 0], new).view(-1, 2).T
-        unit, gap = people.shape[i, 2].exp(), tracks.born[j] - people.seen[i]
+        unit = people.shape[i, LOG_HEIGHT].exp()
+        gap = tracks.born[j] - people.seen[i]
         walked = (
-            (tracks.origin[j, :2] - people.shape[i, :2]).norm(dim=1)
+            (tracks.origin[j, CENTRE] - people.shape[i, CENTRE]).norm(dim=1)
             / unit
             / (0.5 + self._settings.max_speed * gap.clamp(min=0))
         )
         carried = (
-            (tracks.mean[j, :2] - people.group[i]).norm(dim=1)
+            (tracks.mean[j, CENTRE] - people.group[i]).norm(dim=1)
             / unit
             / (1.2 + self._settings.max_speed * (time - people.placed[i]))
         )
         strain = torch.where(people.carrier[i] > 0, torch.minimum(walked, carried), walked)
-        possible = (gap > -0.2) & (strain < 1) & ((tracks.origin[j, 2] - people.shape[i, 2]).abs() < 0.3 + 0.1 * gap)
+        possible = (
+            (gap > -0.2)
+            & (strain < 1)
+            & ((tracks.origin[j, LOG_HEIGHT] - people.shape[i, LOG_HEIGHT]).abs() < 0.3 + 0.1 * gap)
+        )
         i, j, strain = i[possible], j[possible], strain[possible]
-        chosen = assign(i, j, self._response(i, tracks.look[j]) - _RECOGNISED - 0.2 * strain)
+        chosen = assign(i, j, self._response(i, tracks.feature[j]) - _RECOGNISED - 0.2 * strain)
         for person, track in zip(i[chosen].tolist(), j[chosen].tolist(), strict=True):
             born, carrier = float(tracks.born[track]), int(people.carrier[person])
             people.tree[person], people.carrier[person] = tracks.tree[track], 0
             pair = [person]
             if carrier and (holder := people.tree == carrier).any():  # a split: who left, and who stayed?
-                other, stayed = int(holder.int().argmax()), int((tracks.tree == carrier).int().argmax())
-                fit = self._response(torch.tensor([[person], [other]]), tracks.look[[track, stayed]][None])
+                other = int(holder.int().argmax())
+                stayed = int((tracks.tree == carrier).int().argmax())
+                fit = self._response(torch.tensor([[person], [other]]), tracks.feature[[track, stayed]][None])
                 if fit[0, 1] + fit[1, 0] > fit[0, 0] + fit[1, 1] + 0.1:
                     pair.append(other)
                     people.tree[pair] = people.tree[pair[::-1]]
             for n in pair:
-                self._roster.show(int(people.tree[n]), int(people.identity[n]), born)
+                self._labeller.show(int(people.tree[n]), int(people.identity[n]), born)
         return new[~torch.isin(tracks.tree[new], people.tree)]
 
     def _enrol(self, tracks: Columns) -> None:
         if not (count := len(tracks)):
             return
-        identities = [self._roster.identity() for _ in range(count)]
+        identities = [self._labeller.identity() for _ in range(count)]
         for tree, identity in zip(tracks.tree.tolist(), identities, strict=True):
-            self._roster.show(tree, identity)
+            self._labeller.show(tree, identity)
         self._people += Columns(
             identity=torch.tensor(identities), tree=tracks.tree.clone(), carrier=torch.zeros_like(tracks.tree),
-            shape=tracks.mean[:, :4].clone(), group=tracks.mean[:, :2].clone(), seen=tracks.seen.clone(),
-            placed=tracks.seen.clone(), trained=tracks.seen - 1, **svm.untrained(count, tracks.look.shape[1]),
+            shape=tracks.mean[:, SHAPE].clone(), group=tracks.mean[:, CENTRE].clone(), seen=tracks.seen.clone(),
+            placed=tracks.seen.clone(), trained=tracks.seen - 1, **svm.untrained(count, tracks.feature.shape[1]),
         )  # fmt: skip

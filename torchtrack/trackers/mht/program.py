@@ -20,7 +20,8 @@ def best_hypothesis(scores: Array, trees: Array, paths: Array) -> Array:
     leaves = np.flatnonzero(scores > 0)
     if not len(leaves):
         return leaves
-    scores, uses = scores[leaves], np.column_stack([-2 - trees[leaves], paths[leaves]])
+    scores = scores[leaves]
+    uses = np.column_stack([-2 - trees[leaves], paths[leaves]])
     leaf, place = np.nonzero(uses != -1)
     resource = np.unique(uses[leaf, place], return_inverse=True)[1]
     matrix = sparse.csc_array((np.ones(len(leaf)), (resource, leaf)))

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...appearance.histograms import Describer
+from ...appearance.histograms import Descriptor
 from ...config import Config
-from ...engine.window import Scan, Window
+from ...core.window import Scan, Window
+from ...geometry.boxes import LOG_HEIGHT
 from ...geometry.calibration import Calibration
-from ...motion import kalman, walker
-from ..base import Method
-from ..online import SURE, Columns, Roster, neighbours, observe
+from ...motion import constant_velocity, kalman
+from ..base import BaseTracker
+from ..online import SURE, Columns, Labeller, neighbours, observe
 from .people import People
 from .program import best_hypothesis
 
@@ -23,17 +24,22 @@ _SHAPE_LENGTH = 108
 _SIZE_SPREAD = 1.5  # the log of how much likelier a size near the track's is than its density alone says
 
 
-class MhtTracker(Method):
-    describer = Describer("HSV", "ellipse", shape=True)
+class MhtTracker(BaseTracker):
+    """Keeps a tree of hypotheses per person, and decides each scan a few scans later."""
+
+    descriptor = Descriptor("HSV", "ellipse", shape=True)
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
-        self._settings, self._roster, self._leaves = config.mht, Roster(window), Columns()
-        self._people = People(config.mht, self._roster)
+        self._settings = config.mht
+        self._labeller = Labeller(window)
+        self._leaves = Columns()
+        self._people = People(config.mht, self._labeller)
         self._marked = torch.zeros(0, dtype=torch.int64)
 
     def update(self, scan: Scan) -> None:
-        settings, found = self._settings, self._measure(scan)
+        settings = self._settings
+        found = self._measure(scan)
         hits = -math.log(1 - settings.detection)  # per scan
         seen_rate = hits / max(self.window.interval, _FASTEST)  # lambda_s
         false_rate = settings.false_rate * seen_rate / hits  # lambda_N
@@ -51,58 +57,65 @@ class MhtTracker(Method):
         self._leaves = self._prune(leaves, scores, best, scan.time)
 
     def _measure(self, scan: Scan) -> Columns:
-        colours = int(np.prod(self.describer.bins))
-        looks = np.zeros((len(scan), colours + _SHAPE_LENGTH), np.float32)
-        if scan.looks is not None:
-            looks[:, :colours] = np.sqrt(
-                self.describer.histograms(scan.looks, 0.1).reshape(-1, colours) / 2 * (1 - _SHAPE_SHARE)
+        colours = int(np.prod(self.descriptor.bins))
+        features = np.zeros((len(scan), colours + _SHAPE_LENGTH), np.float32)
+        if scan.features is not None:
+            features[:, :colours] = np.sqrt(
+                self.descriptor.histograms(scan.features, 0.1).reshape(-1, colours) / 2 * (1 - _SHAPE_SHARE)
             )
-            shape = scan.looks[:, colours:]
-            looks[:, colours:] = (
+            shape = scan.features[:, colours:]
+            features[:, colours:] = (
                 shape / np.maximum(np.linalg.norm(shape, axis=1, keepdims=True), 1e-6) * _SHAPE_SHARE**0.5
             )
-        found = observe(self.window, scan, look=looks)
-        found.unit = found.shape[:, 2].exp()
-        found.spread = walker.scaled(found.noise, found.unit).diag_embed()
+        found = observe(self.window, scan, feature=features)
+        found.unit = found.shape[:, LOG_HEIGHT].exp()
+        found.spread = constant_velocity.scaled(found.noise, found.unit).diag_embed()
         found.odds = found.confidence.clamp(0.05, 0.9).logit()
         return found
 
     def _grow(self, found: Columns, time: float, gain: float, decay: float) -> Columns:
         """Each leaf's children: one that missed this scan, and one for each detection in its gate."""
         missed, dt = self._leaves, self.window.interval
-        unit = missed.mean[:, 2].exp()
-        missed.mean, missed.covariance = walker.advance(missed.mean, missed.covariance, dt, unit)
+        unit = missed.mean[:, LOG_HEIGHT].exp()
+        missed.mean, missed.covariance = constant_velocity.advance(missed.mean, missed.covariance, dt, unit)
         missed.path = torch.nn.functional.pad(missed.path[:, 1:], (0, 1), value=-1)
-        expected, spread = kalman.project(missed.mean, missed.covariance, walker.OBSERVED)
+        expected, spread = kalman.project(missed.mean, missed.covariance, constant_velocity.OBSERVED)
         i, j, _, density = neighbours(expected, spread, found.shape, found.spread, self._settings.gate + 0.8)
         hit = missed[i]
         hit.mean, hit.covariance, _ = kalman.update(
-            hit.mean, hit.covariance, walker.OBSERVED, found.shape[j], found.spread[j]
+            hit.mean, hit.covariance, constant_velocity.OBSERVED, found.shape[j], found.spread[j]
         )
         hit.score += gain - decay * (time - hit.seen) + density + 2 * unit[i].log() - _SIZE_SPREAD + found.odds[j]
         hit.path[:, -1], hit.seen[:] = found.row[j], time
-        hit.look += (found.look[j] - hit.look) * min(4 * dt, 0.7)
+        hit.feature += (found.feature[j] - hit.feature) * min(4 * dt, 0.7)
         return missed + hit
 
     def _plant(self, found: Columns, time: float, score: float) -> Columns:
-        mean, covariance = walker.start(found.shape, found.spread, found.unit)
+        mean, covariance = constant_velocity.start(found.shape, found.spread, found.unit)
         path = torch.nn.functional.pad(found.row[:, None], (self._settings.depth, 0), value=-1)
         now = torch.full_like(found.unit, time)
         return Columns(
-            mean=mean, covariance=covariance, score=score + found.odds, path=path, look=found.look, origin=found.shape,
-            tree=self._roster.tracks(len(found)), born=now, seen=now.clone(),
-        )  # fmt: skip
+            mean=mean,
+            covariance=covariance,
+            score=score + found.odds,
+            path=path,
+            feature=found.feature,
+            origin=found.shape,
+            tree=self._labeller.tracks(len(found)),
+            born=now,
+            seen=now.clone(),
+        )
 
     def _report(self, best: Columns, time: float) -> None:
         """Rewrite the undecided scans from the best hypothesis."""
         nobody = torch.zeros_like(self._marked)
-        self._roster.mark(self._marked, nobody, nobody)
+        self._labeller.mark(self._marked, nobody, nobody)
         leaf, place = (best.path >= 0).nonzero().T
-        self._roster.mark(best.path[leaf, place], best.tree[leaf], torch.zeros_like(leaf))
+        self._labeller.mark(best.path[leaf, place], best.tree[leaf], torch.zeros_like(leaf))
         confirmed = (best.score >= self._settings.confirm) & (best.seen - best.born >= _CONFIRMED)
         identities = torch.zeros_like(best.tree)
         identities[confirmed] = self._people.update(best[confirmed], time)
-        self._roster.mark(best.path[leaf, place], best.tree[leaf], identities[leaf])
+        self._labeller.mark(best.path[leaf, place], best.tree[leaf], identities[leaf])
         self._marked = best.path[leaf, place][place > 0]
 
     def _prune(self, leaves: Columns, scores: Tensor, best: Tensor, time: float) -> Columns:

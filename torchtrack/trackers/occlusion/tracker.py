@@ -5,115 +5,125 @@ import torch
 from torch import Tensor
 
 from ...appearance import union
-from ...appearance.histograms import Describer
+from ...appearance.histograms import Descriptor
 from ...config import Config
-from ...engine.window import Scan, Window
-from ...geometry.boxes import feet, heights
+from ...core.window import Scan, Window
+from ...geometry.boxes import CENTRE, LEFT, LOG_HEIGHT, RIGHT, feet, heights
 from ...geometry.calibration import Calibration, Pinhole
 from ...geometry.heads import STATURE
-from ...motion import kalman, walker
-from ..base import Method
-from ..online import SURE, Columns, Roster, assign, neighbours, observe, unused
-from .linking import TRAIL, LinkModel
+from ...motion import constant_velocity, kalman
+from ..base import BaseTracker
+from ..online import SURE, Columns, Labeller, assign, neighbours, observe, unused
+from .linking import HEADING, TIME, TRAIL, LinkModel
 
 _SAMPLING = 0.2  # seconds between the appearance models and trail states that a track retains
 _RIVALS = 6  # tracks in the denominator of eq. 4: the nearest ones
-_STRANGER = 0.55  # the coefficient of someone who has no track, so that a lone track is not always certain
+_UNTRACKED = 0.55  # the coefficient of someone who has no track, so that a lone track is not always certain
 _LINK_COST = 9.0
 
 
-class OcclusionTracker(Method):
+class OcclusionTracker(BaseTracker):
+    """An online tracker that compares people by parts, and joins tracks that occlusion broke."""
+
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self._settings = config.occlusion
-        self.describer: Describer = Describer("LAB", "whole" if self._settings.similarity == "whole" else "nine")
-        self._roster, self._tracks, self._ended = Roster(window), Columns(), Columns()
+        self.descriptor: Descriptor = Descriptor("LAB", "whole" if self._settings.similarity == "whole" else "nine")
+        self._labeller = Labeller(window)
+        self._tracks = Columns()
+        self._ended = Columns()
         self._linking = LinkModel(self._settings.memory, config.seed)
         self._models: dict[int, Tensor] = {}  # each track's retained histograms, by its number
 
     def update(self, scan: Scan) -> None:
-        tracks, found, dt = self._tracks, self._measure(scan), self.window.interval
+        tracks = self._tracks
+        found = self._measure(scan)
+        dt = self.window.interval
         free = torch.ones(len(found), dtype=torch.bool)
         if len(tracks):
-            tracks.mean, tracks.covariance = walker.advance(
+            tracks.mean, tracks.covariance = constant_velocity.advance(
                 tracks.mean, tracks.covariance, dt, tracks.unit, bool(self.calibration)
             )
             i, j = self._associate(tracks, found)
             tracks.mean[i], tracks.covariance[i], _ = kalman.update(
-                tracks.mean[i], tracks.covariance[i], walker.OBSERVED, found.value[j], found.spread[j]
+                tracks.mean[i], tracks.covariance[i], constant_velocity.OBSERVED, found.value[j], found.spread[j]
             )
-            tracks.unit[i], tracks.seen[i], tracks.box[i] = found.unit[j], scan.time, found.box[j]
+            tracks.unit[i] = found.unit[j]
+            tracks.seen[i] = scan.time
+            tracks.box[i] = found.box[j]
             tracks.hits[i] += 1
             tracks.rate += ((tracks.seen == scan.time).double() - tracks.rate) * min(dt / self._settings.window, 0.4)
-            self._roster.mark(found.row[j], tracks.number[i], tracks.identity[i])
-            due = scan.time - tracks.trail[i, -1, 0] >= _SAMPLING - 1e-6
-            self._retain(tracks, i[due], found.look[j[due]], scan.time)
+            self._labeller.mark(found.row[j], tracks.number[i], tracks.identity[i])
+            due = scan.time - tracks.trail[i, -1, TIME] >= _SAMPLING - 1e-6
+            self._retain(tracks, i[due], found.feature[j[due]], scan.time)
             self._promote(tracks)
-            tracks, free = self._terminate(tracks, scan.time), unused(len(found), j)
+            tracks = self._terminate(tracks, scan.time)
+            free = unused(len(found), j)
         self._tracks = tracks + self._born(found[free & (found.confidence >= SURE)], scan.time)
 
     def _measure(self, scan: Scan) -> Columns:
         """Detections of a plausible height, on the ground plane if there is one."""
-        bins = self.describer.bins
-        looks = np.zeros((len(scan), bins[0], np.prod(bins[1:])), np.float32)
-        if scan.looks is not None:
-            looks = self.describer.histograms(scan.looks, smoothing=0.1)
-        found = observe(self.window, scan, look=looks)
-        found.value, found.unit = found.shape, found.shape[:, 2].exp()
-        found.spread = walker.scaled(found.noise, found.unit).diag_embed()
+        bins = self.descriptor.bins
+        features = np.zeros((len(scan), bins[0], np.prod(bins[1:])), np.float32)
+        if scan.features is not None:
+            features = self.descriptor.histograms(scan.features, smoothing=0.1)
+        found = observe(self.window, scan, feature=features)
+        found.value, found.unit = found.shape, found.shape[:, LOG_HEIGHT].exp()
+        found.spread = constant_velocity.scaled(found.noise, found.unit).diag_embed()
         if not self.calibration:
             return found
         boxes = found.box.numpy()
         ground = self.calibration.to_ground(feet(boxes))
         nudged = [self.calibration.to_ground(feet(boxes) + step) - ground for step in ([1, 0], [0, -1])]
         jacobian = torch.from_numpy(np.stack(nudged, 2) * heights(boxes)[:, None, None])
-        at_the_feet = found.noise[:, :2] + found.noise[:, 2:3] * torch.tensor([0, 0.25])
-        found.spread[:, :2, :2] = jacobian * at_the_feet[:, None] @ jacobian.mT
+        at_the_feet = found.noise[:, CENTRE] + found.noise[:, LOG_HEIGHT, None] * torch.tensor([0, 0.25])
+        found.spread[:, CENTRE, CENTRE] = jacobian * at_the_feet[:, None] @ jacobian.mT
         found.value, found.unit = (
-            torch.column_stack([torch.from_numpy(ground), found.shape[:, 2:]]),
+            torch.column_stack([torch.from_numpy(ground), found.shape[:, LOG_HEIGHT:]]),
             found.unit * 0 + STATURE,
         )
         plausible = found.spread.isfinite().flatten(1).all(1)
         if isinstance(self.calibration, Pinhole):
-            statures, (low, high) = torch.from_numpy(self.calibration.statures(boxes)), self._settings.heights
-            doubt = found.noise[:, 2].sqrt().exp()  # the box's own error
+            statures = torch.from_numpy(self.calibration.statures(boxes))
+            low, high = self._settings.heights
+            doubt = found.noise[:, LOG_HEIGHT].sqrt().exp()  # the box's own error
             plausible &= (statures * doubt >= low) & (statures / doubt <= high)
         return found[plausible]
 
-    def _likeness(self, models: Tensor, looks: Tensor, i: Tensor, j: Tensor, order: Tensor) -> Tensor:
+    def _similarity(self, models: Tensor, features: Tensor, i: Tensor, j: Tensor, order: Tensor) -> Tensor:
         """The log of eq. 4 for pairs (i, j). Each j's rivals are its first pairs by `order`."""
         ranked = torch.from_numpy(np.lexsort((order.numpy(), j.numpy())))
         rank = torch.empty_like(ranked)
         rank[ranked] = torch.arange(len(j)) - torch.searchsorted(j[ranked], j[ranked])
-        parts, near = looks.shape[1], rank < _RIVALS
-        table = torch.full((len(looks), _RIVALS + 1, parts), torch.nan)
-        table[:, -1] = _STRANGER
-        table[j[near], rank[near]] = (models[i[near]] * looks[j[near]]).sqrt().sum(2)
+        parts, near = features.shape[1], rank < _RIVALS
+        table = torch.full((len(features), _RIVALS + 1, parts), torch.nan)
+        table[:, -1] = _UNTRACKED
+        table[j[near], rank[near]] = (models[i[near]] * features[j[near]]).sqrt().sum(2)
         least = 1 if self._settings.similarity == "union" else parts
         posterior = union.log_posterior(table, self._settings.base, least)[j, rank.clamp(max=_RIVALS - 1)]
-        blind = (looks[j, 0].sum(1) == 0) | (models[i, 0].sum(1) == 0)
+        blind = (features[j, 0].sum(1) == 0) | (models[i, 0].sum(1) == 0)
         return torch.where(blind, 0.0, torch.where(near, posterior, -torch.inf)).double()
 
     def _associate(self, tracks: Columns, found: Columns) -> tuple[Tensor, Tensor]:
-        expected, spread = kalman.project(tracks.mean, tracks.covariance, walker.OBSERVED)
+        expected, spread = kalman.project(tracks.mean, tracks.covariance, constant_velocity.OBSERVED)
         i, j, square, density = neighbours(expected, spread, found.value, found.spread, self._settings.gate + 0.8)
         # Eq. 1 as a sum of logs. Position and size are in the density, here per square height.
         gain = (
             8
             + density
             + 2 * found.unit[j].log()
-            + self._likeness(tracks.model, found.look, i, j, square).clamp(min=-12)
+            + self._similarity(tracks.model, found.feature, i, j, square).clamp(min=-12)
         )
         first = assign(i, j, gain * (tracks.identity[i] > 0))
         second = assign(i, j, gain * (tracks.identity[i] == 0) * unused(len(found), j[first])[j])
         chosen = torch.cat([first, second])
         return i[chosen], j[chosen]
 
-    def _retain(self, tracks: Columns, rows: Tensor, looks: Tensor, time: float) -> None:
+    def _retain(self, tracks: Columns, rows: Tensor, features: Tensor, time: float) -> None:
         if not len(rows):
             return
-        for row, number, look in zip(rows.tolist(), tracks.number[rows].tolist(), looks, strict=True):
-            kept = self._models[number] = torch.cat([self._models[number], look[None]])[-self._settings.models :]
+        for row, number, feature in zip(rows.tolist(), tracks.number[rows].tolist(), features, strict=True):
+            kept = self._models[number] = torch.cat([self._models[number], feature[None]])[-self._settings.models :]
             median = torch.from_numpy(np.sort(kept.numpy(), 0)[len(kept) // 2])
             tracks.model[row] = median / median.sum(1, keepdim=True).clamp(min=1e-9)
         tracks.trail[rows] = torch.cat(
@@ -123,37 +133,41 @@ class OcclusionTracker(Method):
 
     def _promote(self, tracks: Columns) -> None:
         """Make tracks confident, each as the continuation of an ended one if a link is cheap enough."""
-        settings, ended, interval = self._settings, self._ended, self.window.interval
+        settings = self._settings
+        ended = self._ended
+        interval = self.window.interval
         enough = min(max(settings.hits, 0.3 * settings.window / interval), max(settings.window / interval, 2))
-        moving = tracks.mean[:, 4:6].norm(dim=1) > 0
+        moving = tracks.mean[:, constant_velocity.VELOCITY].norm(dim=1) > 0
         ready = ((tracks.identity == 0) & (tracks.hits >= enough) & (tracks.rate >= settings.rate) & moving).nonzero()[
             :, 0
         ]
         if len(ready) and len(ended) and settings.link:
             i, j = torch.cartesian_prod(torch.arange(len(ended)), ready).T
             began = tracks.origin[j].clone()
-            began[:, 3:5] = tracks.mean[j, 4:6]
+            began[:, HEADING] = tracks.mean[j, constant_velocity.VELOCITY]
             cost = self._linking.cost(ended.last[i], began)
             i, j, cost = (column[cost < _LINK_COST] for column in (i, j, cost))
-            chosen = assign(i, j, _LINK_COST - cost + self._likeness(ended.model, tracks.model, i, j, cost))
+            chosen = assign(i, j, _LINK_COST - cost + self._similarity(ended.model, tracks.model, i, j, cost))
             tracks.identity[j[chosen]] = ended.identity[i[chosen]]
             self._ended = ended[unused(len(ended), i[chosen])]
         for n in ready.tolist():
-            tracks.identity[n] = int(tracks.identity[n]) or self._roster.identity()
-            self._roster.show(int(tracks.number[n]), int(tracks.identity[n]))
+            tracks.identity[n] = int(tracks.identity[n]) or self._labeller.identity()
+            self._labeller.show(int(tracks.number[n]), int(tracks.identity[n]))
 
     def _terminate(self, tracks: Columns, time: float) -> Columns:
         """End tracks unseen for too long, or unseen at the edge. Remember the confident ones that did not leave."""
-        settings, unseen, confident = self._settings, time - tracks.seen, tracks.identity > 0
+        settings = self._settings
+        unseen = time - tracks.seen
+        confident = tracks.identity > 0
         at_edge = torch.zeros_like(confident)
         if size := self.window.size:
-            at_edge = (tracks.box[:, 0] <= 1) | (tracks.box[:, 2] >= size[1] - 2)
+            at_edge = (tracks.box[:, LEFT] <= 1) | (tracks.box[:, RIGHT] >= size[1] - 2)
         patience = torch.where(
             confident & ~at_edge, max(settings.coast, 1.5 * self.window.interval), 0.3 * settings.coast
         )
         over = unseen > patience
         if len(self._ended):
-            self._ended = self._ended[time - self._ended.last[:, 0] < settings.memory + 2 * settings.window]
+            self._ended = self._ended[time - self._ended.last[:, TIME] < settings.memory + 2 * settings.window]
         if over.any():
             broken = tracks[over & confident & ~at_edge]
             self._ended += Columns(last=broken.trail[:, -1], model=broken.model, identity=broken.identity)
@@ -163,10 +177,11 @@ class OcclusionTracker(Method):
 
     def _born(self, found: Columns, time: float) -> Columns:
         count = len(found)
-        mean, covariance = walker.start(found.value, found.spread, found.unit, bool(self.calibration))
-        number, identity = self._roster.tracks(count), torch.zeros(count, dtype=torch.int64)
-        self._roster.mark(found.row, number, identity)
-        self._models |= dict(zip(number.tolist(), found.look[:, None], strict=True))
+        mean, covariance = constant_velocity.start(found.value, found.spread, found.unit, bool(self.calibration))
+        number = self._labeller.tracks(count)
+        identity = torch.zeros(count, dtype=torch.int64)
+        self._labeller.mark(found.row, number, identity)
+        self._models |= dict(zip(number.tolist(), found.feature[:, None], strict=True))
         origin = _state(mean, found.unit, time)
         trail = torch.cat([origin.new_full((count, TRAIL - 1, 6), torch.nan), origin[:, None]], 1)
         ones = mean.new_ones(count)
@@ -175,7 +190,7 @@ class OcclusionTracker(Method):
             covariance=covariance,
             unit=found.unit.clone(),
             box=found.box.clone(),
-            model=found.look.clone(),
+            model=found.feature.clone(),
             origin=origin,
             trail=trail,
             seen=ones * time,
@@ -187,4 +202,4 @@ class OcclusionTracker(Method):
 
 
 def _state(mean: Tensor, unit: Tensor, time: float) -> Tensor:
-    return torch.column_stack([torch.full_like(unit, time), mean[:, :2], mean[:, 4:6], unit])
+    return torch.column_stack([torch.full_like(unit, time), mean[:, CENTRE], mean[:, constant_velocity.VELOCITY], unit])

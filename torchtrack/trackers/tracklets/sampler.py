@@ -17,7 +17,10 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline, jit
 
+from ...geometry.boxes import LOG_HEIGHT
+
 SOURCES, SUPPORTS = 6, 24
+_ROW, _SOURCE, _EXCHANGE, _LOG_UNIFORM = range(4)  # the columns of a draw
 FAR = -3.0  # log c_2 g for a state that is nowhere near
 
 # For each observation: the gated earlier ones, as rows back; and the tracklets with a state near it,
@@ -75,45 +78,59 @@ def _track(observations: Array, sites: Array, head: int, sign: float, options: n
     sums, change, touched, counts, marks, present = work
     if head < 0 or _following(observations, head) < 0:
         return 0.0
-    length, sharpest, gaps, row, before, near = 0, 0.0, 0.0, head, -1, counts[0]
+    length = 0
+    sharpest = 0.0
+    gaps = 0.0
+    row = head
+    before = -1
+    near = counts[0]
     start, base = near, observations[head]["scan"]
     while row >= 0:
-        here, site, after = observations[row], sites[row], _following(observations, row)
+        here = observations[row]
+        site = sites[row]
+        after = _following(observations, row)
         if here["scan"] - base < len(present):
             present[here["scan"] - base] = 1
         for k in range(site["count"]):
             tracklet = row + site["supports"][k]
             if sums[tracklet] == 0:
-                touched[near], near = tracklet, near + 1
+                touched[near] = tracklet
+                near = near + 1
             sums[tracklet] += site["gains"][k] - FAR
         if after >= 0:
             ahead = observations[after]
-            dt, unit = ahead["time"] - here["time"], math.exp(here["shape"][2])
+            dt = ahead["time"] - here["time"]
+            unit = math.exp(here["shape"][LOG_HEIGHT])
             back = here["time"] - observations[before]["time"] if before >= 0 else 0.0
-            square = ((ahead["shape"][2] - here["shape"][2]) / 1.5) ** 2
+            square = ((ahead["shape"][LOG_HEIGHT] - here["shape"][LOG_HEIGHT]) / 1.5) ** 2
             for axis in range(2):
                 velocity = (here["shape"][axis] - observations[before]["shape"][axis]) / (back + 0.1) if back else 0.0
                 square += ((ahead["shape"][axis] - here["shape"][axis] - velocity * dt) / unit) ** 2
             bend = square / (1 + (dt * (2.0 if back else 5.0)) ** 2)
-            sharpest, gaps = (
-                max(sharpest, bend),
+            sharpest = max(sharpest, bend)
+            gaps = (
                 gaps
                 + options["gap_cost"] * math.log(ahead["scan"] - here["scan"])
-                + bend / options["acceleration"] ** 2 / 2,
+                + bend / options["acceleration"] ** 2 / 2
             )
-        length, before, row = length + 1, row, after
+        length = length + 1
+        before = row
+        row = after
 
     kept = start
     for n in range(start, near):
         tracklet, shared = touched[n], 0
-        newest, states = observations[tracklet]["scan"] - base, sites[tracklet]["states"]
+        newest = observations[tracklet]["scan"] - base
+        states = sites[tracklet]["states"]
         while states:
             shared += states & 1 and 0 <= newest < len(present) and present[newest]
             newest, states = newest - 1, states >> 1
         change[tracklet] += sign * math.exp(sums[tracklet] + FAR * shared)
         sums[tracklet] = 0.0
         if not marks[tracklet]:
-            marks[tracklet], touched[kept], kept = 1, tracklet, kept + 1
+            marks[tracklet] = 1
+            touched[kept] = tracklet
+            kept = kept + 1
     counts[0] = kept
     for n in range(min(observations[before]["scan"] - base + 1, len(present))):
         present[n] = 0
@@ -162,7 +179,8 @@ def sample(observations: Array, sites: Array, first: int, opening: int, draws: A
     Tracks are followed back to row `first`, and only rows from `opening` on can change their way in.
     A log of 0 accepts only gains.
     """
-    size, settings = len(observations), options[0]
+    size = len(observations)
+    settings = options[0]
     work = (
         np.zeros(size),
         np.zeros(size),
@@ -182,12 +200,12 @@ def sample(observations: Array, sites: Array, first: int, opening: int, draws: A
     _clear(work)
 
     for n in range(len(draws)):
-        b = int(draws[n, 0])
-        a = b - sites[b]["sources"][int(draws[n, 1])]
+        b = int(draws[n, _ROW])
+        a = b - sites[b]["sources"][int(draws[n, _SOURCE])]
         if a == b or a < first:
             continue
         c, p = _following(observations, a), _previous(observations, b)
-        exchange = draws[n, 2] > 0
+        exchange = draws[n, _EXCHANGE] > 0
         d, e = -1, -1
         if exchange:
             if c < 0 or c == b or observations[c]["scan"] != observations[b]["scan"]:
@@ -208,7 +226,7 @@ def sample(observations: Array, sites: Array, first: int, opening: int, draws: A
             _link(observations, b, d)
             _link(observations, c, e)
         gain += _pair(observations, sites, a, max(p, c), first, 1.0, settings, work) + _settle(sites, work, False)
-        if gain > draws[n, 3] + 1e-6:
+        if gain > draws[n, _LOG_UNIFORM] + 1e-6:
             total += gain
             _settle(sites, work, True)
         else:

@@ -8,10 +8,11 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import jit
 
 from ...config import Config
-from ...engine.window import Scan, Window
+from ...core.table import Table
+from ...core.window import Scan, Window
+from ...geometry.boxes import LOG_HEIGHT, X, Y
 from ...geometry.calibration import Calibration
-from ...table import Table
-from ..base import Method, noise_of
+from ..base import BaseTracker, add_observations, noise_of
 from .sampler import FAR, SITE, SOURCES, SUPPORTS, sample
 from .volume import Volume
 
@@ -19,20 +20,24 @@ _MOST_SCANS = 20  # in the window, whatever the detection rate
 _OPTIONS = np.dtype([("acceleration", "f8"), ("expected", "f8"), ("track_cost", "f8"), ("gap_cost", "f8")])
 
 
-class TrackletsTracker(Method):
+class TrackletsTracker(BaseTracker):
+    """Finds short paths through the detector's scores, and samples the tracks that explain them."""
+
     dense = True
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self._settings = config.tracklets
         self.memory = self._settings.window + self._settings.max_gap
-        self._volume, self._sites = Volume(self._settings), Table(SITE)
-        self._random, self._issued = np.random.default_rng(config.seed), 0
+        self._volume = Volume(self._settings)
+        self._sites = Table(SITE)
+        self._random = np.random.default_rng(config.seed)
+        self._issued = 0
 
     def update(self, scan: Scan) -> None:
         settings, window, sites = self._settings, self.window, self._sites
         shapes, quality = self._volume.add(scan, window.interval)
-        window.observe(scan, noise_of(scan))
+        add_observations(window, scan, noise_of(scan))
         sites.append(len(scan), time=scan.time)
         observations = window.observations.rows
         sites.drop_before("time", observations["time"][0] if len(observations) else math.inf)
@@ -74,7 +79,8 @@ class TrackletsTracker(Method):
 
     def _draws(self, opening: int, stop: int, new: int) -> Array:
         """Link the new scan greedily, sample the whole window, then polish."""
-        random, count = self._random, round(self._settings.sweeps * (stop - opening) * min(self.window.interval, 0.5))
+        random = self._random
+        count = round(self._settings.sweeps * (stop - opening) * min(self.window.interval, 0.5))
         sampled = [
             random.integers(opening, stop, count),
             random.integers(0, SOURCES, count),
@@ -93,7 +99,7 @@ def _support(observations: Array, sites: Array, shapes: Array, starts: Array, sp
     for n in range(len(shapes)):
         tracklet = starts[1] + n
         for back in range(shapes.shape[1]):
-            x, y, size = shapes[n, back, 0], shapes[n, back, 1], shapes[n, back, 2]
+            x, y, size = shapes[n, back, X], shapes[n, back, Y], shapes[n, back, LOG_HEIGHT]
             if not np.isfinite(x):
                 continue
             sites[tracklet]["states"] |= 1 << back
@@ -103,18 +109,20 @@ def _support(observations: Array, sites: Array, shapes: Array, starts: Array, sp
                 gain = (
                     signal
                     - 0.5
-                    * (((shape[0] - x) ** 2 + (shape[1] - y) ** 2) / unit**2 + (shape[2] - size) ** 2 / 4)
+                    * (((shape[X] - x) ** 2 + (shape[Y] - y) ** 2) / unit**2 + (shape[LOG_HEIGHT] - size) ** 2 / 4)
                     / spread**2
                 )
                 if gain > FAR + 0.1 and site["count"] < SUPPORTS:
-                    site["supports"][site["count"]], site["gains"][site["count"]] = tracklet - row, gain
+                    site["supports"][site["count"]] = tracklet - row
+                    site["gains"][site["count"]] = gain
                     site["count"] += 1
 
 
 @jit
 def _gate(observations: Array, sites: Array, oldest: int, new: int, max_speed: float) -> None:
     """Each new observation's likeliest predecessors: those of the last two scans, and the ends of tracks."""
-    costs, stop = np.empty(SOURCES), len(observations) - new
+    costs = np.empty(SOURCES)
+    stop = len(observations) - new
     scan = observations[-1]["scan"]
     ends = [
         a
@@ -123,14 +131,16 @@ def _gate(observations: Array, sites: Array, oldest: int, new: int, max_speed: f
     ]
     for b in range(stop, len(observations)):
         here, sources = observations[b], sites[b]["sources"]
-        costs[:], unit = np.inf, math.exp(here["shape"][2])
+        costs[:] = np.inf
+        unit = math.exp(here["shape"][LOG_HEIGHT])
         for a in ends:
             there = observations[a]
             reach = (0.25 + max_speed * (here["time"] - there["time"])) * unit
-            square = (here["shape"][0] - there["shape"][0]) ** 2 + (here["shape"][1] - there["shape"][1]) ** 2
-            growth = here["shape"][2] - there["shape"][2]
+            square = (here["shape"][X] - there["shape"][X]) ** 2 + (here["shape"][Y] - there["shape"][Y]) ** 2
+            growth = here["shape"][LOG_HEIGHT] - there["shape"][LOG_HEIGHT]
             if square < reach**2 and abs(growth) < 0.5:
-                cost, back = 8 * square / reach**2 + 20 * growth**2 + 0.3 * math.log(scan - there["scan"]), b - a
+                cost = 8 * square / reach**2 + 20 * growth**2 + 0.3 * math.log(scan - there["scan"])
+                back = b - a
                 for k in range(SOURCES):
                     if cost < costs[k]:
                         costs[k], cost = cost, costs[k]

@@ -9,11 +9,12 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import jit
 
-from ...engine.window import Scan
-from ...geometry.boxes import to_shapes
-from ...settings import TrackletSettings
+from ...config import TrackletSettings
+from ...core.window import Scan
+from ...geometry.boxes import LOG_HEIGHT, X, Y, to_shapes
 from .viterbi import viterbi
 
+_SCORE = 3  # the column of a point after its x, y and log height
 _RADIUS = 3  # lattice cells that a person can cross between scans
 _JITTER = 0.08  # heights that a box may move without its person moving
 _FLOOR = -2.0  # the log likelihood ratio where the detector says nothing
@@ -30,6 +31,7 @@ class ObservationModel:
         self._sums = np.zeros((2, 3))
 
     def fit(self, odds: Array) -> None:
+        """Take in the (N,) log odds of a scan's peaks."""
         person = 1 / (1 + np.exp(-odds))  # the detector's own belief anchors the two components to their meanings
         self._sums = 0.995 * self._sums + np.stack([1 - person, person]) @ odds[:, None] ** np.arange(3)
 
@@ -45,13 +47,13 @@ def _paint(seeds: Array, points: Array, step: float, tolerance: float, scores: A
     """Render points (x, y, log height, score), sorted by x, into each seed's lattice, keeping each cell's best."""
     middle = scores.shape[1] // 2
     for n in range(len(seeds)):
-        cell = step * math.exp(seeds[n, 2])
-        for p in range(np.searchsorted(points[:, 0], seeds[n, 0] - (middle + 0.5) * cell), len(points)):
-            column = int(np.floor((points[p, 0] - seeds[n, 0]) / cell + middle + 0.5))
+        cell = step * math.exp(seeds[n, LOG_HEIGHT])
+        for p in range(np.searchsorted(points[:, X], seeds[n, X] - (middle + 0.5) * cell), len(points)):
+            column = int(np.floor((points[p, X] - seeds[n, X]) / cell + middle + 0.5))
             if column >= scores.shape[2]:
                 break
-            row = int(np.floor((points[p, 1] - seeds[n, 1]) / cell + middle + 0.5))
-            score = points[p, 3] - 0.5 * ((points[p, 2] - seeds[n, 2]) / tolerance) ** 2
+            row = int(np.floor((points[p, Y] - seeds[n, Y]) / cell + middle + 0.5))
+            score = points[p, _SCORE] - 0.5 * ((points[p, LOG_HEIGHT] - seeds[n, LOG_HEIGHT]) / tolerance) ** 2
             if column >= 0 and 0 <= row < scores.shape[1] and score > scores[n, row, column]:
                 scores[n, row, column], sources[n, row, column] = score, p
 
@@ -60,7 +62,8 @@ class Volume:
     """Each scan's windows above a floor. A detector that gives only boxes has one window per box."""
 
     def __init__(self, settings: TrackletSettings) -> None:
-        self._settings, self._model = settings, ObservationModel()
+        self._settings = settings
+        self._model = ObservationModel()
         self._scans: deque[Array] = deque(maxlen=settings.length)
         self.length = 1  # of the latest tracklets
 
@@ -73,30 +76,31 @@ class Volume:
         confidence = scan.confidence.clip(0.02, 0.98)
         peaks = np.log(confidence / (1 - confidence))
         self._model.fit(peaks)
-        seeds = np.column_stack([to_shapes(scan.boxes)[:, :3], self._model(peaks)])
+        seeds = np.column_stack([to_shapes(scan.boxes)[:, :_SCORE], self._model(peaks)])
         points = seeds
         if scan.volume is not None:
-            points = np.concatenate(
-                [seeds, np.column_stack([to_shapes(scan.volume[:, :4])[:, :3], self._model(scan.volume[:, 4]) - 0.5])]
-            )
-        self._scans.appendleft(points[np.argsort(points[:, 0], kind="stable")])
+            *edges, odds = scan.volume.T
+            windows = to_shapes(np.column_stack(edges))[:, :_SCORE]
+            points = np.concatenate([seeds, np.column_stack([windows, self._model(odds) - 0.5])])
+        self._scans.appendleft(points[np.argsort(points[:, X], kind="stable")])
 
         length = self.length = min(len(self._scans), max(int(_LONGEST / interval) + 1, 2))
-        step, middle = (self._settings.max_speed * interval + _JITTER) / _RADIUS, _RADIUS * (length - 1)
+        step = (self._settings.max_speed * interval + _JITTER) / _RADIUS
+        middle = _RADIUS * (length - 1)
         scores = np.full((length, len(seeds), 2 * middle + 1, 2 * middle + 1), _FLOOR)
         sources = np.full(scores.shape, -1)
         for back in range(1, length):
             _paint(seeds, self._scans[back], step, 0.1 * (1 + back * interval), scores[back], sources[back])
         scores[0] = -np.inf
-        scores[0, :, middle, middle] = seeds[:, 3]
+        scores[0, :, middle, middle] = seeds[:, _SCORE]
         shapes = np.full((len(seeds), self._settings.length, 3), np.nan)
         if not len(seeds):
             return shapes, np.zeros(0)
         cells, totals = viterbi(
             torch.from_numpy(scores).transpose(0, 1), torch.linspace(-1, 1, 2 * _RADIUS + 1) ** 2 * _LEAP
         )
-        shapes[:, 0] = seeds[:, :3]
+        shapes[:, 0] = seeds[:, :_SCORE]
         for back in range(1, length):
             source = sources[back].reshape(len(seeds), -1)[np.arange(len(seeds)), cells[:, back].numpy()]
-            shapes[source >= 0, back] = self._scans[back][source[source >= 0], :3]
+            shapes[source >= 0, back] = self._scans[back][source[source >= 0], :_SCORE]
         return shapes, totals.numpy() / length

@@ -1,0 +1,1 @@
+"""The Python interface: `track`, `Tracker` and `CameraGroup`."""

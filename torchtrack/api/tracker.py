@@ -1,0 +1,106 @@
+"""The Python interface for one camera: `track` and `Tracker`.
+
+Both take `config`, a TOML file, and keyword arguments with the same names as its keys, which win.
+"""
+
+import math
+import weakref
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any, Unpack
+
+from .. import config as configs
+from ..core.errors import InputError
+from ..core.results import Result
+from ..detectors.base import as_detections
+from ..engine.pipeline import Pipeline
+from ..engine.resources import Resources
+from ..engine.runner import Runner
+from ..io.names import source_name
+from ..io.pictures import Frame, as_picture
+from ..io.source import DEFAULT_FPS
+from .options import File, Location, Options, TrackerOptions
+
+
+def track(source: Location | None, *, config: File | None = None, **options: Unpack[Options]) -> Iterator[Result]:
+    """Track a video, image folder, sequence folder, stream URL or webcam, yielding one final result per frame.
+
+    The source is opened and checked at once. Pass None to track recorded `detections` at a given `fps`.
+
+    Example:
+        >>> for result in track("street.mp4", detect_hz=1):  # doctest: +SKIP
+        ...     print(result.index, result.ids, result.boxes)
+    """
+    settings = configs.load(config, **options)
+    runner = Runner(settings.device)
+    feed = runner.add(source_name(settings.detections if source is None else source), source, settings)
+
+    def results() -> Iterator[Result]:
+        try:
+            while runner.feeds:
+                yield from runner.step()
+        finally:
+            runner.close()
+        if feed.error:
+            raise feed.error
+
+    return results()
+
+
+class Tracker:
+    """Tracks frames that you supply, with your own detections or with a `detector`.
+
+    Example:
+        >>> tracker = Tracker(fps=25)
+        >>> for step in range(25):
+        ...     live = tracker.update(None, [[100 + step, 50, 140 + step, 150, 0.9]])
+        >>> live.ids.tolist(), len(tracker.flush())
+        ([1], 25)
+    """
+
+    def __init__(
+        self, fps: float | None = None, *, config: File | None = None, **options: Unpack[TrackerOptions]
+    ) -> None:
+        settings = configs.load(config, fps=fps, **options)
+        if settings.detections is not None:
+            raise InputError("a Tracker takes its detections through update, not from a file")
+        self._fps = settings.fps or DEFAULT_FPS
+        self._index = 0
+        self._time = -math.inf
+        self._resources = Resources(settings.device)
+        self._pipeline = Pipeline(self._resources, settings, self._fps)
+        weakref.finalize(self, self._resources.close)
+
+    def update(self, frame: Any, detections: Any = None, *, time: float | None = None) -> Result:
+        """Add a frame, and return the best estimate for it so far.
+
+        Args:
+            frame: a torch tensor (RGB, CHW), a NumPy array (BGR, HWC), or None for boxes alone.
+            detections: (N, 4) xyxy, (N, 5) with scores, or torchvision, supervision or Ultralytics
+                output. None means that the detector did not run; empty, that it saw nobody.
+            time: the frame's time in seconds, if frames are not evenly spaced.
+
+        A call that raises `InputError` leaves the tracker as it was.
+        """
+        picture = None if frame is None else as_picture(frame)
+        found = None if detections is None else as_detections(detections)
+        if time is None:
+            time = self._index / self._fps
+            time = time if time > self._time else self._time + 1 / self._fps
+        elif not (isinstance(time, Real) and self._time + 1e-6 <= time < math.inf):
+            raise InputError(f"time must rise with each frame, but {time!r} follows {self._time}")
+        self._index = self._index + 1
+        self._time = float(time)
+        self._resources.run_alone(self._pipeline.step(Frame(self._index - 1, self._time, picture), found))
+        return self._pipeline.current()
+
+    def finished(self) -> list[Result]:
+        """Take the results that have become final since the last call. They never change."""
+        results = self._pipeline.final
+        self._pipeline.final = []
+        return results
+
+    def flush(self) -> list[Result]:
+        """Make every frame so far final, and take all results not yet taken."""
+        self._resources.run_alone(self._pipeline.finish())
+        return self.finished()

@@ -1,0 +1,20 @@
+"""Everything that a run can be told, from a TOML file, keyword arguments or flags."""
+
+from .loading import dumps, load, read_toml
+from .presets import PRESETS
+from .schema import Config
+from .tables import DetectorSettings, FlowSettings, McmcSettings, MhtSettings, TrackletSettings, record
+
+__all__ = [
+    "PRESETS",
+    "Config",
+    "DetectorSettings",
+    "FlowSettings",
+    "McmcSettings",
+    "MhtSettings",
+    "TrackletSettings",
+    "dumps",
+    "load",
+    "read_toml",
+    "record",
+]

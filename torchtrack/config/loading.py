@@ -1,0 +1,56 @@
+"""Reads and writes config files."""
+
+import dataclasses
+import json
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError
+from ..core.text import read_text
+from .schema import Config
+
+VERSION = 1
+_PATHS = ("detections", "calibration", "embedder", "detector", "source")  # relative to the file that names them
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read one of our TOML files and check its version. A file without one is version 1."""
+    try:
+        values = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    if (version := values.pop("version", 1)) != VERSION:
+        raise InputError(f"{path} has version {version!r}; this torchtrack reads version {VERSION}")
+    return values
+
+
+def load(file: str | os.PathLike[str] | Config | None = None, **options: Any) -> Config:
+    """Start from the defaults, then apply the file, then `options`."""
+    if file is None or isinstance(file, Config):
+        return (file or Config()).updated(options)
+    path = Path(file)
+    values = read_toml(path)
+    cameras = values.get("cameras")
+    for table in [values, *(cameras if isinstance(cameras, list) else [])]:
+        for key in _PATHS:
+            name = table.get(key) if isinstance(table, dict) else None
+            if isinstance(name, str) and not name.isdigit() and os.path.exists(path.parent / name):
+                table[key] = str(path.parent / name)
+    if preset := options.pop("preset", None):
+        values["preset"] = preset
+    try:
+        config = Config().updated(values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return config.updated(options)
+
+
+def dumps(config: Config, tables: tuple[str, ...]) -> str:
+    """Write the named tables in full, so that the file means the same whatever later defaults are."""
+    lines = [f"version = {VERSION}"]
+    for table in tables:
+        values = dataclasses.asdict(getattr(config, table))
+        lines += ["", f"[{table}]", *(f"{k} = {json.dumps(v)}" for k, v in values.items() if v is not None)]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,1 @@
+"""What every layer stands on: the device, requests, the window, results, errors and limits."""

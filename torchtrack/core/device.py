@@ -1,0 +1,117 @@
+"""The only door between the host and the device."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from .errors import InputError
+
+
+def resolve(name: str) -> torch.device:
+    """The device that `auto`, `cpu`, `cuda` or `cuda:N` names. One that is not there is refused."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, number = name.partition(":")
+    if name == "cpu":
+        return torch.device(name)
+    if kind != "cuda" or not (number.isdigit() or name == "cuda"):
+        raise InputError(f"unknown device {name!r}; choose auto, cpu, cuda or cuda:N")
+    if int(number or 0) >= torch.cuda.device_count():
+        raise InputError(f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} GPUs; use cpu")
+    return torch.device("cuda", int(number) if number else torch.cuda.current_device())
+
+
+def padded(arrays: Sequence[Array], fill: float = 0) -> Array:
+    """Stack arrays, padding each axis to the largest."""
+    if len(arrays) == 1:
+        return arrays[0][None]
+    out = np.full((len(arrays), *np.max([array.shape for array in arrays], 0)), fill, arrays[0].dtype)
+    for place, array in zip(out, arrays, strict=True):
+        place[tuple(map(slice, array.shape))] = array
+    return out
+
+
+class PendingCopy:
+    """A tensor on its way to the host. Asking for one fetches all that are waiting with it, in one copy."""
+
+    def __init__(self, tensor: Tensor, waiting: list["PendingCopy"]) -> None:
+        self._tensor = tensor
+        self._waiting = waiting
+        self._array = tensor.numpy() if tensor.device.type == "cpu" else None
+        if self._array is None:
+            waiting.append(self)
+
+    def result(self) -> Array:
+        """Wait for the copy, and return the values."""
+        if self._array is None:
+            copies = sorted(self._waiting, key=lambda copy: -copy._tensor.itemsize)  # keeps each one aligned
+            flat = [copy._tensor.contiguous().view(-1).view(torch.uint8) for copy in copies]
+            host = (torch.cat(flat) if len(flat) > 1 else flat[0]).cpu().numpy()
+            for copy, part in zip(copies, np.split(host, np.cumsum([len(f) for f in flat])), strict=False):
+                dtype = str(copy._tensor.dtype).removeprefix("torch.")
+                copy._array = part.view(dtype).reshape(copy._tensor.shape)
+            self._waiting.clear()
+        assert self._array is not None
+        return self._array
+
+
+class Device:
+    """One thread's copies. Only `PendingCopy.result` makes the host wait."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.torch = device
+        self.cuda = device.type == "cuda"
+        self._copies = torch.cuda.Stream(device) if self.cuda else None
+        self._waiting: list[PendingCopy] = []
+
+    def upload(self, array: Array) -> Tensor:
+        """Copy an array to the device without waiting. On the CPU the tensor shares its memory."""
+        return self._send(torch.from_numpy(array if array.flags.carray else np.array(array, order="C")))
+
+    def upload_all(self, *arrays: Array) -> list[Tensor]:
+        """Upload many small tables in one copy."""
+        if self.torch.type == "cpu":
+            return [self.upload(array) for array in arrays]
+        starts = np.cumsum([0, *(-(-array.nbytes // 16) * 16 for array in arrays)]).tolist()  # kernels like alignment
+        packed = np.zeros(starts[-1] + 16, np.uint8)  # never empty
+        for array, start in zip(arrays, starts, strict=False):
+            packed[start : start + array.nbytes].view(array.dtype)[:] = array.ravel()
+        there = self.upload(packed)
+        return [
+            there[start : start + array.nbytes].view(getattr(torch, array.dtype.name)).view(array.shape)
+            for array, start in zip(arrays, starts, strict=False)
+        ]
+
+    def stack(self, images: Sequence[Array | Tensor]) -> Tensor:
+        """Bring same-sized uint8 images together on the device, in one copy if they are on the host."""
+        arrays = [image for image in images if isinstance(image, np.ndarray)]
+        if len(arrays) < len(images):
+            return torch.stack([self.upload(x) if isinstance(x, np.ndarray) else x.to(self.torch) for x in images])
+        if self._copies is None:
+            return self.upload(arrays[0][None] if len(arrays) == 1 else np.stack(arrays))
+        staging = torch.empty((len(arrays), *arrays[0].shape), dtype=torch.uint8, pin_memory=True)
+        np.stack(arrays, out=staging.numpy())
+        return self._send(staging)
+
+    def _send(self, host: Tensor) -> Tensor:
+        if self._copies is None:
+            return host if self.torch.type == "cpu" else host.to(self.torch)
+        # PyTorch's allocator recycles a pinned buffer only when its copy is done. The copy has its own
+        # stream, so it overlaps whatever the compute and detector streams are running.
+        compute = torch.cuda.current_stream(self.torch)
+        with torch.cuda.stream(self._copies):
+            tensor = host.pin_memory().to(self.torch, non_blocking=True)
+        compute.wait_stream(self._copies)
+        tensor.record_stream(compute)
+        return tensor
+
+    def start_download(self, tensor: Tensor) -> PendingCopy:
+        """Queue a tensor for the next copy to the host."""
+        return PendingCopy(tensor, self._waiting)
+
+    def download(self, tensor: Tensor) -> Array:
+        """Copy a tensor to the host now, with any others that are queued."""
+        return self.start_download(tensor).result()

@@ -1,0 +1,31 @@
+"""The one exception that bad input raises, and helpers to word it."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+from .redaction import redact
+
+
+class InputError(ValueError):
+    """A file, option or argument cannot be used. The message names the cause."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message) if "@" in message or "://" in message else message)  # it may quote a URL
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """Word an unknown name, suggesting the nearest known one."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(name), known, 1)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
+    return InputError(f"unknown {what} {name!r}; {hint}")
+
+
+def optional(module: str, purpose: str) -> ModuleType:
+    """Import a package that torchtrack does not install by default."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"{purpose} needs the {module} package: pip install {module}") from error

@@ -1,0 +1,60 @@
+"""The one place where bytes become text or XML."""
+
+import codecs
+import io
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element, ParseError
+
+from .errors import InputError
+from .limits import XML_DEPTH
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_text(path: Path, names_matter: bool = True) -> str:
+    """Decode by byte-order mark, and normalise line ends.
+
+    A legacy code page cannot be told from another. It is refused if `names_matter`; a file of numbers
+    means the same in any of them.
+    """
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and len(data) > 3 and data[0:4].count(0) == 2:  # UTF-16 with no mark
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding, "strict" if names_matter else "replace")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not valid {encoding.upper()}; save the file as UTF-8") from error
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{path} is not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def parse_xml(text: str, path: Path) -> Element:
+    """Parse without entities and to a bounded depth, dropping namespaces."""
+    from defusedxml import DefusedXmlException, ElementTree
+
+    depth = 0
+    events = ElementTree.iterparse(io.StringIO(re.sub(r"^\s*(<\?xml[^>]*>)?", "", text)), ("start", "end"))
+    try:
+        for event, element in events:
+            depth += 1 if event == "start" else -1
+            element.tag = element.tag.rpartition("}")[2]
+            if depth > XML_DEPTH:
+                raise InputError(f"{path} nests deeper than the limit of {XML_DEPTH} elements")
+    except ParseError as error:
+        raise InputError(f"{path} is not valid XML: {error}") from error
+    except DefusedXmlException as error:
+        raise InputError(f"{path} declares XML entities, which are not allowed") from error
+    return events.root

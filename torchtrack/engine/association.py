@@ -1,0 +1,42 @@
+"""Gives scans to a tracker, and decides when the host waits for its labels."""
+
+from collections.abc import Sequence
+
+from ..core.batching import ReadBack, Step
+from ..core.window import Scan
+from ..trackers.base import BaseTracker, PendingLabels
+
+_REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
+
+
+class Association:
+    """Owns the labels that a tracker has left on the device.
+
+    Reading them at once would make the host wait twice in one step. So they come back with the next
+    step's flow, unless another scan or a result needs them sooner.
+    """
+
+    def __init__(self, tracker: BaseTracker) -> None:
+        self._tracker = tracker
+        self._window = tracker.window
+        self._pending: PendingLabels | None = None
+
+    def update(self, scans: Sequence[Scan]) -> Step:
+        """Take in the last step's labels, and then give the tracker each of this step's `scans`."""
+        yield ReadBack()
+        self._apply()
+        for scan in scans:
+            self._apply()
+            self._window.count(scan)
+            self._pending = yield from self._tracker.update(scan) or ()
+
+    def label_up_to(self, time: float) -> None:
+        """Make sure that the window holds every label that bears on the frames up to `time`, in seconds."""
+        if self._window.scan_time - time < _REMOTE / self._window.fps:
+            self._apply()
+
+    def _apply(self) -> None:
+        pending = self._pending
+        self._pending = None
+        if pending:
+            pending()

@@ -1,0 +1,259 @@
+"""One camera's pipeline: detect, follow, associate, smooth."""
+
+import math
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import trackers
+from ..config import Config
+from ..core.batching import Await, Request, Step
+from ..core.results import Result
+from ..core.window import Scan, Window
+from ..detectors.base import BoxFilter, Detections, View
+from ..detectors.confidence import ScoreScale
+from ..geometry.boxes import Size, scale_between
+from ..io.pictures import Frame
+from ..motion.flow import Flow
+from ..motion.novelty import Novelty
+from ..motion.pyramids import Ingest
+from .association import Association
+from .detection import Detect
+from .resources import Models, Resources
+from .schedule import Schedule
+from .smoother import Smoother
+
+_HEAD_START = 0.25  # seconds of a file that flow runs ahead while the detector works
+# Results become final in runs of this share of the latency: smoothing a run costs little more than a frame.
+_CHUNK = 0.08
+_OUTAGE = 10.0  # seconds without a frame that end every track, unless frames are always rare
+_EPSILON = 1e-9  # seconds of rounding
+
+
+class _Requested(NamedTuple):
+    """A detection that has been asked for."""
+
+    scan: Future[Scan]
+    deadline: float  # the time of the frame that waits for it
+
+
+class Pipeline:
+    """Turns one camera's frames into results, which gather in `final`.
+
+    Args:
+        resources: what it shares with other cameras.
+        config: its settings.
+        fps: its nominal frame rate.
+        name: goes into each result.
+        size: of its frames, if they come without pixels.
+        phase: from 0 to 1, staggers a live camera's detections. None marks a file, whose results
+            must not depend on timing.
+        models: by default, those that `config` names.
+    """
+
+    def __init__(
+        self,
+        resources: Resources,
+        config: Config,
+        fps: float,
+        name: str = "",
+        size: Size | None = None,
+        phase: float | None = None,
+        models: Models | None = None,
+    ) -> None:
+        self._resources = resources
+        self._config = config
+        self._live = phase is not None
+        self._models = models or resources.models(config)
+        detector = self._models.detector
+        self.calibration = self._models.calibration
+        self.heads = config.boxes == "head" if config.boxes else bool(detector and detector.heads)
+        self.schedule = Schedule(config, fps, detector.rate if detector else math.inf, phase or 0.0)
+        self.final: list[Result] = []
+        self.scans = 0
+        self._smoother = Smoother(config, self.calibration, name, self.heads)
+        self._box_filter = BoxFilter()
+        self._confidence = ScoreScale()
+        self._view: View | None = None
+        self._frame_gap = 1 / fps  # seconds between the last two frames
+        self._begin(fps, size)
+
+    def _begin(self, fps: float, size: Size | None) -> None:
+        """Set up all that an outage ends. What the detector has learned of the scene is not among it."""
+        self.window = Window(fps)
+        self.window.size = size
+        self.tracker = trackers.create(self._config, self.window, self.calibration)
+        self.association = Association(self.tracker)
+        self.flow: Flow | None = None
+        self._novelty = Novelty() if self.schedule.adaptive else None
+        self._requested: deque[_Requested] = deque()
+        self._first_open = 0  # the number of the first frame that is not final
+
+    def step(self, frame: Frame, given: Detections | None = None) -> Step:
+        """Take in a frame, with its detections if the caller has them."""
+        if self._follows_outage(frame):
+            yield from self._restart()
+        self._add(frame)
+        scans = yield from self._detect(frame, given)
+        yield from self._follow(frame, scans)
+        yield from self.association.update(scans)
+        self._smooth(self._count_due())
+
+    def finish(self) -> Step:
+        """Wait for the detector, and make every frame so far final."""
+        scans = yield from self._collect(math.inf)
+        yield from self._follow(None, scans)
+        yield from self.association.update(scans)
+        self.flush()
+
+    def flush(self, count: int | None = None) -> None:
+        """Make the `count` oldest open frames final, or all of them, on the detections that are already in."""
+        still_open = self.window.frames.end - self._first_open
+        self._smooth(still_open if count is None else min(count, still_open))
+
+    def current(self) -> Result:
+        """The best estimate for the newest frame."""
+        if self.final and self._first_open == self.window.frames.end:
+            return self.final[-1]
+        self.association.label_up_to(self.window.now)
+        stop = len(self.window.frames)
+        return self._smoother(self.window, self.flow, stop - 1, stop, online=True)[0]
+
+    @property
+    def detecting(self) -> bool:
+        """Whether the detector is still at work on one of its frames."""
+        return any(not requested.scan.done() for requested in self._requested)
+
+    def close(self) -> None:
+        """Give its pyramids' memory back."""
+        if self.flow:
+            self.flow.ring.close()
+
+    def _follows_outage(self, frame: Frame) -> bool:
+        """A tracker would take an outage for a rare detection, and give new people old identities."""
+        if not len(self.window.frames):
+            return False
+        usual = self._frame_gap
+        self._frame_gap = frame.time - self.window.now
+        return self._frame_gap > max(_OUTAGE, self.tracker.memory, 10 * usual)
+
+    def _restart(self) -> Step:
+        if self._live:
+            self.flush()
+        else:
+            yield from self.finish()
+        self.close()
+        self._smoother.retire_identities()
+        self._begin(self.window.fps, self.window.size)
+
+    def _add(self, frame: Frame) -> None:
+        """Give the frame a row in the window. The first with pixels fixes the size at which all are tracked."""
+        window = self.window
+        zoom = np.ones(4)
+        if frame.picture:
+            window.size = window.size or frame.picture.size
+            zoom = scale_between(window.size, frame.picture.size)
+            if not self.flow and self._config.flow.enabled and (self.tracker.follows or self._novelty):
+                arena = self._resources.arena(window.size)
+                self.flow = self.tracker.flow = Flow(window, arena, self._config.flow, bool(self._novelty))
+        if window.size and not self._view:
+            self._view = View(window.size, self.calibration, self.tracker.dense)
+        offset = window.frames.rows["offset"][-1].copy() if len(window.frames) else 0
+        window.frames.append(1, index=frame.index, time=frame.time, offset=offset, zoom=zoom, scans=window.scans)
+
+    def _detect(self, frame: Frame, given: Detections | None) -> Generator[Request, Any, list[Scan]]:
+        """Ask for this frame's scan if one is due, and return the scans that are in."""
+        need = self._novelty.need(self.window, self.flow) if self._novelty else 0.0
+        if given is not None:
+            due = self.schedule.admits(frame.index, frame.time, need)
+        else:
+            due = bool(self._models.detector and frame.picture) and self.schedule.due(frame.index, frame.time, need)
+            due = due and not (self._live and self.detecting)  # a live camera asks for one detection at a time
+        if due:
+            yield from self._request(frame, given)
+        return (yield from self._collect(frame.time))
+
+    def _request(self, frame: Frame, given: Detections | None) -> Step:
+        self.schedule.ran(frame.time)
+        if self._novelty:
+            self._novelty.reset(self.flow)
+        number = self.window.frames.end - 1
+        models = self._models
+        if given is not None:
+            given = replace(given, boxes=given.boxes / self.window.frame(number)["zoom"])
+            models = models._replace(detector=None, thread=None)
+        scan = yield Detect(
+            frame=number,
+            time=frame.time,
+            picture=frame.picture.kept() if models.thread and frame.picture else frame.picture,
+            view=self._view,
+            box_filter=self._box_filter,
+            given=given,
+            detector=models.detector,
+            thread=models.thread,
+            descriptor=self.tracker.descriptor,
+            embedder=models.embedder,
+        )
+        head_start = min(_HEAD_START, self._config.latency / 2) if models.thread else 0.0
+        self._requested.append(_Requested(scan, math.inf if self._live else frame.time + head_start))
+
+    def _collect(self, now: float) -> Generator[Request, Any, list[Scan]]:
+        """The scans whose deadline has come by `now`, and for a live camera any that are ready."""
+        scans = []
+        while self._requested:
+            future, deadline = self._requested[0]
+            if deadline > now + _EPSILON and not (self._live and future.done()):
+                break
+            self._requested.popleft()
+            while not future.done():
+                yield Await(future)
+            scan = future.result()
+            if scan.frame >= self.window.frames.base:
+                if scan.confidence is None:
+                    scan.confidence = self._confidence(scan.scores)
+                scans.append(scan.select(scan.confidence >= self.tracker.min_confidence))
+        self.scans += len(scans)
+        return scans
+
+    def _follow(self, frame: Frame | None, scans: list[Scan]) -> Step:
+        """Carry all corners on to `frame`, if there is a new one, and find corners on the people of `scans`."""
+        if not self.flow:
+            return
+        ring = self.flow.ring
+        if frame and frame.picture:
+            yield Ingest(ring, frame.picture.grey(ring.arena.source_size))
+        elif frame:
+            ring.skip()
+        if ring.newest >= ring.oldest and (frame or scans):
+            yield from self.flow.step(scans, advanced=frame is not None)
+
+    def _count_due(self) -> int:
+        """How many open frames to make final now, so that none waits for longer than the latency."""
+        window = self.window
+        latency = self._config.latency
+        times = window.frames.rows["time"][self._first_open - window.frames.base :]
+        if window.now + 1 / window.fps - times[0] <= latency + _EPSILON:  # the next frame will be soon enough
+            return 0
+        return max(int(np.searchsorted(times, window.now - latency * (1 - _CHUNK) + _EPSILON)), 1)
+
+    def _smooth(self, count: int) -> None:
+        """Make the `count` oldest open frames final, and forget what nothing can need any more."""
+        if count <= 0:
+            return
+        window = self.window
+        config = self._config
+        start = self._first_open - window.frames.base
+        self.association.label_up_to(window.frames.rows["time"][start + count - 1])
+        online = config.latency < config.output.live_coast
+        self.final += self._smoother(window, self.flow, start, start + count, online)
+        self._first_open += count
+
+        needed = max(config.latency + config.output.max_gap, self.tracker.memory, config.flow.seconds) + 2
+        horizon = window.now - needed - window.interval
+        window.forget(horizon)
+        if self.flow:
+            self.flow.bundles.drop_before("time", horizon)

@@ -1,0 +1,86 @@
+"""What cameras share: a device, detectors, pyramid memory and launches."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from .. import detectors
+from ..appearance import embeddings
+from ..appearance.embeddings import Embedder
+from ..config import Config
+from ..core.batching import Key, Step, run
+from ..core.device import Device, resolve
+from ..detectors.base import Detector
+from ..geometry.boxes import Size
+from ..geometry.calibration import Calibration
+from ..io.calibration_files import read_calibration
+from ..motion.pyramids import Arena
+from .detection import DetectorThread
+
+
+def _identity(spec: Any) -> Hashable:
+    return id(spec) if callable(spec) else str(spec)
+
+
+class Models(NamedTuple):
+    """What one camera's config names, loaded. The detector runs on `thread`, or on the caller's if that is None."""
+
+    detector: Detector | None
+    thread: DetectorThread | None
+    embedder: Embedder | None
+    calibration: Calibration | None
+
+
+class Resources:
+    """The device, and the detectors, embedders and pyramid memory on it, for any number of cameras."""
+
+    def __init__(self, device: str, wake: Callable[[], None] = lambda: None) -> None:
+        """`wake` is called whenever a detector has finished a batch."""
+        self.device = Device(resolve(device))
+        self._wake = wake
+        self._detectors: dict[Hashable, tuple[Detector, DetectorThread]] = {}
+        self._embedders: dict[Hashable, Embedder] = {}
+        self._arenas: weakref.WeakValueDictionary[Size, Arena] = weakref.WeakValueDictionary()
+        self.warmed_up: set[Hashable] = set()
+
+    def models(self, config: Config) -> Models:
+        """Load what `config` names. Detectors and embedders are loaded once, and shared."""
+        detector, thread = (None, None) if config.detector is None else self._detector(config)
+        embedder = None if config.embedder is None else self._embedder(config.embedder)
+        calibration = None if config.calibration is None else read_calibration(config.calibration)
+        return Models(detector, thread, embedder, calibration)
+
+    def _detector(self, config: Config) -> tuple[Detector, DetectorThread]:
+        key = (_identity(config.detector), config.detection)
+        if key not in self._detectors:
+            detector = detectors.create(config.detector, config.detection, self.device)
+            self._detectors[key] = detector, DetectorThread(self.device.torch, self._wake)
+        return self._detectors[key]
+
+    def _embedder(self, spec: Any) -> Embedder:
+        if (key := _identity(spec)) not in self._embedders:
+            self._embedders[key] = embeddings.create(spec, self.device)
+        return self._embedders[key]
+
+    def arena(self, size: Size) -> Arena:
+        """The pyramid memory of all cameras of this frame size."""
+        arena = self._arenas[size] = self._arenas.get(size) or Arena(size, self.device)
+        return arena
+
+    def run(self, steps: Mapping[Key, Step], park: bool = False) -> dict[Key, Exception]:
+        """Run one step of each camera together, and return the errors of those that failed."""
+        with torch.no_grad(), torch.cuda.device(self.device.torch) if self.device.cuda else contextlib.nullcontext():
+            return run(steps, self.device, park)
+
+    def run_alone(self, step: Step) -> None:
+        """Run one camera's step, and raise its error if it fails."""
+        for error in self.run({0: step}).values():
+            raise error
+
+    def close(self) -> None:
+        """End the detectors' threads."""
+        for _, thread in self._detectors.values():
+            thread.close()

@@ -1,0 +1,69 @@
+"""Rows of numbers, however a person or a spreadsheet saved them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ..core.errors import InputError
+
+_NUMBER = re.compile(r"""^[\s"']*[-+\u2212]?(\d|[.,]\d|nan\b|inf\b)""", re.IGNORECASE)
+PREAMBLE = 10  # lines of title and header, at most
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """Cells without their quotes or padding, and without empty ones at the end."""
+    cells = [cell.strip().strip("\"'").strip() for cell in line.split(separator)]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def separator_of(line: str) -> str | None:
+    """Semicolons and tabs win over commas, which may then be decimal. None means any spaces."""
+    if ";" in line:
+        return ";"
+    if len(line.split()) > 2 and not re.search(r",\s|\s,", line):
+        return "\t" if "\t" in line.strip() and " " not in line.strip() else None
+    return "," if "," in line else None
+
+
+def _row(line: str, separator: str | None) -> list[float]:
+    cells = split(line.replace("\N{MINUS SIGN}", "-"), separator)
+    return [float(cell if separator == "," else cell.replace(",", ".")) for cell in cells]
+
+
+def _is_data(line: str) -> bool:
+    cells = split(line, separator_of(line))
+    return len(cells) > 2 and 2 * sum(bool(_NUMBER.match(cell)) for cell in cells) > len(cells)
+
+
+def read_numbers(text: str, path: Path) -> tuple[Array, list[str], Array]:
+    """Returns the rows, padded with NaN; the lower-cased header, if any; and each row's line number."""
+    lines = [
+        (n, line)
+        for n, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;"\xa0') and line.lstrip()[:1] not in ("", "#")
+    ]
+    first = next((i for i, (_, line) in enumerate(lines[:PREAMBLE]) if _is_data(line)), len(lines))
+    header = split(lines[first - 1][1].lower(), separator_of(lines[first - 1][1])) if first else []
+    if first == len(lines):
+        if lines and not (len(header) > 3 and len(lines) <= 2 and all(name[:1].isalpha() for name in header)):
+            raise InputError(f"{path} has no rows of numbers")
+        return np.zeros((0, len(header))), header, np.zeros(0, int)
+    separator = separator_of(lines[first][1])
+    rows = []
+    for number, line in lines[first:]:
+        try:
+            rows.append(list(map(float, line.split(separator))))
+        except ValueError:
+            try:
+                rows.append(_row(line, separator))
+            except ValueError:
+                raise InputError(f"{path}, line {number}: expected numbers, found {line.strip()[:80]!r}") from None
+    width = max(map(len, rows))
+    if width > 64:
+        raise InputError(f"{path} has a row of {width} columns; expected one box or point per line")
+    table = np.array([row if len(row) == width else row + [np.nan] * (width - len(row)) for row in rows])
+    return table, header, np.array([number for number, _ in lines[first:]])

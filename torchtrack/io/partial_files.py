@@ -1,0 +1,98 @@
+"""Output is written under a name that says it is partial, and renamed only when it is whole."""
+
+import contextlib
+import csv
+import io
+import os
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from ..core.errors import InputError
+
+
+def partial(path: Path) -> Path:
+    """`tracks.txt` is `tracks.partial.txt` until it is finished."""
+    return path.with_name(f"{path.stem}.partial{path.suffix}")
+
+
+def is_partial(path: Path) -> bool:
+    """Whether a name marks a file that was never finished."""
+    return path.stem.endswith(".partial")
+
+
+def set_aside(paths: Iterable[Path]) -> list[Path]:
+    """Put one time, when the last was written, into the names of those of `paths` and their partials that exist."""
+    found = [(path, form) for path in paths for form in (Path, partial) if form(path).is_file()]
+    moment = max((form(path).stat().st_mtime for path, form in found), default=0)
+    while True:
+        stamp = time.strftime("%Y%m%dT%H%M%S", time.localtime(moment))
+        moves = {form(path): form(path.with_stem(f"{path.stem}.{stamp}")) for path, form in found}
+        if not any(new.exists() for new in moves.values()):
+            break
+        moment += 1
+    for old, new in moves.items():
+        with writing(old):
+            old.rename(new)
+    return list(moves.values())
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Word any failure to write `path`, and make its folder first."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Write a file so that it never exists, under its own name, in part."""
+    with writing(path):
+        partial(path).write_bytes(data)
+        partial(path).replace(path)
+
+
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    """Rows as the lines of a CSV file."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+class LineFile:
+    """A text file that holds only whole lines, even if the process is killed or the disk fills."""
+
+    def __init__(self, path: Path, header: str = "") -> None:
+        self._path = path
+        self._length = 0
+        with writing(path):
+            self._file = open(partial(path), "wb", buffering=0)  # noqa: SIM115
+        self.write(header)
+
+    def write(self, lines: str) -> None:
+        """Append whole lines, unbuffered."""
+        data = memoryview(lines.encode(errors="replace"))
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                self._file.truncate(self._length)
+            raise InputError(
+                f"cannot write {self._path}: {error.strerror}; the rows so far are in {partial(self._path)}"
+            ) from error
+        self._length = self._file.tell()
+
+    def close(self, complete: bool) -> None:
+        """Close the file, and give it its final name if it is `complete`."""
+        with self._file:
+            if complete:
+                with writing(self._path):
+                    os.fsync(self._file.fileno())
+        if complete:
+            with writing(self._path):
+                partial(self._path).replace(self._path)
+        elif not self._length:
+            partial(self._path).unlink(missing_ok=True)
