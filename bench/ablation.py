@@ -7,7 +7,7 @@ import math
 from statistics import fmean
 from typing import Any
 
-from .harness import BOX_SET, VIDEO_SET, Run, data, markdown, score_all
+from .harness import BOX_SET, VIDEO_SET, Run, markdown, score_all
 
 ANYWHERE: dict[str, dict[str, Any]] = {
     "Velocity from the track": {"mcmc": {"history": 0}},
@@ -33,9 +33,10 @@ DETECTOR: dict[str, dict[str, Any]] = {
 def ablate(
     title: str, names: tuple[str, ...], parts: dict[str, dict[str, Any]], rates: list[float | None], **base: Any
 ) -> None:
+    """Print the mean HOTA that each of `parts` earns on the sequences `names`, at each detection rate."""
     runs = [Run(part, rate, base | options) for part, options in {"": {}, **parts}.items() for rate in rates]
-    scores = score_all([data() / "sequences" / name for name in names], runs)
-    hota = {(run.label, run.rate): [figures["HOTA"] for figures in scores[run].values()] for run in runs}
+    scores = score_all(names, runs)
+    hota = {(run.label, run.rate): [figures["HOTA"] for figures in scores[run]] for run in runs}
     rows = []
     for part in parts:
         gains = [[full - less for full, less in zip(hota["", rate], hota[part, rate], strict=True)] for rate in rates]

@@ -15,19 +15,19 @@ from scipy.optimize import linear_sum_assignment
 
 import torchtrack
 from torchtrack import detectors
+from torchtrack.analytics.evaluation import read_truth
+from torchtrack.config import DetectorSettings, TrackletSettings
+from torchtrack.core.device import Device
+from torchtrack.core.window import Scan
 from torchtrack.detectors.base import View
-from torchtrack.engine.device import Device
-from torchtrack.engine.window import Scan
-from torchtrack.evaluation import read_truth
 from torchtrack.geometry.boxes import heights, overlaps
 from torchtrack.io.annotations import Annotations, read_annotations
-from torchtrack.io.files import open_path
 from torchtrack.io.images import decode_image
+from torchtrack.io.open_source import open_path
 from torchtrack.io.pictures import ArrayPicture
-from torchtrack.settings import DetectorSettings, TrackletSettings
 from torchtrack.trackers.tracklets.volume import Volume
 
-from .harness import VIDEO_SET, Run, data, markdown, score_all, track_all
+from .harness import VIDEO_SET, Run, data, markdown, score_all, track_ours
 
 CPU = Device(torch.device("cpu"))
 # Chosen from the first frame alone: across the left path, the middle of the road, and the road's far right end.
@@ -35,19 +35,18 @@ LINES = {"left": ((250, 420), (250, 150)), "middle": ((500, 500), (500, 150)), "
 
 
 def compare(variants: dict[str, dict[str, Any]], names: Sequence[str] = VIDEO_SET, rate: float = math.inf) -> None:
+    """Print the mean scores of each variant's options, at a detection rate in hertz."""
     _table([Run(label, rate, options) for label, options in variants.items()], names)
 
 
 def _table(runs: list[Run], names: Sequence[str]) -> None:
-    scores, columns = (
-        score_all([data() / "sequences" / name for name in names], runs),
-        ["HOTA", "MOTA", "precision", "recall"],
-    )
+    scores = score_all(names, runs)
+    columns = ["HOTA", "MOTA", "precision", "recall"]
     rows = [
         [
             run.label,
-            *(fmean(s[c] for s in scores[run].values()) for c in columns),
-            sum(s["switches"] for s in scores[run].values()),
+            *(fmean(s[c] for s in scores[run]) for c in columns),
+            sum(s["switches"] for s in scores[run]),
         ]
         for run in runs
     ]
@@ -86,7 +85,8 @@ def jitter() -> None:
     def shake(table: Annotations, truth: Annotations) -> float:
         errors = np.full((truth.ids.max() + 1, truth.length, 2), np.nan)
         for frame in range(truth.length):
-            boxes, real = table.boxes[table.rows_of(frame)], truth.boxes[rows := truth.rows_of(frame)]
+            boxes = table.boxes[table.rows_of(frame)]
+            real = truth.boxes[rows := truth.rows_of(frame)]
             i, j = _matches(boxes, real)
             errors[truth.ids[rows][j], frame] = (boxes[i] - real[j]).reshape(-1, 2, 2).mean(1) / heights(real[j])[
                 :, None
@@ -98,7 +98,7 @@ def jitter() -> None:
         folder = data() / "sequences" / name
         tables = [
             read_annotations(folder / "det/det.txt"),
-            *track_all(folder, [Run("", 3, {"preset": "benfold-reid"}), Run("", 3)]),
+            *track_ours(folder, [Run("", 3, {"preset": "benfold-reid"}), Run("", 3)]),
         ]
         rows.append([name, *(f"{shake(table, read_truth(folder)):.2f}" for table in tables)])
     print(markdown(["", "Detections, every frame", "benfold-reid, 3 Hz", "Default, 3 Hz"], rows), flush=True)
@@ -113,7 +113,8 @@ def _curve(scores: np.ndarray, correct: np.ndarray, total: int) -> tuple[np.ndar
 
 def _greedy(near: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Best score first, each detection takes the nearest free label for which `near` is positive."""
-    correct, near = np.zeros(len(scores), bool), np.c_[near, np.zeros(len(scores))]
+    correct = np.zeros(len(scores), bool)
+    near = np.c_[near, np.zeros(len(scores))]
     for n in np.argsort(-scores, kind="stable"):
         if near[n].max() > 0:
             correct[n], near[:, near[n].argmax()] = True, 0
@@ -124,9 +125,13 @@ def tracklets() -> None:
     """Detections ranked by their tracklet's likelihood, against the raw HOG score. Length 1 is the raw detector."""
     lengths, rows = (1, 2, 3, 5, 10), []
     for name, frames in (("PETS09-S2L1", 200), ("TUD-Stadtmitte", 100)):
-        source, truth = open_path(data() / "sequences" / name, None), read_truth(data() / "sequences" / name)
-        detector, view = detectors.create("hog", DetectorSettings(foreground=False, perspective=False), CPU), None
-        volumes, ranked, total = [Volume(TrackletSettings(length=n)) for n in lengths], [[] for _ in lengths], 0  # type: ignore[var-annotated]
+        source = open_path(data() / "sequences" / name, None)
+        truth = read_truth(data() / "sequences" / name)
+        detector = detectors.create("hog", DetectorSettings(foreground=False, perspective=False), CPU)
+        view = None
+        volumes = [Volume(TrackletSettings(length=n)) for n in lengths]
+        ranked = [[] for _ in lengths]
+        total = 0  # type: ignore[var-annotated]
         for frame, _ in zip(source.frames(), range(frames), strict=False):
             view = view or View(frame.picture.size, dense=True)
             [found] = detector(CPU.stack([frame.picture.rgb(view.size)]), [view], CPU)
@@ -159,22 +164,23 @@ def heads() -> None:
     """A head, 10 to 25 pixels tall here, is found if a detection's centre is within 10 of its labelled point."""
     from torchtrack.geometry.heads import body_to_head
 
-    archive, rows = zipfile.ZipFile(data() / "training/mall-heads.zip"), []
+    archive = zipfile.ZipFile(data() / "training/mall-heads.zip")
+    rows = []
     labels = list(csv.DictReader(io.StringIO(archive.read("heads.csv").decode())))
     for title, settings in (
         ("Default", DetectorSettings()),
         ("No foreground evidence", DetectorSettings(foreground=False)),
     ):
-        detector, view, ranked = detectors.create("head", settings, CPU), View((480, 640)), []
+        detector = detectors.create("head", settings, CPU)
+        view = View((480, 640))
+        ranked = []
         for name in sorted({label["image"] for label in labels}):
             view.time += 5
             [found] = detector(
                 CPU.stack([ArrayPicture(decode_image(archive.read(name), name)).rgb(view.size)]), [view], CPU
             )
-            boxes, points = (
-                body_to_head(found.boxes),
-                np.array([[float(p["x"]), float(p["y"])] for p in labels if p["image"] == name]),
-            )
+            boxes = body_to_head(found.boxes)
+            points = np.array([[float(p["x"]), float(p["y"])] for p in labels if p["image"] == name])
             distance = np.linalg.norm((boxes[:, None, :2] + boxes[:, None, 2:]) / 2 - points, axis=2)
             ranked.append(np.c_[found.scores, _greedy(10 - distance, found.scores)])
         scores, precision, recall = _curve(*np.concatenate(ranked).T, len(labels))

@@ -52,7 +52,8 @@ def race(benchmark, note):
                 torch.cuda.synchronize()
 
         benchmark.pedantic(synchronised, setup=time_peer, rounds=rounds)
-        mine, theirs = benchmark.stats.stats.median, sorted(peer_times)[len(peer_times) // 2]
+        mine = benchmark.stats.stats.median
+        theirs = sorted(peer_times)[len(peer_times) // 2]
         figures = (
             f"{work / mine:.1f} fps against {work / theirs:.1f}"
             if work > 1

@@ -1,130 +1,120 @@
 """Runs many trackers over one sequence in a single pass, so that it is decoded only once."""
 
+import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchtrack import config
-from torchtrack.detectors.base import Detections
+from torchtrack.analytics.evaluation import as_annotations, evaluate, read_truth
 from torchtrack.detectors.recorded import Recorded
-from torchtrack.engine.camera import Camera
-from torchtrack.engine.engine import Engine
-from torchtrack.evaluation import as_annotations, evaluate, read_truth
-from torchtrack.io.annotations import Annotations
-from torchtrack.io.files import open_path
+from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.resources import Resources
+from torchtrack.io.annotations import Annotations, read_annotations
+from torchtrack.io.open_source import open_path
 
-VIDEO_SET = ("PETS09-S2L1", "TUD-Stadtmitte", "ADL-Rundle-6", "MOT17-09-val", "ETH-Sunnyday")
-BOX_SET = ("MOT17-02-val", "MOT17-04-val", "MOT17-05-val", "MOT17-10-val")
-PEERS = {
-    "bytetrack": "ByteTrackTracker",
-    "ocsort": "OCSORTTracker",
-    "cbiou": "CBIoUTracker",
-    "botsort": "BoTSORTTracker",
-    "sort": "SORTTracker",
-}
+from .peers import PEERS, THRESHOLDS, Peer, tuned
+
+_VIDEO = ("PETS09-S2L1", "TUD-Stadtmitte", "ADL-Rundle-6", "MOT17-09-val", "ETH-Sunnyday")
+VIDEO_SET = tuple(f"sequences/{name}" for name in _VIDEO)
+BOX_SET = tuple(f"sequences/MOT17-{number}-val" for number in ("02", "04", "05", "10"))
+CROWD_SET = tuple(f"crowds/{name}" for name in ("PETS09-S2L2", "AVG-TownCentre", "MOT17-04-val"))
+Scores = dict[str, float]
 
 
 def data() -> Path:
+    """The evaluation data's folder."""
     if not os.environ.get("TORCHTRACK_DATA"):
-        raise SystemExit("set TORCHTRACK_DATA to the evaluation data folder")
+        raise SystemExit("set TORCHTRACK_DATA to the evaluation data folder; see docs/data.md")
     return Path(os.environ["TORCHTRACK_DATA"])
 
 
 @dataclass(frozen=True)
 class Run:
-    """A tracker of ours or a peer, at a detection rate in hertz. Infinity is every frame; None is the default."""
+    """A tracker of ours or a peer, at a detection rate in hertz. Infinity is every frame; None is the default.
+
+    An `online` run has no hindsight: ours gets a latency of 0, and a peer's output is not tidied.
+    """
 
     label: str
     rate: float | None = math.inf
     options: dict[str, Any] = field(default_factory=dict, hash=False)
+    online: bool = False
+
+    def stride(self, fps: float) -> int | None:
+        """The frames from one detection to the next."""
+        return None if self.rate is None else max(round(fps / self.rate), 1)
 
 
-class Peer:
-    """A tracker of the `trackers` package at its defaults. Its tracks are interpolated afterwards, in its favour."""
-
-    def __init__(self, name: str, **options: Any) -> None:
-        import trackers
-
-        self._tracker, self._wants_pixels = getattr(trackers, PEERS[name])(**options), name == "botsort" and not options
-        self._rows: list[np.ndarray] = [np.zeros((0, 6))]
-
-    def update(self, index: int, found: Detections, pixels: Callable[[], np.ndarray] | None = None) -> None:
-        import supervision
-
-        given = supervision.Detections(found.boxes, confidence=found.scores, class_id=np.zeros(len(found.scores), int))
-        out = self._tracker.update(given, pixels()) if self._wants_pixels and pixels else self._tracker.update(given)
-        if len(out):
-            self._rows.append(np.c_[np.full(len(out), index), out.tracker_id, out.xyxy][out.tracker_id >= 0])
-
-    def table(self, longest_gap: float) -> Annotations:
-        rows, filled = np.concatenate(self._rows), [np.zeros((0, 6))]
-        for identity in np.unique(rows[:, 1]):
-            track = rows[rows[:, 1] == identity]
-            for run in np.split(track, np.flatnonzero(np.diff(track[:, 0]) > longest_gap) + 1):
-                frames = np.arange(run[0, 0], run[-1, 0] + 1)
-                filled.append(np.column_stack([np.interp(frames, run[:, 0], column) for column in run.T]))
-        rows = np.concatenate(filled)
-        rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        return Annotations(
-            rows[:, 0].round().astype(int), rows[:, 1].round().astype(int), rows[:, 2:], np.ones(len(rows))
-        )
+def track_ours(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[Annotations]:
+    """Each run's tracks. A run uses the sequence's `det/det.txt` unless its options name a detector or a file."""
+    with contextlib.closing(open_path(folder, None)) as source, contextlib.closing(Resources(device)) as resources:
+        recorded: dict[Pipeline, Recorded | None] = {}
+        for run in runs:
+            options = {"detect_every": run.stride(source.fps), "latency": 0 if run.online else None} | run.options
+            settings = config.load(**options)
+            file = settings.detections or "det/det.txt"
+            pipeline = Pipeline(resources, settings, source.fps, "", source.size)
+            recorded[pipeline] = None if settings.detector else Recorded(file, folder, settings.detection.threshold)
+        for frame in source.frames():
+            for conversion in ("grey", "rgb") if frame.picture else ():
+                setattr(frame.picture, conversion, functools.cache(getattr(frame.picture, conversion)))
+            steps = {own: own.step(frame, file(frame.index) if file else None) for own, file in recorded.items()}
+            for error in resources.run(steps).values():
+                raise error
+        for pipeline in recorded:
+            resources.run_alone(pipeline.finish())
+    return [as_annotations(pipeline.final) for pipeline in recorded]
 
 
-def track_all(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[Annotations]:
-    """Each run's tracks. A run uses the sequence's `det/det.txt` unless its options name a detector."""
-    source, engine = open_path(folder, None), Engine(device)
+def track_peers(folder: Path, runs: Sequence[Run]) -> list[list[Annotations]]:
+    """Each run's tracks at each of `THRESHOLDS`, on the sequence's `det/det.txt`."""
     recorded = Recorded("det/det.txt", folder, None)
-    strides = [None if run.rate is None else max(round(source.fps / run.rate), 1) for run in runs]
-    trackers: list[Camera | Peer] = [
-        Peer(run.label)
-        if run.label in PEERS
-        else Camera(engine, config.load(detect_every=stride, **run.options), source.fps, "", source.size)
-        for run, stride in zip(runs, strides, strict=True)
+    highest = read_annotations(folder / "det" / "det.txt").scores.max()
+    gain = 1 / highest if highest < 0.9 else 1.0  # or a peer might never start a track
+    with contextlib.closing(open_path(folder, None)) as source:
+        keys = [(run.label, run.stride(source.fps) or 1) for run in runs]
+        grids = {
+            (name, stride): [Peer(name, **tuned(name, threshold, source.fps / stride)) for threshold in THRESHOLDS]
+            for name, stride in set(keys)
+        }
+        for frame in source.frames():
+            if (found := recorded(frame.index)) is None:
+                continue
+            found = replace(found, scores=found.scores * gain)
+            image = frame.picture.bgr() if frame.picture else None
+            for (_, stride), grid in grids.items():
+                for peer in grid if frame.index % stride == 0 else ():
+                    peer.update(frame.index, found, image if peer.wants_pixels else None)
+    return [
+        [peer.online() if run.online else peer.tidied(source.fps) for peer in grids[key]]
+        for run, key in zip(runs, keys, strict=True)
     ]
-    for frame in source.frames():
-        for conversion in ("grey", "rgb", "bgr") if frame.picture else ():
-            setattr(frame.picture, conversion, functools.cache(getattr(frame.picture, conversion)))
-        found, steps = recorded(frame.index), {}
-        for run, stride, tracker in zip(runs, strides, trackers, strict=True):
-            if isinstance(tracker, Camera):
-                steps[tracker] = tracker.step(frame, None if "detector" in run.options else found)
-            elif found and frame.index % (stride or 1) == 0:
-                tracker.update(frame.index, found, frame.picture.bgr if frame.picture else None)
-        for error in engine.run(steps).values():
-            raise error
-    tables = []
-    for stride, tracker in zip(strides, trackers, strict=True):
-        if isinstance(tracker, Camera):
-            engine.run_alone(tracker.finish())
-        tables.append(
-            as_annotations(tracker.final)
-            if isinstance(tracker, Camera)
-            else tracker.table(max(source.fps, 2 * (stride or 1)))
-        )
-    source.close()
-    engine.close()
-    return tables
 
 
-def score_all(
-    folders: Sequence[Path], runs: Sequence[Run], device: str = "auto"
-) -> dict[Run, dict[str, dict[str, float]]]:
-    """TrackEval's figures, by run and then by sequence."""
-    scores: dict[Run, dict[str, dict[str, float]]] = {run: {} for run in runs}
-    for folder in folders:
-        truth = read_truth(folder)
-        for run, table in zip(runs, track_all(folder, runs, device), strict=True):
-            scores[run][folder.name] = evaluate(truth, table)
-    return scores
+def score(folder: Path, runs: Sequence[Run], device: str = "auto") -> dict[Run, Scores]:
+    """TrackEval's figures for each run on one sequence. A peer gets those of its best threshold there."""
+    truth = read_truth(folder)
+    tables: dict[Run, list[Annotations]] = {}
+    if ours := [run for run in runs if run.label not in PEERS]:
+        tables |= {run: [table] for run, table in zip(ours, track_ours(folder, ours, device), strict=True)}
+    if peers := [run for run in runs if run.label in PEERS]:
+        tables |= zip(peers, track_peers(folder, peers), strict=True)
+    return {run: max((evaluate(truth, table) for table in tables[run]), key=lambda s: s["HOTA"]) for run in runs}
+
+
+def score_all(names: Sequence[str], runs: Sequence[Run]) -> dict[Run, list[Scores]]:
+    """Each run's figures on each of the sequences that `names` give within the evaluation data."""
+    scores = [score(data() / name, runs) for name in names]
+    return {run: [own[run] for own in scores] for run in runs}
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A table, with floats to one decimal."""
     lines = [
         header,
         ["---"] * len(header),

@@ -12,11 +12,12 @@ import pytest
 import torch
 
 import torchtrack
-from bench.harness import VIDEO_SET, Peer
+from bench.harness import VIDEO_SET
+from bench.peers import Peer
+from torchtrack.analytics.evaluation import as_annotations, evaluate, read_truth
 from torchtrack.detectors.base import Detections
 from torchtrack.detectors.recorded import Recorded
-from torchtrack.evaluation import as_annotations, evaluate, read_truth
-from torchtrack.io.files import open_path
+from torchtrack.io.open_source import open_path
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +33,7 @@ def with_bytetrack(folder, detect, thresholds):
         found = detect(frame.picture.bgr())
         for peer, threshold in zip(peers, thresholds, strict=True):
             peer.update(frame.index, threshold(found))
-    return [peer.table(source.fps) for peer in peers]
+    return [peer.tidied(source.fps) for peer in peers]
 
 
 def test_boxes_against_botsort(race, data, device):
@@ -99,7 +100,7 @@ def test_1080p_against_decoding(race, data, device):
 def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):
     import onnxruntime
 
-    model, folders, tables = data / "models/yolox_nano.onnx", [data / "sequences" / name for name in VIDEO_SET[:3]], {}
+    model, folders, tables = data / "models/yolox_nano.onnx", [data / name for name in VIDEO_SET[:3]], {}
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     providers = [
