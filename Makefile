@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo run test lint bench
+.PHONY: demo run test test-slow test-all lint bench pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/torchtrack demo
@@ -13,15 +13,25 @@ run: $(VENV)/.installed
 	$(BIN)/torchtrack track "$(VIDEO)" --out tracks.txt --video tracks.mp4 $(OPTIONS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+# Real footage, notebooks, Ray, and compiling for every architecture.
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 bench: $(VENV)/.dev
 	$(BIN)/pytest bench
+
+pictures: $(VENV)/.dev
+	$(BIN)/python -m bench.pictures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
