@@ -15,11 +15,11 @@ from scipy.optimize import linear_sum_assignment
 
 import torchtrack
 from torchtrack import detectors
-from torchtrack.analytics.evaluation import read_truth
+from torchtrack.analytics.truth import read_truth
 from torchtrack.config import DetectorSettings, TrackletSettings
 from torchtrack.core.device import Device
-from torchtrack.core.window import Scan
 from torchtrack.detectors.base import View
+from torchtrack.engine.detection import as_scan
 from torchtrack.geometry.boxes import heights, overlaps
 from torchtrack.io.annotations import Annotations, read_annotations
 from torchtrack.io.images import decode_image
@@ -100,7 +100,7 @@ def jitter() -> None:
             read_annotations(folder / "det/det.txt"),
             *track_ours(folder, [Run("", 3, {"preset": "benfold-reid"}), Run("", 3)]),
         ]
-        rows.append([name, *(f"{shake(table, read_truth(folder)):.2f}" for table in tables)])
+        rows.append([name, *(f"{shake(table, read_truth(folder).rows):.2f}" for table in tables)])
     print(markdown(["", "Detections, every frame", "benfold-reid, 3 Hz", "Default, 3 Hz"], rows), flush=True)
 
 
@@ -126,7 +126,7 @@ def tracklets() -> None:
     lengths, rows = (1, 2, 3, 5, 10), []
     for name, frames in (("PETS09-S2L1", 200), ("TUD-Stadtmitte", 100)):
         source = open_path(data() / "sequences" / name, None)
-        truth = read_truth(data() / "sequences" / name)
+        truth = read_truth(data() / "sequences" / name).rows
         detector = detectors.create("hog", DetectorSettings(foreground=False, perspective=False), CPU)
         view = None
         volumes = [Volume(TrackletSettings(length=n)) for n in lengths]
@@ -135,16 +135,7 @@ def tracklets() -> None:
         for frame, _ in zip(source.frames(), range(frames), strict=False):
             view = view or View(frame.picture.size, dense=True)
             [found] = detector(CPU.stack([frame.picture.rgb(view.size)]), [view], CPU)
-            scan = Scan(
-                frame.index,
-                frame.time,
-                found.boxes,
-                found.scores,
-                found.heads,
-                np.arange(len(found.scores)),
-                volume=found.volume,
-                confidence=found.scores,
-            )
+            scan = as_scan(frame.index, frame.time, found)
             labels = truth.boxes[truth.rows_of(frame.index)]
             total += len(labels)
             for length, volume, kept in zip(lengths, volumes, ranked, strict=True):
@@ -194,7 +185,7 @@ def heads() -> None:
 def lines() -> None:
     """Crossings of three lines on PETS09-S2L1, from pixels with no options, against the same count on its labels."""
     folder = data() / "sequences" / "PETS09-S2L1"
-    truth = read_truth(folder)
+    truth = read_truth(folder).rows
     scored = [(n, truth.rows_of(n)) for n in range(truth.length)]
     labelled = [
         torchtrack.Result(

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from torchtrack import config
-from torchtrack.analytics.evaluation import as_annotations, evaluate, read_truth
+from torchtrack.analytics.evaluation import as_annotations, evaluate
+from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.recorded import Recorded
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
@@ -59,7 +60,7 @@ def track_ours(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[
             settings = config.load(**options)
             file = settings.detections or "det/det.txt"
             pipeline = Pipeline(resources, settings, source.fps, "", source.size)
-            recorded[pipeline] = None if settings.detector else Recorded(file, folder, settings.detection.threshold)
+            recorded[pipeline] = None if settings.detector else Recorded(file, folder, settings)
         for frame in source.frames():
             for conversion in ("grey", "rgb") if frame.picture else ():
                 setattr(frame.picture, conversion, functools.cache(getattr(frame.picture, conversion)))
@@ -73,7 +74,7 @@ def track_ours(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[
 
 def track_peers(folder: Path, runs: Sequence[Run]) -> list[list[Annotations]]:
     """Each run's tracks at each of `THRESHOLDS`, on the sequence's `det/det.txt`."""
-    recorded = Recorded("det/det.txt", folder, None)
+    recorded = Recorded("det/det.txt", folder)
     highest = read_annotations(folder / "det" / "det.txt").scores.max()
     gain = 1 / highest if highest < 0.9 else 1.0  # or a peer might never start a track
     with contextlib.closing(open_path(folder, None)) as source:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray as Array
 from scipy.ndimage import gaussian_filter1d
 
-from torchtrack.detectors.base import Detections
+from torchtrack.detectors.detections import Detections
 from torchtrack.io.annotations import Annotations
 
 PEERS = {

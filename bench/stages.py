@@ -12,7 +12,7 @@ import torchtrack
 from torchtrack.appearance.histograms import Descriptor
 from torchtrack.detectors import hog
 from torchtrack.engine.smoother import Smoother
-from torchtrack.io.pictures import DecodedPicture
+from torchtrack.io.decoded import DecodedPicture
 from torchtrack.motion.follow import Follow
 from torchtrack.motion.pyramids import Ingest
 from torchtrack.trackers.mcmc import McmcTracker

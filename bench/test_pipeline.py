@@ -14,8 +14,9 @@ import torch
 import torchtrack
 from bench.harness import VIDEO_SET
 from bench.peers import Peer
-from torchtrack.analytics.evaluation import as_annotations, evaluate, read_truth
-from torchtrack.detectors.base import Detections
+from torchtrack.analytics.evaluation import as_annotations, evaluate
+from torchtrack.analytics.truth import read_truth
+from torchtrack.detectors.detections import Detections
 from torchtrack.detectors.recorded import Recorded
 from torchtrack.io.open_source import open_path
 
@@ -38,7 +39,7 @@ def with_bytetrack(folder, detect, thresholds):
 
 def test_boxes_against_botsort(race, data, device):
     """Through `Tracker.update`, so that both sides answer on every frame."""
-    recorded = Recorded("det/det.txt", data / "sequences/MOT17-04-val", None)
+    recorded = Recorded("det/det.txt", data / "sequences/MOT17-04-val")
     frames = [recorded(n) for n in range(recorded.length)]
 
     def ours(count=None):

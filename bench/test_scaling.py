@@ -12,8 +12,9 @@ import pytest
 import torchtrack
 from bench import traffic
 from torchtrack import config
-from torchtrack.analytics.evaluation import as_annotations, evaluate, read_truth
-from torchtrack.detectors.base import Detections
+from torchtrack.analytics.evaluation import as_annotations, evaluate
+from torchtrack.analytics.truth import read_truth
+from torchtrack.detectors.detections import Detections
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.pictures import ArrayPicture, Frame

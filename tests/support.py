@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchtrack import Tracker
 from torchtrack.analytics.evaluation import as_annotations, evaluate
+from torchtrack.analytics.truth import Truth
 from torchtrack.io.annotations import Annotations
 from torchtrack.io.synthetic import Street
 
@@ -83,7 +85,7 @@ def assert_same(found, expected, pixels=0.0):
 
 def scores(results, truth):
     """TrackEval's figures, against `street`'s truth or a file's."""
-    if not isinstance(truth, Annotations):
+    if not isinstance(truth, Annotations | Truth):
         rows, frames = np.concatenate(truth), np.repeat(np.arange(len(truth)), [len(people) for people in truth])
         truth = Annotations(frames, rows[:, 0].astype(int), rows[:, 1:], np.ones(len(rows)))
     return evaluate(truth, as_annotations(results))
@@ -105,3 +107,18 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.calls[str(function)] += 1
         return function(*args, **kwargs or {})
+
+
+def person(x, y, height=100.0, width=None, score=0.9):
+    """A detection of someone whose feet are at (x, y)."""
+    half = (width or 0.38 * height) / 2
+    return [x - half, y - height, x + half, y, score]
+
+
+def identities(results):
+    return {identity for result in results for identity in result.ids.tolist()}
+
+
+def follow(detections, frames=None, fps=FPS, **options):
+    """A new tracker's final results."""
+    return drive(Tracker(fps, **options), frames or [None] * len(detections), detections)

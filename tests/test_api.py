@@ -219,3 +219,35 @@ def test_a_long_pause_between_frames(clean):
     for n, (frame, rows) in enumerate(zip(FRAMES, ROWS, strict=True)):
         tracker.update(frame, rows if n != 20 else None, time=n / FPS + 3600 * (n >= 20))
     assert [len(result) for result in tracker.flush()][21:] == [len(result) for result in clean][21:]
+
+
+@pytest.mark.parametrize("form", [list, iter, np.stack, lambda frames: torch.stack([chw(frame) for frame in frames])])
+def test_track_takes_frames_in_memory(form):
+    found = list(torchtrack.track(form(FRAMES), fps=FPS))
+    assert_same(found, run(detections=[None] * len(FRAMES), detector="hog"))
+    assert found[0].camera == "frames" and found[0].size == (192, 320)
+
+
+def test_one_frame_is_a_source_and_a_list_of_paths_is_not():
+    assert len(list(torchtrack.track(FRAMES[0], fps=1))) == len(list(torchtrack.track(chw(FRAMES[0]), fps=1))) == 1
+    with pytest.raises(InputError, match="CameraGroup"):
+        torchtrack.track(["a.mp4", "b.mp4"])
+
+
+@pytest.mark.parametrize("latency", [0, 1])
+def test_editing_a_result_changes_no_other(latency):
+    tracker, final = Tracker(FPS, latency=latency), []
+    for frame, rows in zip(FRAMES, ROWS, strict=True):
+        live = tracker.update(frame, rows)
+        live.boxes.zero_(), live.ids.zero_()
+        final += tracker.finished()
+    assert_same(final + tracker.flush(), run(latency=latency))
+
+
+@pytest.mark.parametrize("name", TRACKERS)
+def test_a_reset_tracker_is_as_new(name):
+    tracker = Tracker(FPS, tracker=name, detector="hog")
+    for n, frame in enumerate(FRAMES[::-2]):
+        tracker.update(frame[:160], time=100 + n)
+    tracker.reset()
+    assert_same(drive(tracker, FRAMES, [None] * 30), run(detections=[None] * 30, tracker=name, detector="hog"))

@@ -42,7 +42,7 @@ def test_lines_zones_and_video_keep_their_place_when_the_resolution_changes(tmp_
         folder, backdrop = tmp_path / name, np.full((192, 320, 3), 60, np.uint8)
         sinks = [
             Report(folder, settings, (192, 320), None),
-            Annotated(folder / "a.mp4", 10, settings, False, False, None),
+            Annotated(folder / "a.mp4", 10, settings, lambda: False, False, None),
         ]
         outbox = Outbox(sinks, 1)
         for n in range(25):

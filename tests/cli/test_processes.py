@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -111,3 +112,51 @@ def test_a_ray_cluster_that_loses_a_worker_equals_solo_runs(cli, mixed_files, tm
         assert cli("track", path, "--out", tmp_path / "solo.txt", "--device", "cpu")[0] == 0
         assert (tmp_path / "ray" / f"{path.stem}.txt").read_text() == (tmp_path / "solo.txt").read_text()
     assert len(list((tmp_path / "ray").iterdir())) == 8
+
+
+FORKING = """
+import multiprocessing, sys, torch, torchtrack
+from torchtrack.io.synthetic import Street
+
+frames = [image for image, _ in Street(seconds=1).frames()]
+
+def work():
+    for frame in frames:
+        inherited.update(frame)
+    torch.ones(999, 999).sum()
+    print(len(inherited.flush()), len(list(torchtrack.track(sys.argv[1]))), flush=True)
+
+torch.set_num_threads(2)
+inherited = torchtrack.Tracker(15, detector="hog")
+work()
+inherited.update(frames[0])
+child = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+child.start()
+child.join(60)
+"""
+
+
+def test_a_forked_child_can_track_even_with_its_parents_tracker(clip):
+    assert subprocess.check_output([sys.executable, "-c", FORKING, clip.video], text=True) == "15 30\n16 30\n"
+
+
+def test_a_missing_libgl_is_one_line_with_the_fix(clip, tmp_path):
+    (tmp_path / "cv2.py").write_text('raise ImportError("libGL.so.1: cannot open shared object file: No such file")')
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    for command in ([*COMMAND, clip.video, "--out", "a.txt"], [*COMMAND[:-1], "demo"]):
+        run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert run.returncode == 1 and run.stderr.count("\n") == 1 and "apt-get install libgl1" in run.stderr
+
+
+@pytest.mark.skipif(not shutil.which("Xvfb"), reason="needs Xvfb")
+def test_show_ends_with_the_video_and_names_a_display_that_is_gone(cli, clip, monkeypatch):
+    command = ["track", clip.video, "--detections", clip.detections, "--show"]
+    line = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+        try:
+            monkeypatch.setenv("DISPLAY", f":{int(server.stdout.readline())}")
+            status, out, _ = cli(*command)
+        finally:
+            server.terminate()
+    assert status == 0 and "30 frames" in out
+    assert "--show cannot open a window" in cli(*command)[2]

@@ -7,51 +7,9 @@ import torch
 import torchtrack
 from tests.support import FPS, drive, scores, street
 from torchtrack import InputError, Tracker
-from torchtrack.analytics.evaluation import read_truth
+from torchtrack.analytics.truth import read_truth
 
 FRAMES, TRUTH = street()
-
-
-def constant_model(path, output):
-    """A 64x64 network that always gives `output`."""
-    onnx = pytest.importorskip("onnx")
-    image = onnx.helper.make_tensor_value_info("image", onnx.TensorProto.FLOAT, [1, 3, 64, 64])
-    result = onnx.helper.make_tensor_value_info("result", onnx.TensorProto.FLOAT, output.shape)
-    node = onnx.helper.make_node(
-        "Constant", [], ["result"], value=onnx.numpy_helper.from_array(output.astype(np.float32))
-    )
-    graph = onnx.helper.make_graph([node], "constant", [image], [result])
-    onnx.save(onnx.helper.make_model(graph, ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 13)]), path)
-    return path
-
-
-def padded(rows, count, filler=0.0):
-    return np.r_[rows, np.full((count - len(rows), len(rows[0])), filler) * (np.arange(len(rows[0])) < 4)][None]
-
-
-# One person at (16, 8) to (24, 28), and in most a car.
-LAYOUTS = {
-    "yolox": padded([[2.5, 2.25, 0, np.log(2.5), 1, 0.9, 0], [1, 1, 1, 1, 1, 0, 0.9]], 84),
-    "yolox decoded": padded([[20, 18, 8, 20, 1, 0.9, 0], [40, 18, 8, 20, 1, 0, 0.9]], 84, 32),
-    "yolov5": padded([[20, 18, 8, 20, 1, 0.9, 0], [20, 18, 8, 20, 1, 0.5, 0]], 252),
-    "ultralytics": padded([[20, 18, 8, 20, 0.9, 0], [40, 18, 8, 20, 0, 0.9]], 84).transpose(0, 2, 1),
-    "end to end": padded([[16, 8, 24, 28, 0.9, 0], [36, 8, 44, 28, 0.9, 2]], 300),
-}
-
-
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_onnx_layouts(tmp_path, layout):
-    tracker = Tracker(FPS, detector=constant_model(tmp_path / "a.onnx", LAYOUTS[layout]))
-    [box] = drive(tracker, [FRAMES[0]] * 10, [None] * 10)[5].boxes.tolist()
-    assert box == pytest.approx([80, 40, 120, 140], abs=1.5)
-
-
-def test_unusable_onnx_files_are_named(tmp_path):
-    with pytest.raises(InputError, match=r"unknown output layout, \(1, 17, 3\).*\(1, 84, 5 \+ classes\)"):
-        Tracker(detector=constant_model(tmp_path / "a.onnx", np.zeros((1, 17, 3))))
-    (tmp_path / "b.onnx").write_text("not a model")
-    with pytest.raises(InputError, match="not an ONNX model"):
-        Tracker(detector=tmp_path / "b.onnx")
 
 
 def test_real_detector_and_embedder(data):

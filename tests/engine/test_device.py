@@ -13,8 +13,8 @@ import torchtrack
 from tests.support import FPS, TRACKERS, assert_same, scores, street, write_video
 from torchtrack import config
 from torchtrack.core import device
-from torchtrack.detectors.base import as_detections
-from torchtrack.engine.detection import DetectorThread
+from torchtrack.detectors.detections import as_detections
+from torchtrack.engine.detector_thread import DetectorThread
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.open_source import open_path

@@ -8,7 +8,10 @@ from PIL import Image
 
 import torchtrack
 from tests.support import FPS, assert_same, scores, write_video
+from torchtrack.io.decoded import DecodedPicture
 from torchtrack.io.open_source import open_path
+from torchtrack.io.source import Part
+from torchtrack.io.timeline import Timeline
 
 
 @pytest.mark.parametrize(
@@ -30,15 +33,102 @@ def test_containers_and_pixel_formats(clip, tmp_path, caplog, name, codec, pixel
     assert [r.time for r in found] == [r.time for r in clip.tracks] and "damaged" not in caplog.text
 
 
-@pytest.mark.parametrize(("turns", "matrix"), [(1, (0, 1, -1, 0)), (2, (-1, 0, 0, -1)), (3, (0, -1, 1, 0))])
-def test_phone_rotation(clip, tmp_path, turns, matrix):
-    path = write_video(tmp_path / "phone.mp4", [np.rot90(frame, turns) for frame in clip.frames])
+@pytest.mark.parametrize(
+    "matrix", [(a, 0, 0, b) for a in (1, -1) for b in (1, -1)] + [(0, a, b, 0) for a in (1, -1) for b in (1, -1)]
+)
+def test_all_eight_orientations(clip, tmp_path, matrix):
+    stored = np.array(matrix).reshape(2, 2)  # a stored (x, y) is shown at (x, y) @ this, as ISO 14496-12 has it
+    frames = [frame[:: stored[:, 1].sum(), :: stored[:, 0].sum()] for frame in clip.frames]
+    path = write_video(tmp_path / "phone.mp4", [frame if matrix[0] else frame.swapaxes(0, 1) for frame in frames])
     data = bytearray(path.read_bytes())
     a, b, c, d = (value << 16 for value in matrix)
-    struct.pack_into(">5i", data, data.rindex(b"tkhd") + 44, a, b, 0, c, d)  # the track's display matrix
+    struct.pack_into(">5i", data, data.rindex(b"tkhd") + 44, a, b, 0, c, d)
     path.write_bytes(data)
-    assert np.abs(cv2.VideoCapture(str(path)).read()[1].astype(int) - clip.frames[0]).mean() < 4
+    if np.linalg.det(stored) > 0:  # OpenCV turns frames, but does not mirror them
+        assert np.abs(cv2.VideoCapture(str(path)).read()[1].astype(int) - clip.frames[0]).mean() < 4
+    assert np.abs(next(open_path(path, None).frames()).picture.bgr().astype(int) - clip.frames[0]).mean() < 4
     assert_same(clip.track(path), clip.tracks, 0.5)
+
+
+WEIGHTS = {1: (0.2126, 0.0722), 4: (0.3, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593), 10: (0.2627, 0.0593)}  # H.273
+
+
+@pytest.mark.parametrize("full", [False, True])
+@pytest.mark.parametrize("matrix", range(1, 15))
+def test_every_colour_matrix_and_range(matrix, full):
+    red, green, blue = colour = np.array([180.0, 120, 60])
+    kr, kb = WEIGHTS.get(9 if matrix in (11, 14) else matrix, (0.299, 0.114))
+    luma = kr * red + (1 - kr - kb) * green + kb * blue
+    values = np.array([luma, (blue - luma) / (2 - 2 * kb), (red - luma) / (2 - 2 * kr)])
+    if matrix == 8:
+        values = np.array([[0.25, 0.5, 0.25], [-0.25, 0.5, -0.25], [0.5, 0, -0.5]]) @ colour
+    values = (values if full else values * [219, 224, 224] / 255 + [16, 0, 0]) + [0, 128, 128]
+    frame = av.VideoFrame.from_ndarray(np.tile(values.round().astype(np.uint8)[:, None, None], (1, 32, 32)), "yuv444p")
+    frame.colorspace, frame.color_range = matrix, 1 + full
+    picture = DecodedPicture(frame)
+    for found in (picture.rgb((16, 16))[:, 5, 5], picture.bgr()[5, 5, ::-1]):
+        np.testing.assert_allclose(found, colour, atol=2.5)
+    assert picture.grey((16, 16))[5, 5] == picture.grey((32, 32))[5, 5]
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.ts"])
+@pytest.mark.parametrize("pause", [5, 3000, 20_000])
+def test_a_pause_in_recording_keeps_its_length(cli, clip, tmp_path, name, pause):
+    times = [n / FPS + pause * (n >= 15) for n in range(30)]
+    source = open_path(path := write_video(tmp_path / name, clip.frames, times=times), None)
+    assert source.fps == FPS and [frame.time for frame in source.frames()] == pytest.approx(times)
+    assert cli("track", path, "--detections", clip.detections, "--video", tmp_path / "b.mp4")[::2] == (0, "")
+
+
+def test_one_wild_timestamp_is_no_pause():
+    timeline, stamps = Timeline(10), [7, 7.1, 900, 7.3, 0, 0.1, 60.1, 60.2, None, 60.4]
+    times = [timeline.advance(*pair) or timeline.time for pair in zip(stamps, [*stamps[1:], None], strict=True)]
+    assert times == pytest.approx([0, 0.1, 0.2, 0.3, 0.4, 0.5, 60.5, 60.6, 60.7, 60.8])
+
+
+@pytest.mark.parametrize(
+    ("name", "fps"), [("a.mp4", None), ("a.mkv", None), ("a.ts", None), ("a.mp4", 20), ("images", FPS)]
+)
+def test_part_of_a_file_keeps_its_frames_numbers_and_times(tmp_path, name, fps):
+    frames = [np.full((32, 32, 3), n, np.uint8) for n in range(250)]
+
+    def reorder(_, stream):
+        if stream:
+            stream.options = {"crf": "1", "x264-params": "keyint=24:bframes=3:open-gop=1:b-adapt=0:scenecut=0"}
+
+    times = [n / FPS + 3 * (n >= 40) for n in range(250)]
+    path = (
+        write_video(tmp_path / name, frames, times=times, prepare=reorder)
+        if "." in name
+        else folder_of(tmp_path / name, frames)
+    )
+    whole, part = (
+        [(frame.index, frame.time, frame.picture.bgr()[0, 0, 0]) for frame in source.frames()]
+        for source in (open_path(path, fps), Part(open_path(path, fps), 11.05, 12))
+    )
+    assert part == [row for row in whole if 11.05 <= row[1] < 12] and len(part) > 8
+
+
+def test_start_and_end_from_the_command_line(cli, clip, tmp_path):
+    command = ["track", clip.video, "--detections", clip.detections, "--out", tmp_path / "a.txt"]
+    status, out, error = cli(*command, "--start", "0:01", "--end", 2.5, "--video", tmp_path / "a.mp4")
+    assert (status, error) == (0, "") and "15 frames" in out and "10.0 detections/s" in out
+    assert np.unique(np.loadtxt(tmp_path / "a.txt", delimiter=",")[:, 0]).tolist() == list(range(11, 26))
+    assert next(av.open(str(tmp_path / "a.mp4")).decode(video=0)).time == 0
+    for options, cause in (
+        (["--start", "1:00"], "shorter than 60 s"),
+        (["--start", 2, "--end", 1], "after start"),
+        (["--end", "1:75"], "a time is"),
+    ):
+        assert cause in cli(*command, *options)[2]
+    assert [result.index for result in clip.track(clip.video, start=2.7, live=True)] == [27, 28, 29]
+
+
+def test_a_sequences_own_image_folder_and_extension(clip, tmp_path):
+    folder_of(tmp_path / "frames", clip.frames)
+    cv2.imwrite(str(tmp_path / "frames/0000 preview.jpg"), clip.frames[0])
+    (tmp_path / "seqinfo.ini").write_text(f"[Sequence]\nframeRate={FPS}\nimDir=frames\nimExt=.PNG\n")
+    assert_same(clip.track(tmp_path), clip.tracks, 1)
 
 
 def test_odd_size(clip, tmp_path):

@@ -10,7 +10,6 @@ import typer.main
 import torchtrack
 from torchtrack.cli import app
 from torchtrack.config import Config
-from torchtrack_kernels import flow, hog, mcmc  # noqa: F401
 
 OPS = ("hog_blocks", "hog_scores", "build_pyramids", "find_corners", "track_points", "score_links", "sample")
 

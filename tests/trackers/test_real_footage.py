@@ -4,7 +4,7 @@ import pytest
 
 import torchtrack
 from tests.support import scores
-from torchtrack.analytics.evaluation import read_truth
+from torchtrack.analytics.truth import read_truth
 
 
 @pytest.mark.parametrize(

@@ -1,19 +1,23 @@
 """Line crossings and zone visits, judged by the feet.
 
 Both use hysteresis: someone changes side only after getting `margin` heights past the boundary, so
-a box that jitters on it counts for nothing.
+a box that jitters on it counts for nothing. A line or zone that reaches the frame's edge goes on
+beyond it, where the feet of someone whom that edge cuts are.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy import ndarray as Array
 
 from ..core.errors import InputError
 from ..core.results import Result
-from ..geometry.boxes import feet, heights
+from ..geometry.boxes import Size, feet, heights
+from ..geometry.regions import Polygon, edges_reached
 
 _FORGET = 60.0  # seconds after which a person's side of a line is forgotten
+_STEP_SAMPLES = 32
 _GRACE = 3.0  # seconds that someone may be hidden without ending a visit
 
 
@@ -53,6 +57,7 @@ class LineCounter:
     def update(self, result: Result) -> list[Crossing]:
         """Take the next result, and return the crossings that it completes."""
         crossings = []
+        first, last = self._extent(result.size)
         for identity, foot, height in _people(result):
             along, across = (self._axes @ (foot - self._start)).tolist()
             side, last_along, last_across, passed, _ = self._sides.get(
@@ -61,13 +66,20 @@ class LineCounter:
             if (across > 0) != (last_across > 0):  # where the path last met the endless line
                 passed = last_along + (along - last_along) * last_across / (last_across - across)
             if abs(across) > self._margin * height and np.sign(across) != side:
-                if side and 0 <= passed <= self._length:
+                if side and first <= passed <= last:
                     crossings.append(Crossing(result.index, result.time, identity, "right" if across > 0 else "left"))
                     self.counts[crossings[-1].direction] += 1
                 side = np.sign(across)
             self._sides[identity] = side, along, across, passed, result.time
         self._sides = {identity: state for identity, state in self._sides.items() if result.time - state[-1] < _FORGET}
         return crossings
+
+    def _extent(self, size: Size | None) -> tuple[float, float]:
+        """From where to where along the line a crossing counts, in pixels from its start."""
+        direction = self._axes[0]
+        towards = np.concatenate([-direction, direction])  # the left, top, right and bottom edges
+        start, end = edges_reached(self._start + np.outer([0, self._length], direction), size)
+        return -np.inf if (start & (towards < 0)).any() else 0, np.inf if (end & (towards > 0)).any() else self._length
 
 
 @dataclass
@@ -88,26 +100,35 @@ class ZoneCounter:
     """Follows who is inside the polygon through `points`, in pixels."""
 
     def __init__(self, points: Sequence[Sequence[float]], margin: float = 0.05) -> None:
-        self._polygon = np.array(points, np.float32)
-        self._margin = margin
-        if self._polygon.ndim != 2 or self._polygon.shape[1] != 2 or len(self._polygon) < 3:
+        corners = np.array(points, float)
+        if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
             raise InputError("a zone needs at least three (x, y) points")
+        self._polygon = Polygon(corners)
+        self._margin = margin
         self._open: dict[int, Visit] = {}
+        self._outside: dict[int, Array] = {}  # the feet of those who were not inside in the latest result
         self.occupancy = 0  # people inside in the latest result
 
     def update(self, result: Result) -> list[Visit]:
         """Take the next result, and return the visits that have ended."""
-        import cv2
-
-        ended = []
+        ended, outside = [], {}
         self.occupancy = 0
         for identity, foot, height in _people(result):
-            depth = cv2.pointPolygonTest(self._polygon, tuple(foot), True) / height
-            if depth > (-self._margin if identity in self._open else self._margin):
-                self._open.setdefault(identity, Visit(identity, result.time, result.time)).left = result.time
+            # Someone can step right over a thin zone between two frames, so the whole step is tried.
+            step = np.linspace(self._outside.get(identity, foot), foot, _STEP_SAMPLES)
+            depths = self._polygon.depth(step, result.size)
+            leaving = self._margin * height
+            entering = min(leaving, self._polygon.half_width / 2)
+            if identity not in self._open and depths.max() > entering:
+                self._open[identity] = Visit(identity, result.time, result.time)
+            if identity in self._open and depths[-1] > -leaving:
+                self._open[identity].left = result.time
                 self.occupancy += 1
-            elif identity in self._open:
-                ended.append(self._open.pop(identity))
+            else:
+                outside[identity] = foot
+                if identity in self._open:
+                    ended.append(self._open.pop(identity))
+        self._outside = outside
         return ended + [self._open.pop(n) for n, visit in list(self._open.items()) if result.time - visit.left > _GRACE]
 
     def flush(self) -> list[Visit]:

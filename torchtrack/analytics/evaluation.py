@@ -3,25 +3,22 @@
 import contextlib
 import io
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..io.annotations import Annotations, read_annotations
+from ..io.writers import FORMATS
+from .truth import Truth, read_truth, sequences_in
 
 if TYPE_CHECKING:
     from ..core.results import Result
 
-
-def read_truth(path: Path, heads: bool = False) -> Annotations:
-    """`path` is a sequence folder or a ground-truth file in any format."""
-    truth = read_annotations(path / "gt" / "gt.txt" if path.is_dir() else path, heads)
-    if not truth.length:
-        raise InputError(f"{path} has no ground truth")
-    return truth
+Scores = dict[str, float]
+_Counts = dict[str, Any]  # each TrackEval metric's own results, by its name
 
 
 def as_annotations(results: Iterable["Result"]) -> Annotations:
@@ -34,7 +31,78 @@ def as_annotations(results: Iterable["Result"]) -> Annotations:
     return Annotations(frames, ids, boxes.astype(float), scores)
 
 
-def _write(table: Annotations, frames: np.ndarray, path: Path, what: str) -> None:
+def evaluate(truth: Truth | Annotations, result: Annotations) -> Scores:
+    """HOTA, MOTA, MOTP, IDF1, precision and recall in percent, and the count of identity switches."""
+    return _scores(_count(truth if isinstance(truth, Truth) else Truth(truth), result))
+
+
+def evaluate_folder(folder: Path, results: Path, heads: bool = False, **rules: Any) -> tuple[Scores, dict[str, Scores]]:
+    """Score each sequence in `folder` against the file of its name in `results`. `rules` are `read_truth`'s.
+
+    Returns the scores of all together, as TrackEval combines them, and each one's.
+    """
+    counts = {}
+    for sequence in sequences_in(folder):
+        files = [path for suffix in FORMATS if (path := results / f"{sequence.name}{suffix}").is_file()]
+        if len(files) != 1:
+            raise InputError(
+                f"{results} must hold one result for {sequence.name} ({', '.join(FORMATS)}), not {len(files)}"
+            )
+        counts[sequence.name] = _count(read_truth(sequence, heads, **rules), read_annotations(files[0], heads))
+    combined = {
+        kind: metric.combine_sequences({name: own[kind] for name, own in counts.items()})
+        for kind, metric in _metrics().items()
+    }
+    return _scores(combined), {name: _scores(own) for name, own in counts.items()}
+
+
+def _trackeval() -> Any:
+    with contextlib.redirect_stdout(io.StringIO()):
+        import trackeval
+    return trackeval
+
+
+def _metrics() -> Mapping[str, Any]:
+    return {
+        name: getattr(_trackeval().metrics, name)({"PRINT_CONFIG": False}) for name in ("HOTA", "CLEAR", "Identity")
+    }
+
+
+def _count(truth: Truth, result: Annotations) -> _Counts:
+    if truth.length and result.length > truth.length:
+        raise InputError(f"the result goes on to frame {result.length}, but the sequence has only {truth.length}")
+    frames = np.union1d(truth.rows.frames, result.frames)  # frames that are empty in both change no score
+    with tempfile.TemporaryDirectory() as scratch:
+        _write(truth.rows, truth.rows.classes, frames, Path(scratch, "truth", "video", "gt", "gt.txt"), "ground truth")
+        _write(result, None, frames, Path(scratch, "results", "ours", "data", "video.txt"), "result")
+        dataset = _trackeval().datasets.MotChallenge2DBox(
+            {
+                "GT_FOLDER": f"{scratch}/truth",
+                "TRACKERS_FOLDER": f"{scratch}/results",
+                "BENCHMARK": truth.benchmark,
+                "SEQ_INFO": {"video": len(frames)},
+                "SKIP_SPLIT_FOL": True,
+                "PRINT_CONFIG": False,
+            }
+        )
+        data = dataset.get_preprocessed_seq_data(dataset.get_raw_seq_data("ours", "video"), "pedestrian")
+    return {name: metric.eval_sequence(data) for name, metric in _metrics().items()}
+
+
+def _scores(counts: _Counts) -> Scores:
+    clear = counts["CLEAR"]
+    shares = {
+        "HOTA": counts["HOTA"]["HOTA"].mean(),
+        "MOTA": clear["MOTA"],
+        "MOTP": clear["MOTP"],
+        "IDF1": counts["Identity"]["IDF1"],
+        "precision": clear["CLR_Pr"],
+        "recall": clear["CLR_Re"],
+    }
+    return {name: 100 * float(share) for name, share in shares.items()} | {"switches": int(clear["IDSW"])}
+
+
+def _write(table: Annotations, classes: np.ndarray | None, frames: np.ndarray, path: Path, what: str) -> None:
     if len(table.ids) and table.ids.min() < 0:
         raise InputError(f"the {what} has rows without an identity; is it a file of detections?")
     pairs, counts = np.unique(np.c_[table.frames, table.ids], axis=0, return_counts=True)
@@ -43,53 +111,15 @@ def _write(table: Annotations, frames: np.ndarray, path: Path, what: str) -> Non
         raise InputError(f"the {what} has identity {identity} twice in frame {frame + (not table.from_zero)}")
     if not np.isfinite(table.boxes).all():
         raise InputError(f"the {what} has a box that is not finite")
-    classes = table.classes if table.classes is not None and what != "result" else np.ones(len(table.ids))
-    identities = np.unique(table.ids, return_inverse=True)[1]
-    sizes = table.boxes[:, 2:] - table.boxes[:, :2]
-    rows = [
+    corners, ends = np.hsplit(table.boxes, 2)
+    columns = [
         np.searchsorted(frames, table.frames) + 1,
-        identities + 1,
-        table.boxes[:, :2],
-        sizes,
+        np.unique(table.ids, return_inverse=True)[1] + 1,
+        corners,
+        ends - corners,
         table.scores != 0,
-        classes,
-        classes * 0,
+        np.ones(len(table.ids)) if classes is None else classes,
+        np.zeros(len(table.ids)),
     ]
     path.parent.mkdir(parents=True)
-    np.savetxt(path, np.column_stack(rows), "%.10g", ",")
-
-
-def evaluate(truth: Annotations, result: Annotations) -> dict[str, float]:
-    """HOTA, MOTA, MOTP, IDF1, precision and recall in percent, and the count of identity switches.
-
-    Ground truth that has classes is scored by MOT17's rules, which excuse boxes on distractors.
-    """
-    with contextlib.redirect_stdout(io.StringIO()):
-        import trackeval
-
-    frames = np.union1d(truth.frames, result.frames)  # frames that are empty in both change no score
-    with tempfile.TemporaryDirectory() as scratch:
-        _write(truth, frames, Path(scratch, "truth", "video", "gt", "gt.txt"), "ground truth")
-        _write(result, frames, Path(scratch, "results", "ours", "data", "video.txt"), "result")
-        dataset = trackeval.datasets.MotChallenge2DBox(
-            {
-                "GT_FOLDER": f"{scratch}/truth",
-                "TRACKERS_FOLDER": f"{scratch}/results",
-                "BENCHMARK": "MOT15" if truth.classes is None else "MOT17",
-                "SEQ_INFO": {"video": len(frames)},
-                "SKIP_SPLIT_FOL": True,
-                "PRINT_CONFIG": False,
-            }
-        )
-        data = dataset.get_preprocessed_seq_data(dataset.get_raw_seq_data("ours", "video"), "pedestrian")
-    metrics, quiet = trackeval.metrics, {"PRINT_CONFIG": False}
-    clear = metrics.CLEAR(quiet).eval_sequence(data)
-    shares = {
-        "HOTA": metrics.HOTA().eval_sequence(data)["HOTA"].mean(),
-        "MOTA": clear["MOTA"],
-        "MOTP": clear["MOTP"],
-        "IDF1": metrics.Identity(quiet).eval_sequence(data)["IDF1"],
-        "precision": clear["CLR_Pr"],
-        "recall": clear["CLR_Re"],
-    }
-    return {name: 100 * float(share) for name, share in shares.items()} | {"switches": int(clear["IDSW"])}
+    np.savetxt(path, np.column_stack(columns), "%.10g", ",")

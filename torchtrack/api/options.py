@@ -18,12 +18,15 @@ class TrackerOptions(TypedDict, total=False):
     preset: Literal["benfold-reid"] | None
     detector: File | Callable[[torch.Tensor], Any] | None
     embedder: File | Callable[[torch.Tensor], torch.Tensor] | None
-    calibration: File | Table | None
+    calibration: File | Sequence[File] | Table | None
     detect_every: int | None
     detect_hz: float | None
     detect_budget: float | None
     latency: float | None
     boxes: Literal["body", "head"] | None
+    classes: str | int | Sequence[str | int] | None
+    ignore: Sequence[Table] | None
+    embedding: Table | None
     device: str | torch.device | None
     seed: int | None
     detection: Table | None
@@ -41,6 +44,8 @@ class Options(TrackerOptions, total=False):
 
     detections: File | None
     fps: float | None
+    start: float | str | None
+    end: float | str | None
     live: bool | None
     lines: Sequence[Table] | None
     zones: Sequence[Table] | None

@@ -5,14 +5,14 @@ Both take `config`, a TOML file, and keyword arguments with the same names as it
 
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any, Unpack
 
 from .. import config as configs
 from ..core.errors import InputError
 from ..core.results import Result
-from ..detectors.base import as_detections
+from ..detectors.detections import as_detections
 from ..engine.pipeline import Pipeline
 from ..engine.resources import Resources
 from ..engine.runner import Runner
@@ -22,10 +22,13 @@ from ..io.source import DEFAULT_FPS
 from .options import File, Location, Options, TrackerOptions
 
 
-def track(source: Location | None, *, config: File | None = None, **options: Unpack[Options]) -> Iterator[Result]:
-    """Track a video, image folder, sequence folder, stream URL or webcam, yielding one final result per frame.
+def track(
+    source: Location | Iterable[Any] | None, *, config: File | None = None, **options: Unpack[Options]
+) -> Iterator[Result]:
+    """Track a video, a folder, a stream, a webcam or frames in memory, yielding one final result per frame.
 
-    The source is opened and checked at once. Pass None to track recorded `detections` at a given `fps`.
+    The source is opened and checked at once. Frames are a stack or any iterable of what `Tracker.update`
+    takes. Pass None to track recorded `detections` at a given `fps`.
 
     Example:
         >>> for result in track("street.mp4", detect_hz=1):  # doctest: +SKIP
@@ -64,26 +67,39 @@ class Tracker:
         settings = configs.load(config, fps=fps, **options)
         if settings.detections is not None:
             raise InputError("a Tracker takes its detections through update, not from a file")
+        if settings.start is not None or settings.end is not None:
+            raise InputError("start and end choose a part of a source; give a Tracker only the frames that you want")
+        self._settings = settings
         self._fps = settings.fps or DEFAULT_FPS
+        self._resources = Resources(settings.device)
+        weakref.finalize(self, self._resources.close)
+        self._begin()
+
+    def _begin(self) -> None:
+        self._pipeline = Pipeline(self._resources, self._settings, self._fps)
         self._index = 0
         self._time = -math.inf
-        self._resources = Resources(settings.device)
-        self._pipeline = Pipeline(self._resources, settings, self._fps)
-        weakref.finalize(self, self._resources.close)
+
+    def reset(self) -> None:
+        """Start again as a new tracker would, without loading its models again. Results not yet taken are dropped."""
+        self._pipeline.close()
+        self._begin()
 
     def update(self, frame: Any, detections: Any = None, *, time: float | None = None) -> Result:
         """Add a frame, and return the best estimate for it so far.
 
         Args:
             frame: a torch tensor (RGB, CHW), a NumPy array (BGR, HWC), or None for boxes alone.
-            detections: (N, 4) xyxy, (N, 5) with scores, or torchvision, supervision or Ultralytics
-                output. None means that the detector did not run; empty, that it saw nobody.
+            detections: (N, 4) xyxy, (N, 5) with scores, (N, 6) with classes, or torchvision, supervision or
+                Ultralytics output. None means that the detector did not run; empty, that it saw nobody.
             time: the frame's time in seconds, if frames are not evenly spaced.
 
         A call that raises `InputError` leaves the tracker as it was.
         """
         picture = None if frame is None else as_picture(frame)
         found = None if detections is None else as_detections(detections)
+        if found is not None:
+            self._pipeline.intake.classes.check(found)
         if time is None:
             time = self._index / self._fps
             time = time if time > self._time else self._time + 1 / self._fps

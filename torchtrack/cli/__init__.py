@@ -8,6 +8,7 @@ import typer
 
 from .. import __version__
 from ..core.errors import InputError
+from ..core.process import missing_library
 from . import models, scores, tracking
 from .console import fail, start_logging
 
@@ -44,6 +45,10 @@ def main() -> None:
         sys.exit(app(prog_name="torchtrack", standalone_mode=False))
     except InputError as error:
         fail(str(error))
+    except ImportError as error:
+        if not (cause := missing_library(error)):
+            raise
+        fail(str(cause))
     except Exception as error:
         if not hasattr(error, "format_message"):  # a usage error; its class depends on Typer's version
             raise

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -11,18 +11,41 @@ from .options import DeviceName, option
 
 
 def evaluate(
-    ground_truth: Annotated[Path, typer.Argument(help="A sequence folder, or a MOT, .top, CVML or CAVIAR file.")],
-    result: Annotated[Path, typer.Argument(help="Results from `track`, in any of its formats.")],
+    ground_truth: Annotated[Path, typer.Argument(help="A sequence folder, a folder of them, or a file of labels.")],
+    result: Annotated[Path, typer.Argument(help="Results from `track`, in any of its formats; or a folder of them.")],
     heads: Annotated[bool, option(None, "Score against the ground truth's head boxes.", None, "--heads")] = False,
+    benchmark: Annotated[
+        Literal["MOT15", "MOT16", "MOT17", "MOT20"] | None,
+        option(None, "Whose rules apply. Default: by the sequence's name, or by its columns."),
+    ] = None,
+    classes: Annotated[
+        str | None, option(None, "The labels to score, by name or number. Default: people.", "A,B")
+    ] = None,
     as_json: Annotated[bool, option(None, "Print JSON.", None, "--json")] = False,
 ) -> None:
     """Score results against ground truth: HOTA, MOTA, MOTP, IDF1, precision and recall."""
     from ..analytics import evaluation
+    from ..analytics.truth import read_truth
+    from ..config.values import class_list
     from ..io.annotations import read_annotations
 
-    scores = evaluation.evaluate(evaluation.read_truth(ground_truth, heads), read_annotations(result, heads))
-    words = [f"{name} {value:.1f}" if isinstance(value, float) else f"{name} {value}" for name, value in scores.items()]
-    print(json.dumps(scores) if as_json else "  ".join(words))
+    wanted = None if classes is None else class_list(classes)
+    if not result.is_dir():
+        scores = evaluation.evaluate(
+            read_truth(ground_truth, heads, benchmark, wanted), read_annotations(result, heads)
+        )
+        print(json.dumps(scores) if as_json else _line(scores))
+        return
+    combined, each = evaluation.evaluate_folder(ground_truth, result, heads, benchmark=benchmark, classes=wanted)
+    width = max(map(len, [*each, "combined"]))
+    lines = [f"{name:{width}}  {_line(scores)}" for name, scores in [*each.items(), ("combined", combined)]]
+    print(json.dumps({**combined, "sequences": each}) if as_json else "\n".join(lines))
+
+
+def _line(scores: dict[str, float]) -> str:
+    return "  ".join(
+        f"{name} {value:.1f}" if isinstance(value, float) else f"{name} {value}" for name, value in scores.items()
+    )
 
 
 def demo(

@@ -21,7 +21,10 @@ def track(
     out: Annotated[
         Path | None, option("Output", "Results: .txt (MOT), .csv or .jsonl. A folder, for several sources.", "PATH")
     ] = None,
-    format: Annotated[Literal["txt", "csv", "jsonl"], option("Output", "Of the files in an --out folder.")] = "txt",
+    format: Annotated[
+        Literal["txt", "csv", "jsonl", "mot"],
+        option("Output", "Of the files in an --out folder. mot is txt without metres, for TrackEval."),
+    ] = "txt",
     video: Annotated[
         Path | None, option("Output", "Annotated H.264. A folder, for several sources.", "FILE.mp4")
     ] = None,
@@ -47,6 +50,7 @@ def track(
     detect_budget: Annotated[
         float | None, option("Detection", "At most this many a second on average, spent where needed.", "HZ")
     ] = None,
+    classes: Annotated[str | None, option("Detection", "Names or numbers to track. Default: people.", "A,B")] = None,
     embedder: Annotated[Path | None, option("Detection", "A re-identification network, for mcmc.", "FILE.onnx")] = None,
     tracker: Annotated[
         str | None, option("Tracking", "mcmc (default), tracklets, imm, mht or occlusion.", "NAME")
@@ -55,8 +59,13 @@ def track(
         float | None, option("Tracking", "How long results wait for later frames, down to 0. Default: 5.", "SECONDS")
     ] = None,
     calibration: Annotated[
-        Path | None, option("Tracking", "Tsai XML, .ci, OpenCV YAML/XML or ground points; adds metres.", "FILE")
+        str | None,
+        option(
+            "Tracking", "Tsai, .ci, OpenCV's (A+B for two files), a homography or ground points; adds metres.", "FILE"
+        ),
     ] = None,
+    start: Annotated[str | None, option("Tracking", "Track a file from this time, such as 90 or 1:30.", "TIME")] = None,
+    end: Annotated[str | None, option("Tracking", "Track a file up to this time.", "TIME")] = None,
     config: shared.ConfigFile = None,
     preset: shared.Preset = None,
     fps: shared.Fps = None,
@@ -78,7 +87,7 @@ def track(
     settings = configs.load(
         config, tracker=tracker, detector=detector, detections=detections, embedder=embedder, calibration=calibration,
         detect_every=detect_every, detect_hz=detect_hz, detect_budget=detect_budget, latency=latency, fps=fps,
-        device=device, seed=seed, live=live or None, boxes=boxes, preset=preset,
+        device=device, seed=seed, live=live or None, boxes=boxes, preset=preset, classes=classes, start=start, end=end,
     )  # fmt: skip
     cameras = list_cameras(settings, sources or [])
     if not cameras and settings.detections is not None:
@@ -94,12 +103,13 @@ def track(
     from ..engine.feed import is_live
     from ..jobs import job, local
 
-    outputs = job.Outputs(out, video, crops, report, crop_part, blur, show)
+    outputs = job.Outputs(out, video, crops, report, crop_part, blur, show, flat=format == "mot")
+    suffix = ".txt" if outputs.flat else f".{format}"
     several = len(cameras) > 1 or bool(settings.cameras)
     for path in (out, video) if several else ():
         if path and not path.is_dir() and path.suffix.lower() in (".txt", ".csv", ".jsonl", ".mp4"):
             raise InputError(f"with several sources, {path} must be a folder")
-    jobs = [job.Job(name, source, own, outputs.of(name, f".{format}", several)) for name, source, own in cameras]
+    jobs = [job.Job(name, source, own, outputs.of(name, suffix, several)) for name, source, own in cameras]
     job.check(jobs, [config] if config else [])
     endless = {j.name for j in jobs if is_live(j.source, j.config)}
     if skip_finished:

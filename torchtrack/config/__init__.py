@@ -1,15 +1,16 @@
 """Everything that a run can be told, from a TOML file, keyword arguments or flags."""
 
-from .loading import dumps, load, read_toml
+from .loading import dumps, load, read_toml, with_paths
 from .presets import PRESETS
 from .schema import Config
-from .tables import DetectorSettings, FlowSettings, McmcSettings, MhtSettings, TrackletSettings, record
+from .tables import DetectorSettings, FlowSettings, InputSettings, McmcSettings, MhtSettings, TrackletSettings, record
 
 __all__ = [
     "PRESETS",
     "Config",
     "DetectorSettings",
     "FlowSettings",
+    "InputSettings",
     "McmcSettings",
     "MhtSettings",
     "TrackletSettings",
@@ -17,4 +18,5 @@ __all__ = [
     "load",
     "read_toml",
     "record",
+    "with_paths",
 ]

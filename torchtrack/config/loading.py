@@ -3,7 +3,9 @@
 import dataclasses
 import json
 import os
+import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,22 @@ def read_toml(path: Path) -> dict[str, Any]:
     return values
 
 
+def with_paths(value: Any, locate: Callable[[str], Path]) -> Any:
+    """A setting in which each file that `locate` finds is named by that path.
+
+    Files may be in a list, or be parts of a name, as in `hog+mine.json` and `torchvision:NAME:FILE`.
+    """
+    if isinstance(value, list | tuple):
+        return [with_paths(item, locate) for item in value]
+    if not isinstance(value, str | os.PathLike) or (text := os.fspath(value)).isdigit() or "://" in text:
+        return value
+    if os.path.exists(locate(text)):
+        return str(locate(text))
+    return "".join(
+        str(locate(part)) if part and os.path.isfile(locate(part)) else part for part in re.split("([+:])", text)
+    )
+
+
 def load(file: str | os.PathLike[str] | Config | None = None, **options: Any) -> Config:
     """Start from the defaults, then apply the file, then `options`."""
     if file is None or isinstance(file, Config):
@@ -35,9 +53,8 @@ def load(file: str | os.PathLike[str] | Config | None = None, **options: Any) ->
     cameras = values.get("cameras")
     for table in [values, *(cameras if isinstance(cameras, list) else [])]:
         for key in _PATHS:
-            name = table.get(key) if isinstance(table, dict) else None
-            if isinstance(name, str) and not name.isdigit() and os.path.exists(path.parent / name):
-                table[key] = str(path.parent / name)
+            if isinstance(table, dict) and key in table:
+                table[key] = with_paths(table[key], lambda name: path.parent / name)
     if preset := options.pop("preset", None):
         values["preset"] = preset
     try:

@@ -1,7 +1,7 @@
 """The top level of a config file."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -12,16 +12,18 @@ from .tables import (
     DetectorSettings,
     FlowSettings,
     ImmSettings,
+    InputSettings,
     McmcSettings,
     MhtSettings,
     OcclusionSettings,
     OutputSettings,
     TrackletSettings,
 )
-from .values import checked_table, positive, within
+from .values import checked_table, class_list, positive, seconds, within
 
 Point = tuple[float, float]
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")
+_SPELLINGS: dict[str, Callable[[Any], Any]] = {"device": str, "classes": class_list, "start": seconds, "end": seconds}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,18 @@ class Zone:
 
 
 @dataclass(frozen=True)
+class Region:
+    """A polygon in which nobody is reported, in the first frame's pixels."""
+
+    points: tuple[Point, ...] = within(dataclasses.MISSING, -limits.COORDINATE)
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if len(self.points) < 3:
+            raise InputError("each of ignore needs at least three points")
+
+
+@dataclass(frozen=True)
 class Config:
     """All the settings of a run, checked. docs/config.md explains each."""
 
@@ -62,6 +76,11 @@ class Config:
     seed: int = within(0, 0, 2**63)
     live: bool = False  # play a file at its own speed
     boxes: Literal["body", "head"] | None = None  # what results hold; by default, what the detector finds
+    classes: Any = None  # the names and numbers to track, as a tuple; by default, people
+    start: float | None = within(None, 0, limits.SECONDS)  # of the part of a file to track
+    end: float | None = positive(None, limits.SECONDS)
+    embedding: InputSettings = InputSettings()
+    ignore: tuple[Region, ...] = ()
     detection: DetectorSettings = DetectorSettings()
     flow: FlowSettings = FlowSettings()
     output: OutputSettings = OutputSettings()
@@ -79,6 +98,8 @@ class Config:
             raise InputError("give only one of detect_every, detect_hz and detect_budget")
         if self.detector is not None and self.detections is not None:
             raise InputError("give either a detector or recorded detections, not both")
+        if self.end is not None and self.end <= (self.start or 0):
+            raise InputError(f"end must come after start, but they are {self.end:g} s and {self.start or 0:g} s")
         if self.flow.window % 2 == 0:
             raise InputError(f"flow.window must be odd, not {self.flow.window}")
         for kind, shapes in (("lines", self.lines), ("zones", self.zones)):
@@ -96,8 +117,9 @@ class Config:
             if not isinstance(preset, str) or preset not in PRESETS:
                 raise unknown("preset", preset, PRESETS)
             config = config.updated(PRESETS[preset])
-        if "device" in options:
-            options["device"] = str(options["device"])
+        for name, parse in _SPELLINGS.items():
+            if name in options:
+                options[name] = parse(options[name])
         for rivals in (_SCHEDULES, ("detector", "detections")):  # a later choice replaces an earlier one
             if options.keys() & set(rivals):
                 config = dataclasses.replace(config, **dict.fromkeys(rivals))  # type: ignore[arg-type]

@@ -11,10 +11,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..core.errors import InputError
 from .values import positive, within
 
 Three = tuple[float, float, float]
 Four = tuple[float, float, float, float]
+Layout = Literal[
+    "yolox", "yolox-decoded", "yolov5", "yolov6", "ultralytics", "ultralytics-obb", "end-to-end", "rt-detr", "mmdeploy"
+]
 
 
 @dataclass(frozen=True)
@@ -175,7 +179,23 @@ class OcclusionSettings:
 
 
 @dataclass(frozen=True)
-class DetectorSettings:
+class InputSettings:
+    """`[embedding]`, and part of `[detection]`: what a network wants its pixels to be. Unset keys are worked out."""
+
+    colour: Literal["rgb", "bgr"] | None = None
+    normalisation: Literal["raw", "unit", "imagenet"] | None = None
+    mean: Three | None = within(None, 0, 255)  # grey levels, in the network's own order of channels
+    std: Three | None = positive(None, 255)
+
+    def __post_init__(self) -> None:
+        if (self.mean is None) != (self.std is None) or (self.mean and self.normalisation):
+            raise InputError("give either a normalisation, or both mean and std")
+        if self.mean and self.std and 0 < max(self.mean) < 1 and max(self.std) < 1:
+            raise InputError("mean and std are in grey levels from 0 to 255; multiply them by 255")
+
+
+@dataclass(frozen=True)
+class DetectorSettings(InputSettings):
     """`[detection]`: what a detector looks for, and what it may assume of the scene."""
 
     min_height: float | None = positive(None)  # pixels; a tenth of the frame if not given
@@ -184,6 +204,10 @@ class DetectorSettings:
     scale_step: float = within(1.1, 1.01, 2)
     perspective: bool = True
     foreground: bool = True
+    boxes: Literal["body", "head"] | None = None  # what the detections are; by default, told from class and shape
+    names: tuple[str, ...] | None = None  # of the classes, in order, where the detector does not say
+    layout: Layout | None = None  # of an ONNX network's output
+    size: tuple[int, int] | None = within(None, 32, 8192)  # height and width, for a network that takes any
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,9 +1,11 @@
 """Checks values against the type and range that their field declares."""
 
 import dataclasses
+import datetime
+import re
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -18,6 +20,33 @@ def within(default: Any, low: float = 0, high: float = 1e6) -> Any:
 def positive(default: Any, high: float = 1e6) -> Any:
     """A field whose value, or each of whose values, must lie above 0 and up to `high`."""
     return within(default, 1e-9, high)
+
+
+def seconds(value: Any) -> Any:
+    """A time given as seconds, or as `1:30` or `1:02:03.5`. Anything but text is left for its field to check."""
+    if isinstance(value, datetime.time):  # TOML's own, unquoted
+        value = value.isoformat()
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if not isinstance(value, str):
+        return value
+    if not re.fullmatch(r"\d+(:[0-5]?\d){0,2}(\.\d+)?", value.strip()):
+        raise InputError(f"a time is seconds, minutes:seconds or hours:minutes:seconds, not {value!r}")
+    return sum(float(part) * 60**place for place, part in enumerate(reversed(value.split(":"))))
+
+
+def class_list(value: Any) -> tuple[str | int, ...]:
+    """Class names in lower case and class numbers, from a list, a single one, or text with commas."""
+    items = value.split(",") if isinstance(value, str) else list(value) if isinstance(value, Iterable) else [value]
+    classes: list[str | int] = []
+    for item in items:
+        if not isinstance(item, str | Integral) or isinstance(item, bool) or str(item).startswith("-"):
+            raise InputError(f"classes are names, or numbers from 0, not {item!r}")
+        if text := str(item).strip().casefold():
+            classes.append(int(text) if text.isdecimal() else text)
+    if not classes:
+        raise InputError("classes is empty; leave it out to track people")
+    return tuple(classes)
 
 
 def checked_table(kind: Any, current: Any, values: Any, prefix: str) -> Any:
@@ -37,7 +66,7 @@ def checked_table(kind: Any, current: Any, values: Any, prefix: str) -> Any:
         )
     if current is not None:
         return dataclasses.replace(current, **changes)
-    if missing := fields.keys() - changes.keys():
+    if missing := {name for name, field in fields.items() if field.default is dataclasses.MISSING} - changes.keys():
         raise InputError(f"each of {prefix.rstrip('.')} needs {' and '.join(sorted(missing))}")
     return kind(**changes)
 

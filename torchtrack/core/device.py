@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from . import process
 from .errors import InputError
 
 
@@ -21,7 +22,15 @@ def resolve(name: str) -> torch.device:
         raise InputError(f"unknown device {name!r}; choose auto, cpu, cuda or cuda:N")
     if int(number or 0) >= torch.cuda.device_count():
         raise InputError(f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} GPUs; use cpu")
-    return torch.device("cuda", int(number) if number else torch.cuda.current_device())
+    try:
+        current = torch.cuda.current_device()
+    except RuntimeError as error:
+        if "fork" not in str(error):
+            raise
+        raise InputError(
+            'CUDA cannot be used after a fork; start workers with multiprocessing.get_context("spawn")'
+        ) from error
+    return torch.device("cuda", int(number) if number else current)
 
 
 def padded(arrays: Sequence[Array], fill: float = 0) -> Array:
@@ -62,6 +71,7 @@ class Device:
     """One thread's copies. Only `PendingCopy.result` makes the host wait."""
 
     def __init__(self, device: torch.device) -> None:
+        process.prepare()
         self.torch = device
         self.cuda = device.type == "cuda"
         self._copies = torch.cuda.Stream(device) if self.cuda else None

@@ -9,6 +9,7 @@ FRAME_NUMBER = 10_000_000  # in a file: four days at 30 fps
 XML_DEPTH = 64
 COORDINATE = 1e6  # pixels
 FPS = 1_000
+SECONDS = 1e9
 
 
 def check_frame(height: int, width: int, what: str = "a frame") -> None:

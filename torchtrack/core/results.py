@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +23,9 @@ class Result:
         ground: (N, 2) position of the feet in metres, if the camera is calibrated.
         speeds: (N,) metres per second, if the camera is calibrated.
         camera: the name of the source.
+        classes: (N,) int64: the class of each person's latest detection; 0 if detections have none.
+        detection: (N,) int64: the row of this frame's given detections behind each box, or -1.
+        size: the frame's height and width in pixels, if they are known.
     """
 
     index: int
@@ -33,6 +36,14 @@ class Result:
     ground: Tensor | None = None
     speeds: Tensor | None = None
     camera: str = ""
+    classes: Tensor = None  # type: ignore[assignment]
+    detection: Tensor = None  # type: ignore[assignment]
+    size: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in (("classes", 0), ("detection", -1)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, torch.full((len(self.ids),), value))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -41,28 +52,53 @@ class Result:
         return True  # a frame with nobody in it is still a result
 
     def to_supervision(self) -> Any:
-        """Convert to `supervision.Detections`, with `tracker_id` set."""
+        """Convert to `supervision.Detections`, with `tracker_id` and `class_id` set."""
         return optional("supervision", "to_supervision").Detections(
             xyxy=self.boxes.numpy().copy(),
             confidence=self.scores.numpy().copy(),
-            class_id=torch.zeros_like(self.ids).numpy(),
+            class_id=self.classes.numpy().copy(),
             tracker_id=self.ids.numpy().copy(),
         )
 
 
-COLUMNS = ("camera", "frame", "time", "id", "left", "top", "right", "bottom", "score", "x", "y", "speed")
+class Row(NamedTuple):
+    """One person in one frame. Frames count from 1, and unknown values are NaN."""
+
+    camera: str
+    frame: int
+    time: float
+    id: int
+    left: float
+    top: float
+    right: float
+    bottom: float
+    score: float
+    x: float
+    y: float
+    speed: float
 
 
-def rows(result: Result) -> list[tuple[Any, ...]]:
-    """One tuple of `COLUMNS` per person. Frames count from 1, and unknown values are NaN."""
+CLASS_COLUMNS = ("class", "detection")  # follow a row's own, where classes were asked for
+
+
+def rows(result: Result) -> list[Row]:
+    """One per person."""
     world = torch.full((len(result), 3), torch.nan)
     if result.ground is not None and result.speeds is not None:
         world = torch.column_stack([result.ground, result.speeds])
     people = zip(result.ids.tolist(), result.boxes.tolist(), result.scores.tolist(), world.tolist(), strict=True)
-    return [(result.camera, result.index + 1, result.time, id_, *box, score, *at) for id_, box, score, at in people]
+    frame = (result.camera, result.index + 1, result.time)
+    return [Row._make((*frame, identity, *box, score, *place)) for identity, box, score, place in people]
 
 
-def to_dataframe(results: Iterable[Result]) -> Any:
-    """Collect results in a pandas data frame with the columns of the CSV output."""
+def class_rows(result: Result) -> list[tuple[int, int]]:
+    """Each person's `CLASS_COLUMNS`."""
+    return list(zip(result.classes.tolist(), result.detection.tolist(), strict=True))
+
+
+def to_dataframe(results: Iterable[Result], classes: bool = False) -> Any:
+    """Collect results in a pandas data frame with the CSV's columns; with `classes`, `class` and `detection` too."""
     pandas = optional("pandas", "to_dataframe")
-    return pandas.DataFrame([row for result in results for row in rows(result)], columns=COLUMNS)
+    table = [(*row, *more) for result in results for row, more in zip(rows(result), class_rows(result), strict=True)]
+    frame = pandas.DataFrame(table, columns=Row._fields + CLASS_COLUMNS)
+    return frame if classes else frame.drop(columns=list(CLASS_COLUMNS))

@@ -1,5 +1,6 @@
 """The recent past of one camera, which trackers fill in and the smoother reads."""
 
+import enum
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -29,8 +30,20 @@ OBSERVATION = np.dtype(
         ("identity", "i8"),
         ("previous", "i8"),
         ("following", "i8"),
+        ("kind", "i8"),
+        ("class", "i8"),
+        ("detection", "i8"),  # its row among the user's own detections, or -1
+        ("velocity", "f8", 2),  # in pixels per second, for someone too fast for the motion model's prior; else 0
     ]
 )
+
+
+class Kind(enum.IntEnum):
+    """What a detection's box is around."""
+
+    BODY = 0
+    FROM_HEAD = 1  # the body below a head that was detected
+    HEAD = 2
 
 
 @dataclass
@@ -41,10 +54,15 @@ class Scan:
     time: float
     boxes: Array  # (N, 4)
     scores: Array  # (N,) on the detector's own scale
-    heads: Array  # (N,) bool: the box is a body inferred from a head
+    shapes: Array  # (N, 4): what is tracked. A head's is scaled up about its centre to its body's height
+    kinds: Array  # (N,) `Kind`
+    classes: Array  # (N,)
+    detections: Array  # (N,): each one's row among the user's own, or -1
     rows: Array  # (N,): where each detection is in `described` and `embedded`, which a batch of cameras shares
     described: PendingCopy | None = None
     embedded: PendingCopy | None = None
+    thumbnail: PendingCopy | None = None  # (B, 3, h, w) of the batch's frames...
+    place: int = 0  # ...and which is this scan's
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
     bundles: Array | int = -1
@@ -67,8 +85,9 @@ class Scan:
 
     def select(self, keep: Array) -> "Scan":
         """The same scan with only the detections that the (N,) mask `keep` marks."""
-        columns = ("boxes", "scores", "heads", "rows", "confidence")
-        return replace(self, **{name: getattr(self, name)[keep] for name in columns})
+        columns = ("boxes", "scores", "shapes", "kinds", "classes", "detections", "rows", "confidence")
+        bundles = self.bundles if isinstance(self.bundles, int) else self.bundles[keep]
+        return replace(self, bundles=bundles, **{name: getattr(self, name)[keep] for name in columns})
 
 
 class Window:

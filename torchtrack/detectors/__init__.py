@@ -32,7 +32,7 @@ def create(spec: Any, settings: DetectorSettings, device: "Device") -> "Detector
 
         return torchvision_detector(name.removeprefix("torchvision:"), settings, device)
     if name.lower().endswith(".onnx"):
-        from .onnx import OnnxDetector
+        from .onnx.detector import OnnxDetector
 
         return OnnxDetector(Path(name), settings, device)
     from .hog import HogDetector

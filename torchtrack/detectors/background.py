@@ -11,8 +11,10 @@ from torch import Tensor
 
 from ..config import DetectorSettings
 from ..core.device import Device
+from ..core.window import Kind
 from ..geometry.boxes import BODY_ASPECT, Size, heights, widths
-from .base import Detections, Detector, View, magnification
+from .base import Detector, View, magnification
+from .detections import Detections
 from .scene import Perspective
 
 _COMPONENTS = 3
@@ -23,6 +25,7 @@ _MATCH, _FOREGROUND = 9.0, 16.0  # squared deviations
 _BACKGROUND_SHARE = 0.7  # T of Keaikitse et al., eq. 9
 _VARIANCE = (16.0, 36.0, 100.0)  # least, first and greatest, in grey levels
 _DARKEST_SHADOW = 0.6
+_RELIT = 0.7  # the share of foreground at which the light has been switched, and learning starts again
 
 
 def mixture_step(mixture: Tensor, images: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,6 +95,7 @@ class BackgroundDetector(Detector):
     """For a camera that does not move. People who touch come out as one blob, unless it is plainly two abreast."""
 
     rate = 10.0
+    advice = "that the camera is still, and that people move and are no smaller than detection.min_height"
 
     def __init__(self, settings: DetectorSettings) -> None:
         self._settings = settings
@@ -115,6 +119,8 @@ class BackgroundDetector(Detector):
         found = []
         for view, mixture, mask in zip(views, mixtures, device.download(masks), strict=True):
             view.memory.mixture = mixture
+            if view.memory.frames > 1 and mask.mean() > _RELIT:
+                view.memory.frames = 0
             found.append(self._blobs(mask & (view.memory.frames > 1), view, magnification(view.size, images)))
         return found
 
@@ -141,7 +147,7 @@ class BackgroundDetector(Detector):
         if self._settings.perspective:
             perspective.learn(boxes[odds > 2])
             odds -= np.minimum(0.25 * perspective.surprise(boxes) ** 2, 5)
-        return Detections(boxes, 1 / (1 + np.exp(-odds)), calibrated=True)
+        return Detections(boxes, 1 / (1 + np.exp(-odds)), np.full(len(boxes), Kind.BODY), calibrated=True)
 
 
 def _abreast(blob: Array) -> list[list[float]]:

@@ -13,12 +13,15 @@ from torchtrack_kernels.hog.layout import IMAGE
 
 from ..config import DetectorSettings
 from ..core.device import Device
+from ..core.window import Kind
 from ..geometry.boxes import HEADS_PER_BODY, Size, overlaps
 from ..geometry.heads import head_to_body
-from .base import Detections, Detector, View, working_size
+from .base import Detector, View, working_size
+from .detections import Detections
 from .hog_model import HogModel
 from .hog_search import Search, group, ladder
 from .scene import Foreground, Perspective
+from .vocabularies import Vocabulary
 
 _THUMBNAIL = 160  # rows, about
 _SURVEY = 12  # once perspective is known, a scan still searches one in this many scales everywhere
@@ -41,10 +44,13 @@ class _Scene:
 class HogDetector(Detector):
     """Runs one model or several, such as a body's and a head's. All boxes come out as bodies."""
 
+    advice = "that people are upright, whole and no smaller than detection.min_height; a network is less particular"
+
     def __init__(self, models: Sequence[HogModel], settings: DetectorSettings, device: Device) -> None:
         self._models = sorted(models, key=lambda model: model.kind == "head")
         self._settings = settings
         self.heads = self._models[0].kind == "head"
+        self.vocabulary = Vocabulary.of(["head" if self.heads else "person"])
         self._weights = [torch.from_numpy(model.weights).to(device.torch) for model in self._models]
 
     def _heights(self, model: HogModel, size: Size) -> Array:
@@ -103,7 +109,7 @@ class HogDetector(Detector):
     def _people(self, view: View, searches: Sequence[Search], scores: Sequence[Array]) -> Detections:
         boxes = np.zeros((0, 4))
         odds = np.zeros(0)
-        heads = np.zeros(0, bool)
+        kinds = np.zeros(0, int)
         volume = []
         for search, dense in zip(searches, scores, strict=True):
             found, belief, windows = self._detect(view, search, dense)
@@ -111,10 +117,11 @@ class HogDetector(Detector):
                 overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3
             )  # a head adds nothing to a body that was seen
             boxes, odds = np.concatenate([boxes, found[new]]), np.concatenate([odds, belief[new]])
-            heads = np.concatenate([heads, np.full(new.sum(), search.model.kind == "head")])
+            kind = Kind.FROM_HEAD if search.model.kind == "head" else Kind.BODY
+            kinds = np.concatenate([kinds, np.full(new.sum(), kind)])
             volume.append(windows)
         return Detections(
-            boxes, 1 / (1 + np.exp(-odds)), heads, np.concatenate(volume) if view.dense else None, calibrated=True
+            boxes, 1 / (1 + np.exp(-odds)), kinds, np.concatenate(volume) if view.dense else None, calibrated=True
         )
 
     def _detect(self, view: View, search: Search, scores: Array) -> tuple[Array, Array, Array]:

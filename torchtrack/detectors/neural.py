@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,16 @@ from torch import Tensor
 from ..config import DetectorSettings
 from ..core.device import Device
 from ..core.errors import InputError, unknown
-from .base import Detections, Detector, View, as_detections
+from .base import Detector, View
+from .detections import Detections, as_detections
+from .vocabularies import TORCHVISION, Vocabulary
 
 
 class CallableDetector(Detector):
     """Calls `function` with each (3, H, W) uint8 RGB tensor. It may return whatever `Tracker.update` takes."""
+
+    vocabulary = None
+    advice = "that it takes a (3, H, W) uint8 RGB tensor and gives xyxy boxes in its pixels, and its classes"
 
     def __init__(self, function: Callable[[Tensor], Any], settings: DetectorSettings) -> None:
         self._function = function
@@ -38,7 +44,8 @@ class CallableDetector(Detector):
 class TorchvisionDetector(Detector):
     """One of torchvision's detection models."""
 
-    def __init__(self, model: torch.nn.Module, settings: DetectorSettings) -> None:
+    def __init__(self, model: torch.nn.Module, settings: DetectorSettings, names: Sequence[str] = ()) -> None:
+        self.vocabulary: Vocabulary = Vocabulary.of(names) if names else TORCHVISION
         self._model = model
         self._threshold = 0.1 if settings.threshold is None else settings.threshold
 
@@ -51,7 +58,8 @@ class TorchvisionDetector(Detector):
             for output in self._model(list(batch / 255))
         ]
         found = [as_detections({name: copy.result() for name, copy in output.items()}) for output in outputs]
-        return [detections.select(detections.scores >= self._threshold) for detections in found]
+        found = [replace(each, vocabulary=self.vocabulary, rows=None) for each in found]
+        return [each.select(each.scores >= self._threshold) for each in found]
 
 
 def torchvision_detector(spec: str, settings: DetectorSettings, device: Device) -> Detector:
@@ -68,7 +76,8 @@ def torchvision_detector(spec: str, settings: DetectorSettings, device: Device) 
             raise InputError(
                 f"cannot download {name} ({error}); use torchvision:{name}:FILE for local weights"
             ) from error
-        return TorchvisionDetector(model.eval().to(device.torch), settings)
+        names = models.get_model_weights(name)["DEFAULT"].meta["categories"]
+        return TorchvisionDetector(model.eval().to(device.torch), settings, names)
     if not Path(file).is_file():
         raise InputError(f"cannot read {file}: no such file")
     try:

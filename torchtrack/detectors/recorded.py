@@ -6,36 +6,61 @@ from pathlib import Path
 
 import numpy as np
 
+from ..config import Config
 from ..core.errors import InputError
 from ..io.annotations import read_annotations
-from .base import Detections
+from .classes import check_classes
+from .detections import Detections
+from .vocabularies import Vocabulary
 
 log = logging.getLogger("torchtrack")
 
 
 class Recorded:
-    """A file of detections. Call it with a frame's index for that frame's, or None if the detector did not run."""
+    """A file of detections. Call it with a frame's index for that frame's, or None if the detector did not run.
 
-    def __init__(self, file: str | os.PathLike[str], folder: Path | None, threshold: float | None) -> None:
-        """A relative `file` is looked for in the sequence `folder` first."""
+    A relative `file` is looked for in the sequence `folder` first.
+    """
+
+    def __init__(self, file: str | os.PathLike[str], folder: Path | None, config: Config | None = None) -> None:
         if not isinstance(file, str | os.PathLike):
             raise InputError("recorded detections must be a file; give arrays to Tracker.update")
+        config = config or Config()
         self._path = folder / file if folder and (folder / file).exists() else Path(file)
         self._table = read_annotations(self._path)
-        self._threshold = -np.inf if threshold is None else threshold
+        self._threshold = -np.inf if config.detection.threshold is None else config.detection.threshold
         self.length = self._table.length
         if not self.length:
             raise InputError(f"{self._path} has no detections")
+        self._vocabulary = self._read_vocabulary(config)
         # Rows on every Nth frame only mean that the detector ran on those, not that nobody was there between.
         frames = np.unique(self._table.frames)
         self._first = frames[0]
         self._stride = np.gcd.reduce(np.diff(frames)) if len(frames) > 3 else 1
 
+    def _read_vocabulary(self, config: Config) -> Vocabulary:
+        """Numbers alone do not say which class is people: exporters count from 0, and MOTChallenge from 1."""
+        table = self._table
+        present = [0] if table.classes is None else np.unique(table.classes).tolist()
+        vocabulary = Vocabulary(table.names, person=min(present[0], 1) if config.classes else None)
+        check_classes(config, vocabulary)
+        if table.classes is None and any(isinstance(wanted, int) and wanted for wanted in config.classes or ()):
+            raise InputError(f"{self._path} has no column of classes to choose by")
+        if len(present) > 1 and not (table.names or config.classes or config.detection.names):
+            log.warning("%s has classes %s, and all are tracked; set classes to choose", self._path, present)
+        return vocabulary
+
     def __call__(self, index: int) -> Detections | None:
         if (index - self._first) % self._stride:
             return None
-        rows = self._table.rows_of(index)
-        found = Detections(self._table.boxes[rows], self._table.scores[rows])
+        table, rows = self._table, self._table.rows_of(index)
+        found = Detections(
+            table.boxes[rows],
+            table.scores[rows],
+            classes=None if table.classes is None else table.classes[rows],
+            vocabulary=self._vocabulary,
+            rows=np.arange(rows.stop - rows.start),
+        )
         return found.select(~(found.scores < self._threshold))
 
     def check_length(self, frames: int) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ..core.batching import ReadBack, Step
 from ..core.window import Scan
+from ..detectors.scenery import Fixtures, Lighting
 from ..trackers.base import BaseTracker, PendingLabels
 
 _REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
@@ -19,6 +20,8 @@ class Association:
     def __init__(self, tracker: BaseTracker) -> None:
         self._tracker = tracker
         self._window = tracker.window
+        self._fixtures = Fixtures() if tracker.config.detection.foreground else None
+        self._lighting = Lighting()
         self._pending: PendingLabels | None = None
 
     def update(self, scans: Sequence[Scan]) -> Step:
@@ -28,12 +31,23 @@ class Association:
         for scan in scans:
             self._apply()
             self._window.count(scan)
-            self._pending = yield from self._tracker.update(scan) or ()
+            self._pending = yield from self._tracker.update(self._in_its_scene(scan)) or ()
 
     def label_up_to(self, time: float) -> None:
         """Make sure that the window holds every label that bears on the frames up to `time`, in seconds."""
         if self._window.scan_time - time < _REMOTE / self._window.fps:
             self._apply()
+
+    def _in_its_scene(self, scan: Scan) -> Scan:
+        """Leave out fixtures, and tell the tracker if people no longer look as they did."""
+        if not (scan.thumbnail and self._window.size):
+            return scan
+        thumbnail = scan.thumbnail.result()[scan.place]
+        if len(scan) and self._lighting.switched(thumbnail):
+            self._tracker.forget_appearance()
+        if self._fixtures and (fixtures := self._fixtures(scan, thumbnail, self._window.size)).any():
+            return scan.select(~fixtures)
+        return scan
 
     def _apply(self) -> None:
         pending = self._pending

@@ -1,8 +1,7 @@
-"""Detection beside the host loop: a thread, and on a GPU a stream, for each detector."""
+"""The request to find and describe the people in a frame."""
 
-import contextlib
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,36 +13,14 @@ from ..appearance.embeddings import Embedder
 from ..appearance.histograms import Descriptor
 from ..core.batching import Request, Stage
 from ..core.device import Device
-from ..core.window import Scan
-from ..detectors.base import BoxFilter, Detections, Detector, View, magnification, working_size
-from ..geometry.boxes import Size
+from ..core.window import Kind, Scan
+from ..detectors.base import Detector, View, magnification, working_size
+from ..detectors.detections import Detections
+from ..detectors.intake import Intake
+from ..detectors.scenery import THUMBNAIL
+from ..geometry.boxes import HEADS_PER_BODY, LOG_HEIGHT, Size, to_shapes
 from ..io.pictures import Picture
-
-
-class DetectorThread:
-    """Runs jobs in order, on a CUDA stream of its own if there is a GPU."""
-
-    def __init__(self, device: torch.device, wake: Callable[[], None]) -> None:
-        """`wake` is called after each job."""
-        self._device = Device(device)
-        self._wake = wake
-        self._pool = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-detector")
-        self._stream = torch.cuda.Stream(device) if self._device.cuda else None
-
-    def submit(self, job: Callable[[Device], None]) -> None:
-        """Queue a job, which is called with this thread's `Device`."""
-        if self._stream:  # the frames may have been made on the caller's stream
-            self._stream.wait_stream(torch.cuda.current_stream(self._device.torch))
-        self._pool.submit(self._run, job)
-
-    def _run(self, job: Callable[[Device], None]) -> None:
-        with torch.cuda.stream(self._stream) if self._stream else contextlib.nullcontext():
-            job(self._device)
-        self._wake()
-
-    def close(self) -> None:
-        """Drop the jobs that have not started, without waiting for the one that has."""
-        self._pool.shutdown(wait=False, cancel_futures=True)
+from .detector_thread import DetectorThread
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -51,6 +28,29 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     except Exception as error:
         return error
+
+
+def as_scan(frame: int, time: float, found: Detections) -> Scan:
+    """Detections as the scan of a window's frame."""
+    count = len(found.scores)
+    kinds = np.full(count, Kind.BODY) if found.kinds is None else found.kinds
+    shapes = to_shapes(found.boxes)
+    shapes[kinds == Kind.HEAD, LOG_HEIGHT:] += np.log(HEADS_PER_BODY)
+    scan = Scan(
+        frame=frame,
+        time=time,
+        boxes=found.boxes,
+        scores=found.scores,
+        shapes=shapes,
+        kinds=kinds,
+        classes=np.zeros(count, np.int64) if found.classes is None else found.classes,
+        detections=np.full(count, -1) if found.rows is None else found.rows,
+        rows=np.arange(count),
+        volume=found.volume,
+    )
+    if found.calibrated:
+        scan.confidence = found.scores
+    return scan
 
 
 @dataclass
@@ -62,7 +62,7 @@ class Detect(Request):
     time: float
     picture: Picture | None
     view: View | None
-    box_filter: BoxFilter
+    intake: Intake
     given: Detections | None
     detector: Detector | None
     thread: DetectorThread | None  # None: work in the caller's thread
@@ -76,14 +76,14 @@ class Detect(Request):
             return self.detector.input_size(self.view)
         if self.embedder:
             return self.view.size
-        return working_size(self.view.size) if self.descriptor else None
+        return working_size(self.view.size)
 
     def group(self) -> Hashable:
         return id(self.detector), id(self.thread), self.descriptor, id(self.embedder), self._size()
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Future[Scan]]:
-        futures: list[Future[Scan]] = [Future() for _ in requests]
+        answers: list[Future[Scan]] = [Future() for _ in requests]
 
         def job(device: Device) -> None:
             try:
@@ -91,7 +91,7 @@ class Detect(Request):
                     scans = cls._detect(requests, device)
             except BaseException as error:
                 scans = [error] * len(requests)
-            for future, scan in zip(futures, scans, strict=True):
+            for future, scan in zip(answers, scans, strict=True):
                 if isinstance(scan, BaseException):
                     future.set_exception(scan)
                 else:
@@ -101,14 +101,14 @@ class Detect(Request):
             thread.submit(job)
         else:
             job(device)
-        return futures
+        return answers
 
     @classmethod
     def _detect(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
         first = requests[0]
         size = requests[0]._size()
         if size is None:
-            return [request._scan(request.given) for request in requests if request.given]
+            return [_attempt(request._scan, request.given) for request in requests if request.given]
         # A frame that cannot be converted fails its own camera, and leaves the batch.
         pixels = [_attempt(request.picture.rgb, size) for request in requests if request.picture]
         usable = [request for request, image in zip(requests, pixels, strict=True) if not isinstance(image, Exception)]
@@ -124,7 +124,7 @@ class Detect(Request):
                 view.time = request.time
             found = first.detector(images, views, device)
         scans = [
-            detections if isinstance(detections, Exception) else request._scan(detections)
+            detections if isinstance(detections, Exception) else _attempt(request._scan, detections)
             for request, detections in zip(requests, found, strict=True)
         ]
         if good := {n: scan for n, scan in enumerate(scans) if isinstance(scan, Scan)}:
@@ -141,18 +141,16 @@ class Detect(Request):
             if self.embedder and len(boxes)
             else None
         )
+        thumbnails = device.start_download(torch.nn.functional.interpolate(images, THUMBNAIL, mode="nearest-exact"))
         for n, scan in scans.items():
+            scan.thumbnail = thumbnails
+            scan.place = n
             scan.rows = np.flatnonzero(owners == n)
             scan.described = described
             scan.embedded = embedded
-        for copy in (described, embedded):
+        for copy in (described, embedded, thumbnails):
             if copy and self.thread:  # it belongs to this stream; otherwise it comes back with the step's flow
                 copy.result()
 
     def _scan(self, found: Detections) -> Scan:
-        found = self.box_filter(found, self.view.size if self.view else None)
-        heads = np.zeros(len(found.scores), bool) if found.heads is None else found.heads
-        scan = Scan(self.frame, self.time, found.boxes, found.scores, heads, np.arange(len(heads)), volume=found.volume)
-        if found.calibrated:
-            scan.confidence = found.scores
-        return scan
+        return as_scan(self.frame, self.time, self.intake(found, self.view))

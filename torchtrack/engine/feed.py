@@ -2,6 +2,7 @@
 
 import bisect
 import inspect
+import logging
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -16,16 +17,18 @@ from ..core.redaction import redact
 from ..core.results import Result
 from ..detectors.recorded import Recorded
 from ..io.live import LiveSource
-from ..io.locations import is_stream
+from ..io.locations import is_in_memory, is_stream
+from ..io.memory import InMemory
 from ..io.open_source import open_path
 from ..io.pictures import Frame
 from ..io.sink import Outbox, Sink
-from ..io.source import Blank, Source
+from ..io.source import DEFAULT_FPS, Blank, Part, Source
 from .overload import LoadShedder
 from .pipeline import Pipeline
 from .resources import Resources
 from .stats import CameraStats, Meter
 
+log = logging.getLogger("torchtrack")
 Sinks = Callable[[Pipeline, Frame], Sequence[Sink]]
 _OVERDUE = 0.5  # seconds past the latency, by the clock, at which a result stops waiting for later frames
 
@@ -33,6 +36,42 @@ _OVERDUE = 0.5  # seconds past the latency, by the clock, at which a result stop
 def is_live(spec: object, config: Config) -> bool:
     """Whether a source's frames come by the clock: a stream, a webcam, or a file played at its own speed."""
     return config.live or is_stream(spec)
+
+
+def _open(spec: Any, config: Config, gpu: int | None) -> Source | None:
+    """Open a source, unless it is a stream."""
+    if spec is None:
+        if config.fps is None or config.detections is None:
+            raise InputError("give a source, or recorded detections and their fps")
+        return Blank(config.fps, None, None)
+    if is_in_memory(spec):
+        source = InMemory(spec, config.fps or DEFAULT_FPS)
+        if config.fps is None:
+            log.warning("frames in memory have no frame rate; assuming %g fps (set fps to override)", DEFAULT_FPS)
+        return source
+    if not isinstance(spec, str | int | os.PathLike):
+        raise InputError(f"a source is a path, a URL, a webcam's number or frames, not {type(spec).__name__}")
+    if not is_stream(spec):
+        return open_path(Path(str(spec)), config.fps, gpu)
+    if config.start is not None or config.end is not None:
+        raise InputError("start and end choose a part of a file; a stream has no parts")
+    return None
+
+
+def _find_detections(spec: Any, source: Source | None, config: Config) -> tuple[Config, Recorded | None]:
+    """Those given; or else HOG's; or else, with no pixels, the sequence's own."""
+    file = config.detections
+    folder = source.folder if source else None
+    if file is None and not isinstance(source, Blank):
+        return replace(config, detector="hog" if config.detector is None else config.detector), None
+    if file is None:
+        if config.detector is not None or not folder or not (folder / "det" / "det.txt").exists():
+            raise InputError(f"{spec} has no pixels to detect in; give recorded detections")
+        file = folder / "det" / "det.txt"
+    recorded = Recorded(file, folder, config)
+    if isinstance(source, Blank):
+        source.length = source.length or recorded.length
+    return config, recorded
 
 
 class Feed:
@@ -50,31 +89,30 @@ class Feed:
         wake: Callable[[], None],
     ) -> None:
         """Opens and checks everything that can be checked before the first frame."""
-        if not isinstance(spec, str | int | os.PathLike | None):
-            raise InputError(f"a source is a path, a URL or a webcam's number, not {type(spec).__name__}")
         self.name = name
         self._resources = resources
         self._sinks = sinks
         self._phase = phase
         gpu = resources.device.torch.index if resources.device.cuda else None
-        self._source: Source | LiveSource
-        if spec is None:
-            if config.fps is None or config.detections is None:
-                raise InputError("give a source, or recorded detections and their fps")
-            self._source = Blank(config.fps, None, None)
-        elif is_live(spec, config):
-            self._source = LiveSource(spec, name, config.fps, gpu, patient, wake)
-        else:
-            self._source = open_path(Path(str(spec)), config.fps, gpu)
+        opened = _open(spec, config, gpu)
         try:
-            self._config, self._recorded = self._find_detections(spec, config)
+            self._config, self._recorded = _find_detections(spec, opened, config)
+            self._whole = config.start is None and config.end is None
+            if opened and not self._whole:
+                opened = Part(opened, config.start, config.end)
+            self._source: Source | LiveSource
+            if opened and not config.live:
+                self._source = opened
+            else:
+                self._source = LiveSource(spec, name, config.fps, gpu, patient, wake, opened)
             self._models = resources.models(self._config)
             if self.live:
                 from .warm_up import warm_up
 
                 warm_up(resources, self._config, self._models)
         except BaseException:
-            self._source.close()
+            if opened:
+                opened.close()
             raise
         self.stats = CameraStats(length=getattr(self._source, "length", None))
         self.error: Exception | None = None
@@ -85,22 +123,7 @@ class Feed:
         self._shed_load = LoadShedder(name)
         self._step: Step | None = None
         self._exhausted = False
-
-    def _find_detections(self, spec: Any, config: Config) -> tuple[Config, Recorded | None]:
-        """Those given; or else HOG's; or else, with no pixels, the sequence's own."""
-        source = self._source
-        folder = self._source.folder
-        file = config.detections
-        if file is None and not isinstance(source, Blank):
-            return replace(config, detector="hog" if config.detector is None else config.detector), None
-        if file is None:
-            if config.detector is not None or not folder or not (folder / "det" / "det.txt").exists():
-                raise InputError(f"{spec} has no pixels to detect in; give recorded detections")
-            file = folder / "det" / "det.txt"
-        recorded = Recorded(file, folder, config.detection.threshold)
-        if isinstance(source, Blank):
-            source.length = source.length or recorded.length
-        return config, recorded
+        self._start = 0.0  # the first frame's time
 
     @property
     def live(self) -> bool:
@@ -110,7 +133,7 @@ class Feed:
     @property
     def has_pixels(self) -> bool:
         """False for recorded boxes alone."""
-        return not isinstance(self._source, Blank)
+        return self._source.pixels
 
     @property
     def behind(self) -> bool:
@@ -163,6 +186,7 @@ class Feed:
             self.pipeline = Pipeline(self._resources, config, fps, self.name, self._source.size, phase, self._models)
             self.outbox = Outbox(self._sinks(self.pipeline, frame) if self._sinks else (), config.latency * fps)
             self._meter = Meter(self.stats, self.live, now)
+            self._start = frame.time
         self.outbox.hold(frame)
         self._meter.took(arrival)
         return self.pipeline.step(frame, self._recorded(frame.index) if self._recorded else None)
@@ -176,7 +200,7 @@ class Feed:
         now = time.monotonic()
         window = self.pipeline.window
         self._meter.gave(results, now)
-        self._meter.tick(now, window.now + 1 / window.fps, self.pipeline.scans)
+        self._meter.tick(now, window.now - self._start + 1 / window.fps, self.pipeline.scans)
         for result in results:
             self.outbox.write(result)
         return results
@@ -187,7 +211,7 @@ class Feed:
         self._meter.close()
         if self.pipeline:
             self.pipeline.close()
-        if self._recorded and state == "finished":
+        if self._recorded and self._whole and state == "finished":
             self._recorded.check_length(self.pipeline.window.frames.rows["index"][-1] + 1 if self.pipeline else 0)
         endless = isinstance(self._source, LiveSource) and not self._source.finite
         complete = state == "finished" or (state == "stopped" and endless)

@@ -1,5 +1,6 @@
 """One camera's pipeline: detect, follow, associate, smooth."""
 
+import copy
 import math
 from collections import deque
 from collections.abc import Generator
@@ -14,9 +15,12 @@ from ..config import Config
 from ..core.batching import Await, Request, Step
 from ..core.results import Result
 from ..core.window import Scan, Window
-from ..detectors.base import BoxFilter, Detections, View
+from ..detectors.base import View
 from ..detectors.confidence import ScoreScale
+from ..detectors.detections import Detections
+from ..detectors.intake import Intake
 from ..geometry.boxes import Size, scale_between
+from ..io.calibration_files import fit_to_frame
 from ..io.pictures import Frame
 from ..motion.flow import Flow
 from ..motion.novelty import Novelty
@@ -25,6 +29,7 @@ from .association import Association
 from .detection import Detect
 from .resources import Models, Resources
 from .schedule import Schedule
+from .silence import Silence
 from .smoother import Smoother
 
 _HEAD_START = 0.25  # seconds of a file that flow runs ahead while the detector works
@@ -71,12 +76,13 @@ class Pipeline:
         self._models = models or resources.models(config)
         detector = self._models.detector
         self.calibration = self._models.calibration
-        self.heads = config.boxes == "head" if config.boxes else bool(detector and detector.heads)
+        self._heads = config.boxes == "head" if config.boxes else bool(detector and detector.heads)
         self.schedule = Schedule(config, fps, detector.rate if detector else math.inf, phase or 0.0)
         self.final: list[Result] = []
         self.scans = 0
-        self._smoother = Smoother(config, self.calibration, name, self.heads)
-        self._box_filter = BoxFilter()
+        self._smoother = Smoother(config, self.calibration, name, self._heads)
+        self.intake = Intake(config, name)
+        self._silence = Silence(detector, name)
         self._confidence = ScoreScale()
         self._view: View | None = None
         self._frame_gap = 1 / fps  # seconds between the last two frames
@@ -109,6 +115,7 @@ class Pipeline:
         yield from self._follow(None, scans)
         yield from self.association.update(scans)
         self.flush()
+        self._silence.end(self.scans)
 
     def flush(self, count: int | None = None) -> None:
         """Make the `count` oldest open frames final, or all of them, on the detections that are already in."""
@@ -118,10 +125,15 @@ class Pipeline:
     def current(self) -> Result:
         """The best estimate for the newest frame."""
         if self.final and self._first_open == self.window.frames.end:
-            return self.final[-1]
+            return copy.deepcopy(self.final[-1])  # the caller may edit it
         self.association.label_up_to(self.window.now)
         stop = len(self.window.frames)
         return self._smoother(self.window, self.flow, stop - 1, stop, online=True)[0]
+
+    @property
+    def heads(self) -> bool:
+        """Whether its results are heads, as far as is known so far."""
+        return self._heads or self.intake.heads.as_heads
 
     @property
     def detecting(self) -> bool:
@@ -161,6 +173,8 @@ class Pipeline:
                 arena = self._resources.arena(window.size)
                 self.flow = self.tracker.flow = Flow(window, arena, self._config.flow, bool(self._novelty))
         if window.size and not self._view:
+            if self.calibration:
+                fit_to_frame(self.calibration, window.size)
             self._view = View(window.size, self.calibration, self.tracker.dense)
         offset = window.frames.rows["offset"][-1].copy() if len(window.frames) else 0
         window.frames.append(1, index=frame.index, time=frame.time, offset=offset, zoom=zoom, scans=window.scans)
@@ -191,7 +205,7 @@ class Pipeline:
             time=frame.time,
             picture=frame.picture.kept() if models.thread and frame.picture else frame.picture,
             view=self._view,
-            box_filter=self._box_filter,
+            intake=self.intake,
             given=given,
             detector=models.detector,
             thread=models.thread,
@@ -249,7 +263,9 @@ class Pipeline:
         start = self._first_open - window.frames.base
         self.association.label_up_to(window.frames.rows["time"][start + count - 1])
         online = config.latency < config.output.live_coast
-        self.final += self._smoother(window, self.flow, start, start + count, online)
+        results = self._smoother(window, self.flow, start, start + count, online)
+        self._silence.update(results, self.scans)
+        self.final += results
         self._first_open += count
 
         needed = max(config.latency + config.output.max_gap, self.tracker.memory, config.flow.seconds) + 2

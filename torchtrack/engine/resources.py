@@ -14,11 +14,12 @@ from ..config import Config
 from ..core.batching import Key, Step, run
 from ..core.device import Device, resolve
 from ..detectors.base import Detector
+from ..detectors.classes import check_classes
 from ..geometry.boxes import Size
 from ..geometry.calibration import Calibration
 from ..io.calibration_files import read_calibration
 from ..motion.pyramids import Arena
-from .detection import DetectorThread
+from .detector_thread import DetectorThread
 
 
 def _identity(spec: Any) -> Hashable:
@@ -49,7 +50,9 @@ class Resources:
     def models(self, config: Config) -> Models:
         """Load what `config` names. Detectors and embedders are loaded once, and shared."""
         detector, thread = (None, None) if config.detector is None else self._detector(config)
-        embedder = None if config.embedder is None else self._embedder(config.embedder)
+        if detector and detector.vocabulary:
+            check_classes(config, detector.vocabulary)
+        embedder = None if config.embedder is None else self._embedder(config)
         calibration = None if config.calibration is None else read_calibration(config.calibration)
         return Models(detector, thread, embedder, calibration)
 
@@ -60,9 +63,9 @@ class Resources:
             self._detectors[key] = detector, DetectorThread(self.device.torch, self._wake)
         return self._detectors[key]
 
-    def _embedder(self, spec: Any) -> Embedder:
-        if (key := _identity(spec)) not in self._embedders:
-            self._embedders[key] = embeddings.create(spec, self.device)
+    def _embedder(self, config: Config) -> Embedder:
+        if (key := (_identity(config.embedder), config.embedding)) not in self._embedders:
+            self._embedders[key] = embeddings.create(config.embedder, config.embedding, self.device)
         return self._embedders[key]
 
     def arena(self, size: Size) -> Arena:

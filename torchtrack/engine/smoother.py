@@ -1,6 +1,7 @@
 """Turns a window into `Result`s."""
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
@@ -11,24 +12,27 @@ from torchtrack_kernels.jit import jit
 
 from ..config import Config, record
 from ..core.results import Result
-from ..core.window import Window
-from ..geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, X, Y, feet, heights
+from ..core.window import Kind, Window
+from ..geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, feet, heights
 from ..geometry.calibration import Calibration
-from ..geometry.heads import body_to_head
+from ..geometry.heads import body_to_head, head_to_body
+from ..geometry.regions import Polygon
 from ..motion.flow import Flow
 from ..motion.history import history_of
-from ..motion.smoothing import CONFIDENCE, EXTENDED, VX, VY, render
+from ..motion.smoothing import CONFIDENCE, EXTENDED, LATEST, VX, VY, render
+
+_MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
 
 
 @jit
-def _boxes(values: Array, aspect: float, pull: float, inside: float, height: int, width: int) -> tuple[Array, Array]:
+def _boxes(values: Array, aspect: float, pulls: Array, inside: float, height: int, width: int) -> tuple[Array, Array]:
     """Boxes for rows of `render`, and which to show: not one outside the frame, nor an extension that is leaving."""
     boxes = np.empty((len(values), 4))
     shown = np.empty(len(values), np.bool_)
     for n in range(len(values)):
         # Detectors judge width far worse than height, so widths near a body's usual one are pulled towards it.
         excess = values[n, LOG_WIDTH] - values[n, LOG_HEIGHT] - math.log(aspect)
-        wide = math.exp(values[n, LOG_WIDTH] - pull * excess * math.exp(-((excess / 0.7) ** 4)))
+        wide = math.exp(values[n, LOG_WIDTH] - pulls[n] * excess * math.exp(-((excess / 0.7) ** 4)))
         tall = math.exp(values[n, LOG_HEIGHT])
         left, top = values[n, X] - wide / 2, values[n, Y] - tall / 2
         boxes[n, LEFT] = left
@@ -42,6 +46,18 @@ def _boxes(values: Array, aspect: float, pull: float, inside: float, height: int
     return boxes, shown
 
 
+def _within(region: Polygon, boxes: Array, size: Size | None) -> Array:
+    """(N,): whether each box stands in the region, or lies mostly in it."""
+    shares = np.array(list(itertools.product((0.2, 0.5, 0.8), (0.1, 0.3, 0.5, 0.7, 0.9))))
+    points = boxes[:, None, :RIGHT] + shares * (boxes[:, None, RIGHT:] - boxes[:, None, :RIGHT])
+    covered = (region.depth(points.reshape(-1, 2), size) >= 0).reshape(-1, len(shares)).mean(1)
+    return (covered > _MOSTLY) | (region.depth(feet(boxes), size) >= 0)
+
+
+def _zoomed(size: Size | None, zoom: Array) -> Size | None:
+    return size and (round(size[0] * zoom[Y]), round(size[1] * zoom[X]))
+
+
 class Smoother:
     """Gives everyone in a window a box in every frame: smoothed, in the frame's own pixels, and on the ground."""
 
@@ -50,6 +66,7 @@ class Smoother:
         self._name = name
         self._settings = config.output
         self._heads = heads
+        self._ignored = [Polygon(region.points) for region in config.ignore]
         self._with_hindsight = record(config.output)
         self._online = record(dataclasses.replace(config.output, coast=config.output.live_coast))
         self._retired = self._highest = 0
@@ -66,29 +83,49 @@ class Smoother:
         )
         frame, track = np.nonzero(np.isfinite(table[..., CONFIDENCE]))
         values = table[frame, track]
-        pull = self._settings.aspect_pull * window.noise_scale
-        boxes, shown = _boxes(values, self._settings.aspect, pull, self._settings.inside, *(window.size or (0, 0)))
-        frame, values, boxes = frame[shown], values[shown], boxes[shown]
+        latest = window.observations.rows[values[:, LATEST].astype(int)]
+        boxes, bodies, shown = self._place(values, latest["kind"] == Kind.HEAD, window)
+        frame, track, values, latest, boxes, bodies = (
+            rows[shown] for rows in (frame, track, values, latest, boxes, bodies)
+        )
 
-        world = self._on_the_ground(boxes, values[:, [VX, VY]]) if self._calibration else []
-        if self._heads:
-            boxes = body_to_head(boxes, self._calibration)
-        floats = [boxes * frames["zoom"][frame], values[:, CONFIDENCE], *world]
         columns = {
-            name: rows.astype(np.float32)
-            for name, rows in zip(("boxes", "scores", "ground", "speeds"), floats, strict=False)
+            "ids": identities[track] + self._retired,
+            "boxes": (boxes * frames["zoom"][frame]).astype(np.float32),
+            "scores": values[:, CONFIDENCE].astype(np.float32),
+            "classes": latest["class"].copy(),
+            "detection": np.where(latest["frame"] == window.frames.base + start + frame, latest["detection"], -1),
         }
-        columns["ids"] = identities[track[shown]] + self._retired
+        if self._calibration:
+            ground, speeds = self._on_the_ground(bodies, values[:, [VX, VY]])
+            columns |= {"ground": ground.astype(np.float32), "speeds": speeds.astype(np.float32)}
         self._highest = int(columns["ids"].max(initial=self._highest))
-        bounds = np.searchsorted(frame, np.arange(len(frames) + 1)).tolist()
+        bounds = itertools.pairwise(np.searchsorted(frame, np.arange(len(frames) + 1)).tolist())
         return [
             Result(
-                index, time, camera=self._name, **{name: torch.from_numpy(rows[a:b]) for name, rows in columns.items()}
+                int(row["index"]),
+                float(row["time"]),
+                camera=self._name,
+                size=_zoomed(window.size, row["zoom"]),
+                **{name: torch.from_numpy(column[a:b]) for name, column in columns.items()},
             )
-            for index, time, a, b in zip(
-                frames["index"].tolist(), frames["time"].tolist(), bounds, bounds[1:], strict=False
-            )
+            for row, (a, b) in zip(frames, bounds, strict=True)
         ]
+
+    def _place(self, values: Array, heads: Array, window: Window) -> tuple[Array, Array, Array]:
+        """The boxes to report for rows of `render`, their bodies, and which to show. (N,) `heads` marks heads."""
+        settings = self._settings
+        values[heads, LOG_HEIGHT:VX] -= math.log(HEADS_PER_BODY)
+        pulls = settings.aspect_pull * window.noise_scale * ~heads
+        boxes, shown = _boxes(values, settings.aspect, pulls, settings.inside, *(window.size or (0, 0)))
+        bodies = boxes.copy()
+        if heads.any():
+            bodies[heads] = head_to_body(boxes[heads], self._calibration)
+        if self._heads:
+            boxes[~heads] = body_to_head(boxes[~heads], self._calibration)
+        for region in self._ignored:
+            shown &= ~_within(region, boxes, window.size)
+        return boxes, bodies, shown
 
     def _on_the_ground(self, boxes: Array, velocity: Array) -> list[Array]:
         assert self._calibration

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..config import Config
-from ..detectors.base import as_detections
+from ..detectors.detections import as_detections
 from ..io.pictures import ArrayPicture, Frame
 from ..io.synthetic import Street
 from .pipeline import Pipeline

@@ -1,11 +1,12 @@
 """Camera models. World coordinates are metres, and the ground is the plane z = 0."""
 
 from abc import ABC, abstractmethod
+from typing import Self
 
 import numpy as np
 from numpy import ndarray as Array
 
-from .boxes import crowns, feet
+from .boxes import Size, crowns, feet
 
 
 class CalibrationError(ValueError):
@@ -14,6 +15,9 @@ class CalibrationError(ValueError):
 
 class Calibration(ABC):
     """Maps pixels to the ground and back."""
+
+    size: Size | None = None  # of the frames that it was made for, if that is known
+    zoom: Array = np.ones(2)  # turns the x and y of those frames into those of the frames in use
 
     @abstractmethod
     def to_ground(self, pixels: Array) -> Array:
@@ -24,10 +28,21 @@ class Calibration(ABC):
         """(N, 2) metres to (N, 2) pixels."""
 
 
-class GroundPoints(Calibration):
-    """A homography through four or more points. It knows nothing of heights."""
+class Homography(Calibration):
+    """A 3x3 matrix from pixels to metres. It knows nothing of heights.
 
-    def __init__(self, pixels: Array, metres: Array) -> None:
+    Its sign says which side of the horizon is ground. Unless it is `oriented`, the first pixels that it is given do.
+    """
+
+    def __init__(self, matrix: Array, oriented: bool = False) -> None:
+        if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix) < 3:
+            raise CalibrationError("the homography has no inverse")
+        self._matrix = matrix
+        self._oriented = oriented
+
+    @classmethod
+    def through(cls, pixels: Array, metres: Array) -> Self:
+        """The best fit to four or more (N, 2) pairs of points."""
         import cv2
 
         if len(pixels) < 4:
@@ -40,13 +55,17 @@ class GroundPoints(Calibration):
             raise CalibrationError(
                 "the ground points straddle the horizon; check that both lists are in the same order"
             )
-        self._matrix = matrix * np.sign(depth[0])
+        return cls(matrix * np.sign(depth[0]), oriented=True)
 
     def to_ground(self, pixels: Array) -> Array:
-        return _perspective(np.c_[pixels, np.ones(len(pixels))] @ self._matrix.T)
+        rays = np.c_[pixels / self.zoom, np.ones(len(pixels))]
+        if not self._oriented and len(pixels):
+            self._matrix = self._matrix * np.copysign(1, np.median(rays @ self._matrix[2]))
+            self._oriented = True
+        return _perspective(rays @ self._matrix.T)
 
     def from_ground(self, points: Array) -> Array:
-        return _perspective(np.c_[points, np.ones(len(points))] @ np.linalg.inv(self._matrix).T)
+        return _perspective(np.c_[points, np.ones(len(points))] @ np.linalg.inv(self._matrix).T) * self.zoom
 
 
 def _spread_out(points: Array) -> bool:
@@ -73,6 +92,8 @@ class Pinhole(Calibration):
         if not (np.isfinite(self._centre).all() and abs(self._centre[2]) > 1e-6 and abs(np.linalg.det(matrix)) > 0):
             raise CalibrationError("the calibration has no focal length, or puts the camera on the ground")
         self._up = np.sign(self._centre[2])  # z may point either way
+        self.elevation = float(abs(self._centre[2]))  # metres above the ground
+        self.principal_point = matrix[:2, 2]
 
     def _undistort(self, pixels: Array) -> Array:
         import cv2
@@ -86,7 +107,9 @@ class Pinhole(Calibration):
         return cv2.projectPoints(rays, np.zeros(3), np.zeros(3), self._matrix, self._distortion)[0][:, 0]
 
     def _rays(self, pixels: Array) -> Array:
-        return np.c_[self._undistort(pixels) if len(pixels) else pixels, np.ones(len(pixels))] @ self._rotation
+        return (
+            np.c_[self._undistort(pixels / self.zoom) if len(pixels) else pixels, np.ones(len(pixels))] @ self._rotation
+        )
 
     def to_ground(self, pixels: Array, height: float = 0.0) -> Array:
         """Where each pixel's ray passes `height` metres above the ground."""
@@ -97,7 +120,9 @@ class Pinhole(Calibration):
     def from_ground(self, points: Array, height: float | Array = 0.0) -> Array:
         """(N, 2) pixels of the places `height` metres above (N, 2) points on the ground."""
         world = np.c_[points, np.broadcast_to(height * self._up, len(points))]
-        return self._distort(_perspective(world @ self._rotation.T + self._translation)) if len(points) else points
+        if not len(points):
+            return points
+        return self._distort(_perspective(world @ self._rotation.T + self._translation)) * self.zoom
 
     def statures(self, boxes: Array) -> Array:
         """How tall, in metres, someone standing in each box would be."""
@@ -105,6 +130,26 @@ class Pinhole(Calibration):
         away = self.to_ground(feet(boxes)) - self._centre[:2]
         distance = (away * rays[:, :2]).sum(1) / (rays[:, :2] ** 2).sum(1)
         return (self._centre[2] + distance * rays[:, 2]) * self._up
+
+
+class Fisheye(Pinhole):
+    """The equidistant lens of OpenCV's `fisheye` module, with its four coefficients."""
+
+    def _undistort(self, pixels: Array) -> Array:
+        import cv2
+
+        plane = np.linalg.solve(self._matrix, np.c_[pixels, np.ones(len(pixels))].T).T[:, None, :2]  # OpenCV drops skew
+        points = cv2.fisheye.undistortPoints(np.ascontiguousarray(plane), np.eye(3), self._distortion)[:, 0]
+        # Past a right angle from the axis, or where it does not converge, it gives another pixel's answer.
+        return np.where(abs(self._distort(points) - pixels).max(1, keepdims=True) < 0.5, points, np.nan)
+
+    def _distort(self, points: Array) -> Array:
+        import cv2
+
+        skew = self._matrix[0, 1] / self._matrix[0, 0]
+        return cv2.fisheye.distortPoints(points[:, None].astype(float), self._matrix, self._distortion, alpha=skew)[
+            :, 0
+        ]
 
 
 class Tsai(Pinhole):
@@ -116,11 +161,11 @@ class Tsai(Pinhole):
         super().__init__(np.diag([focal, focal, 1]), np.zeros(4), rotation, translation)
         self._focal = focal
         self._kappa = kappa
-        self._principal = centre
+        self.principal_point = centre
         self._pitch = pitch
 
     def _undistort(self, pixels: Array) -> Array:
-        sensor = (pixels - self._principal) * self._pitch
+        sensor = (pixels - self.principal_point) * self._pitch
         return sensor * (1 + self._kappa * (sensor**2).sum(1, keepdims=True)) / self._focal
 
     def _distort(self, points: Array) -> Array:
@@ -129,4 +174,4 @@ class Tsai(Pinhole):
         for _ in range(12):  # Newton's method on shrink * (1 + kappa * shrink^2 * r^2) = 1
             bend = self._kappa * shrink**2 * square
             shrink -= (shrink * (1 + bend) - 1) / (1 + 3 * bend)
-        return points * self._focal * shrink / self._pitch + self._principal
+        return points * self._focal * shrink / self._pitch + self.principal_point

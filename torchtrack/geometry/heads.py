@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from .boxes import BODY_ASPECT, HEADS_PER_BODY, X, Y, crowns, feet, hanging_from, heights
+from .boxes import BODY_ASPECT, CENTRE, HEADS_PER_BODY, X, Y, crowns, feet, hanging_from, heights, to_shapes
 from .calibration import Calibration, Pinhole
 
 STATURE = 1.75  # metres
@@ -30,3 +30,12 @@ def body_to_head(bodies: Array, calibration: Calibration | None = None) -> Array
         lean = calibration.from_ground(calibration.to_ground(feet(bodies)), STATURE)[:, X] - tops[:, X]
         tops[:, X] += np.nan_to_num(lean) / 2
     return hanging_from(tops, heights(bodies) / HEADS_PER_BODY, _HEAD_ASPECT)
+
+
+def on_a_body(heads: Array, bodies: Array) -> Array:
+    """(N,): whether each of (N, 4) heads has its centre in one of (M, 4) bodies, where that body's head can be."""
+    x, y = to_shapes(heads)[:, CENTRE].T[..., None]
+    size = heights(heads)[:, None]
+    left, top, right, bottom = bodies.T
+    lowest = np.where(right - left > bottom - top, bottom, top + np.maximum((bottom - top) / 3, size))  # lying, or not
+    return ((left - size / 4 <= x) & (x <= right + size / 4) & (top - size / 2 <= y) & (y <= lowest)).any(1)

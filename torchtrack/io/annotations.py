@@ -1,12 +1,13 @@
-"""Detections, ground truth and results from files: MOT text, our CSV and JSON Lines, Town Centre, CVML, CAVIAR."""
+"""Detections, ground truth and results from files: MOT text, our CSV and JSON Lines, Town Centre, and XML."""
 
 import csv
 import json
 import logging
 import os
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from xml.etree.ElementTree import Element
 
 import numpy as np
 from numpy import ndarray as Array
@@ -14,13 +15,29 @@ from numpy import ndarray as Array
 from ..core import limits
 from ..core.errors import InputError
 from ..core.text import parse_xml, read_text
-from ..geometry.boxes import HEADS_PER_BODY
-from .delimited import PREAMBLE, read_numbers, separator_of, split
+from .annotation_xml import read_cvat, read_cvml
+from .delimited import PREAMBLE, Numbers, read_numbers, separator_of, split
 from .partial_files import is_partial
 
 log = logging.getLogger("torchtrack")
 _NAMED = ("frame", "id", "left", "top", "right", "bottom", "score")
-FORMAT_VERSION = 1  # of our JSON Lines and CSV
+_CLASS_HEADINGS = ("class_name", "label", "class", "class_id", "cls", "category", "category_id")
+_VERSIONS = (1, 2)  # of our JSON Lines and CSV; the second adds classes
+# The columns of a row, here and in a MOT file, whose box is left, top, width and height instead.
+_FRAME, _ID, _BOX, _SCORE, _CLASS, _VISIBILITY = 0, 1, slice(2, 6), 6, 7, 8
+_MOT15_COLUMNS = 10
+_MOT_PLACES = {
+    "frame": 0,
+    "w": 4,
+    "width": 4,
+    "bb_width": 4,
+    "h": 5,
+    "height": 5,
+    "bb_height": 5,
+    "x2": -1,
+    "xc": -1,
+    "cx": -1,
+}
 
 
 @dataclass(frozen=True)
@@ -31,8 +48,9 @@ class Annotations:
     ids: Array
     boxes: Array  # xyxy
     scores: Array  # in ground truth, 0 marks a row that is not scored
-    classes: Array | None = None  # MOT16 and later
+    classes: Array | None = None
     from_zero: bool = False  # the file itself counted from 0
+    names: Mapping[int, str] = field(default_factory=dict)  # of the classes, if the file says
 
     @property
     def length(self) -> int:
@@ -52,140 +70,161 @@ def read_annotations(file: str | os.PathLike[str], heads: bool = False) -> Annot
         log.warning("%s is from a run that did not finish", path)
     start = text.lstrip()[:1]
     if start == "<":
-        return _checked(_xml(parse_xml(text, path), path, heads), None, path, from_zero=True)
+        root = parse_xml(text, path)
+        if root.tag == "annotations":
+            rows, labels = read_cvat(root, path)
+            return _checked(rows, None, path, labels, from_zero=True)
+        return _checked(read_cvml(root, path, heads), None, path, from_zero=True)
     if start == "{":
-        return _checked(_json_lines(text, path), None, path)
+        return _json_lines(text, path)
     for number, line in enumerate(text.split("\n", PREAMBLE)[:PREAMBLE]):
         if {"frame", "left", "top", "right", "bottom"} <= set(split(line.lower(), separator_of(line))):
-            return _checked(*_by_name(text.split("\n")[number:], number, path), path)
-    rows, header, lines = read_numbers(text, path)
-    if not len(rows):
-        return _checked(np.zeros((0, 7)), None, path)
-    if rows.shape[1] == 12 and (path.suffix.lower() == ".top" or "headvalid" in header):
-        valid = rows[:, 2 if heads else 3] != 0
-        corners = slice(4, 8) if heads else slice(8, 12)
-        return _checked(np.c_[rows[:, [1, 0]], rows[:, corners], valid][valid], lines[valid], path, from_zero=True)
-    return _mot(rows, header, lines, path)
+            return _by_name(text.split("\n")[number:], number, path)
+    table = read_numbers(text, path, numeric=_CLASS)
+    if not len(table.rows):
+        return _checked(np.zeros((0, _CLASS)), None, path)
+    if table.rows.shape[1] == 12 and np.isin(table.rows[:, 2:4], (0, 1)).all():
+        return _town_centre(table, heads, path)
+    return _mot(table, path)
 
 
-def _by_name(lines: list[str], skipped: int, path: Path) -> tuple[Array, Array]:
-    """Our CSV, or any table whose header, the first of `lines`, names a box's edges. Returns rows and line numbers."""
+def _town_centre(table: Numbers, heads: bool, path: Path) -> Annotations:
+    identity, frame, has_head, has_body, *edges = table.rows.T
+    valid = (has_head if heads else has_body) != 0
+    rows = np.column_stack([frame, identity, *(edges[:4] if heads else edges[4:]), valid])
+    return _checked(rows[valid], table.lines[valid], path, from_zero=True)
+
+
+def _by_name(lines: list[str], skipped: int, path: Path) -> Annotations:
+    """Our CSV, or any table whose header, the first of `lines`, names a box's edges."""
     delimiter = separator_of(lines[0]) or " "
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    numbers = []
     names = [name.strip().lower() for name in next(reader)]
+    heading = next((name for name in _CLASS_HEADINGS if name in names), None)
+    rows, numbers, labels, versions = [], [], [], set()
+
+    def number(cell: str) -> float:
+        return float(cell if delimiter == "," else cell.replace(",", "."))
+
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
                 row = {"id": "-1", "score": "1", "version": "1"} | dict(zip(names, cells, strict=False))
-                rows.append(
-                    [float(row[name].replace(",", "," if delimiter == "," else ".")) for name in (*_NAMED, "version")]
-                )
+                rows.append([number(row[name]) for name in _NAMED])
+                versions.add(number(row["version"]))
+                labels += [row[heading].strip()] if heading else []
                 numbers.append(skipped + reader.line_num)
     except (KeyError, ValueError, csv.Error) as error:
         raise InputError(f"{path}, line {skipped + reader.line_num}: a missing or bad cell: {error}") from error
-    for version in {row[-1] for row in rows}:
+    for version in versions:
         _check_version(version, path)
-    return np.array(rows).reshape(-1, 8)[:, :7], np.array(numbers)
+    return _checked(np.array(rows).reshape(-1, _CLASS), np.array(numbers), path, labels)
 
 
-def _check_version(version: object, path: Path) -> None:
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path} has version {version!r}; this torchtrack reads version {FORMAT_VERSION}")
-
-
-def _mot(rows: Array, header: list[str], lines: Array, path: Path) -> Annotations:
-    if not 6 <= rows.shape[1] <= 10:
-        raise InputError(
-            f"{path} has {rows.shape[1]} columns; MOT rows have 6 to 10: frame, id, left, top, width, height, score"
-        )
-    places = {
-        "frame": 0,
-        "w": 4,
-        "width": 4,
-        "bb_width": 4,
-        "h": 5,
-        "height": 5,
-        "bb_height": 5,
-        "x2": -1,
-        "xc": -1,
-        "cx": -1,
-    }
-    if len(header) > 5 and any(places.get(name, n) != n for n, name in enumerate(header[:6])):
-        raise InputError(
-            f"{path} has columns {', '.join(header[:6])}; MOT rows start frame, id, left, top, width, height"
-        )
-    if (short := np.isnan(rows[:, 5:]).all(1)).any():
-        raise InputError(f"{path}, line {lines[short][0]}: fewer than 6 columns; is the file cut short?")
-    table = np.c_[rows[:, :4], rows[:, 2:4] + rows[:, 4:6], rows[:, 6] if rows.shape[1] > 6 else np.ones(len(rows))]
-    # MOT16 ground truth has nine columns, the eighth a class. MOT15 has ten, the eighth in metres.
-    if rows.shape[1] in (8, 9) and np.isin(rows[:, 7], np.arange(1, 14)).all():
-        table = np.c_[table, rows[:, 7]]
-    return _checked(table, lines, path)
-
-
-def _checked(table: Array, lines: Array | None, path: Path, from_zero: bool = False) -> Annotations:
-    """`table` is (frame, id, x1, y1, x2, y2, score, and perhaps class)."""
-    frames = table[:, 0]
-    if (bad := ~((frames >= 0) & (frames <= limits.FRAME_NUMBER) & (frames == np.floor(frames)))).any():
-        where = "" if lines is None else f", line {lines[bad][0]}"
-        raise InputError(
-            f"{path}{where}: frame {frames[bad][0]:g} is not a whole number from 0 to {limits.FRAME_NUMBER}"
-        )
-    table = table[np.argsort(frames, kind="stable")]
-    from_zero = from_zero or 0 in frames
-    numbers = table[:, 0].astype(np.int64) - (not from_zero)
-    if len(numbers):
-        values, counts = np.unique(numbers, return_counts=True)
-        limits.check_detections(counts.max(), f"frame {values[counts.argmax()] + (not from_zero)} of {path}")
-    classes = table[:, 7].astype(np.int64) if table.shape[1] > 7 else None
-    ids = np.nan_to_num(table[:, 1], nan=-1).clip(-1, 2**53).astype(np.int64)
-    return Annotations(numbers, ids, np.ascontiguousarray(table[:, 2:6]), table[:, 6].copy(), classes, from_zero)
-
-
-def _xml(root: Element, path: Path, heads: bool) -> Array:
-    """PETS CVML, and CAVIAR, which adds heads and groups to it."""
-    frames = list(root.iter("frame"))
-    rows = []
-    if not frames:
-        raise InputError(f"{path} has no <frame> elements; expected PETS CVML or CAVIAR XML")
-    for frame in frames:
-        for person in frame.iterfind("objectlist/object"):
-            if (box := person.find("body/head" if heads else "box")) is None:
-                if heads:
-                    continue
-                raise InputError(f"{path}, frame {frame.get('number')}: an object has no <box>")
-            try:
-                x, y = float(box.attrib["xc"]), float(box.attrib["yc"])
-                if heads:  # CAVIAR's `size` is a radius, often rounded down to nothing
-                    body = person.find("box")
-                    least = 1.0 if body is None else float(body.attrib["h"]) / HEADS_PER_BODY
-                    w = h = max(2 * float(box.attrib["size"]), least)
-                else:
-                    w, h = float(box.attrib["w"]), float(box.attrib["h"])
-                number = float(frame.attrib["number"])
-                score = float(person.get("confidence", 1))
-                rows.append([number, float(person.get("id", -1)), x - w / 2, y - h / 2, x + w / 2, y + h / 2, score])
-            except (KeyError, ValueError) as error:
-                raise InputError(f"{path}, frame {frame.get('number')}: a missing or bad attribute: {error}") from error
-    return np.array(rows).reshape(-1, 7)
-
-
-def _json_lines(text: str, path: Path) -> Array:
-    rows = []
+def _json_lines(text: str, path: Path) -> Annotations:
+    rows, labels = [], []
     for number, line in enumerate(text.split("\n"), 1):
         if not line.strip():
             continue
         try:
             frame = json.loads(line)
             version = frame["version"]
-            if version == FORMAT_VERSION:
-                rows += [
-                    np.array([frame["frame"], p["id"], *p["box"], p["score"]], float).reshape(7)
-                    for p in frame["people"]
-                ]
+            for person in frame["people"] if version in _VERSIONS else ():
+                rows.append(
+                    np.array([frame["frame"], person["id"], *person["box"], person["score"]], float).reshape(_CLASS)
+                )
+                labels.append(str(person.get("class", "")))
         except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise InputError(f"{path}, line {number}: not a torchtrack JSON Lines record") from error
         _check_version(version, path)
-    return np.array(rows).reshape(-1, 7)
+    return _checked(np.array(rows).reshape(-1, _CLASS), None, path, labels)
+
+
+def _check_version(version: object, path: Path) -> None:
+    if version not in _VERSIONS:
+        raise InputError(f"{path} has version {version!r}; this torchtrack reads up to version {_VERSIONS[-1]}")
+
+
+def _mot(table: Numbers, path: Path) -> Annotations:
+    rows, header, lines, words = table
+    columns = rows.shape[1]
+    if columns < _SCORE or _has_decimal_commas(rows):
+        raise InputError(
+            f"{path} has {columns} columns; MOT rows start frame, id, left, top, width, height, and have decimal points"
+        )
+    if len(header) >= _SCORE and any(_MOT_PLACES.get(name, n) != n for n, name in enumerate(header[:_SCORE])):
+        raise InputError(
+            f"{path} has columns {', '.join(header[:_SCORE])}; MOT rows start frame, id, left, top, width, height"
+        )
+    if (short := np.isnan(rows[:, _SCORE - 1 :]).all(1)).any():
+        raise InputError(f"{path}, line {lines[short][0]}: fewer than 6 columns; is the file cut short?")
+    corner, size = np.hsplit(rows[:, _BOX], 2)
+    scores = rows[:, _SCORE] if columns > _SCORE else np.ones(len(rows))
+    boxes = np.column_stack([rows[:, _FRAME], rows[:, _ID], corner, corner + size, scores])
+    if all(words):
+        return _checked(boxes, lines, path, words)
+    if (classes := _class_column(table)) is None:
+        return _checked(boxes, lines, path)
+    found = _checked(boxes, lines, path, classes.astype(np.int64).astype(str).tolist())
+    return _with_cvat_labels(found, path)
+
+
+def _has_decimal_commas(rows: Array) -> bool:
+    """Split at their decimal commas, MOT rows are too long, all whole numbers, and have no class where it belongs."""
+    if rows.shape[1] <= _MOT15_COLUMNS or (np.nan_to_num(rows) % 1).any():
+        return False
+    return not ((rows[:, _CLASS] == -1).all() or (np.isin(rows[:, _SCORE], (0, 1)).all() and not np.isnan(rows).any()))
+
+
+def _class_column(table: Numbers) -> Array | None:
+    """From MOT16 on the eighth column is a class. MOT15 has -1 or a position in metres there."""
+    rows = table.rows
+    named = [place for place, name in enumerate(table.header[: rows.shape[1]]) if name in _CLASS_HEADINGS]
+    if not named and (
+        rows.shape[1] <= _CLASS or (rows.shape[1] == _MOT15_COLUMNS and (rows[:, _VISIBILITY] > 1).any())
+    ):
+        return None
+    column = rows[:, named[0] if named else _CLASS]
+    return column if ((column >= 0) & (column < 2**31)).all() and not (column % 1).any() else None
+
+
+def _with_cvat_labels(found: Annotations, path: Path) -> Annotations:
+    """CVAT's MOT export numbers the lines of labels.txt from 1."""
+    file = path.with_name("labels.txt")
+    if path.stem != "gt" or not file.is_file():
+        return found
+    labels = [line.strip() for line in read_text(file, names_matter=False).split("\n") if line.strip()]
+    assert found.classes is not None
+    if not 1 <= found.classes.min() <= found.classes.max() <= len(labels):
+        raise InputError(
+            f"{path} has classes {found.classes.min()} to {found.classes.max()}, but {file} names 1 to {len(labels)}"
+        )
+    return replace(found, names=dict(enumerate(labels, 1)))
+
+
+def _checked(
+    rows: Array, lines: Array | None, path: Path, labels: Sequence[str] = (), from_zero: bool = False
+) -> Annotations:
+    """`labels` are the rows' classes, as numbers or as names."""
+    frames = rows[:, _FRAME]
+    if (bad := ~((frames >= 0) & (frames <= limits.FRAME_NUMBER) & (frames == np.floor(frames)))).any():
+        where = "" if lines is None else f", line {lines[bad][0]}"
+        raise InputError(
+            f"{path}{where}: frame {frames[bad][0]:g} is not a whole number from 0 to {limits.FRAME_NUMBER}"
+        )
+    order = np.argsort(frames, kind="stable")
+    rows = rows[order]
+    from_zero = from_zero or 0 in frames
+    numbers = rows[:, _FRAME].astype(np.int64) - (not from_zero)
+    if len(numbers):
+        values, counts = np.unique(numbers, return_counts=True)
+        limits.check_detections(counts.max(), f"frame {values[counts.argmax()] + (not from_zero)} of {path}")
+    ids = np.nan_to_num(rows[:, _ID], nan=-1).clip(-1, 2**53).astype(np.int64)
+    found = Annotations(numbers, ids, np.ascontiguousarray(rows[:, _BOX]), rows[:, _SCORE].copy(), None, from_zero)
+    if not any(labels):
+        return found
+    distinct, classes = np.unique(np.array(labels)[order], return_inverse=True)
+    if all(re.fullmatch(r"-?[0-9]{1,10}([.,]0*)?", label) for label in distinct):
+        classes = np.array([float(label.replace(",", ".")) for label in distinct], np.int64)[classes]
+        return replace(found, classes=classes if classes.min() >= 0 else None)
+    return replace(found, classes=classes, names=dict(enumerate(distinct.tolist())))

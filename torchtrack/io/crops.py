@@ -1,6 +1,7 @@
 """A stabilised clip of each person's head or body."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import cv2
@@ -45,8 +46,8 @@ class Crops(Sink):
         self,
         folder: Path,
         fps: float,
-        part: str,
-        heads: bool,
+        part: str | None,
+        heads: Callable[[], bool],
         calibration: Calibration | None,
         memory: float,
         blur: bool,
@@ -65,16 +66,20 @@ class Crops(Sink):
         if image is None:
             return
         boxes = result.boxes.numpy().astype(float)
+        heads = self._heads()
+        if len(boxes) and not self._part:
+            self._part = "head" if heads else "body"
+        part = self._part or "body"
         if self._blur:
-            hide_heads(image := image.copy(), boxes, self._heads)
-        if self._heads != (self._part == "head"):
-            boxes = (head_to_body if self._heads else body_to_head)(boxes, self._calibration)
+            hide_heads(image := image.copy(), boxes, heads)
+        if heads != (part == "head"):
+            boxes = (head_to_body if heads else body_to_head)(boxes, self._calibration)
         for identity, box in zip(result.ids.tolist(), boxes, strict=True):
             if identity not in self._clips:
                 name = f"{identity:04}-from-{result.index + 1}" if identity in self._closed else f"{identity:04}"
                 self._clips[identity] = Encoder(self._folder / f"{name}.mp4", self._fps, 16, threads=1), result.time, 0
             encoder, first, _ = self._clips[identity]
-            encoder.write(crop(image, box, self._part), result.time - first)
+            encoder.write(crop(image, box, part), result.time - first)
             self._clips[identity] = encoder, first, result.time
         for identity in [n for n, (_, _, latest) in self._clips.items() if result.time - latest > self._memory]:
             self._closed.add(identity)

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
@@ -10,6 +11,16 @@ from ..core.errors import InputError
 
 _NUMBER = re.compile(r"""^[\s"']*[-+\u2212]?(\d|[.,]\d|nan\b|inf\b)""", re.IGNORECASE)
 PREAMBLE = 10  # lines of title and header, at most
+_WIDEST = 64  # columns that are kept; an embedding may follow a box
+
+
+class Numbers(NamedTuple):
+    """A table as it was read."""
+
+    rows: Array  # (N, columns), padded with NaN
+    header: list[str]  # in lower case; empty if there is none
+    lines: Array  # (N,): each row's line number
+    words: list[str]  # each row's first cell of text, or ""
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -29,9 +40,18 @@ def separator_of(line: str) -> str | None:
     return "," if "," in line else None
 
 
-def _row(line: str, separator: str | None) -> list[float]:
-    cells = split(line.replace("\N{MINUS SIGN}", "-"), separator)
-    return [float(cell if separator == "," else cell.replace(",", ".")) for cell in cells]
+def _row(line: str, separator: str | None, numeric: int | None) -> tuple[list[float], str]:
+    """A line's numbers, with NaN for any text past its first `numeric` cells; and the first such text."""
+    values, words = [], []
+    for place, cell in enumerate(split(line.replace("\N{MINUS SIGN}", "-"), separator)):
+        try:
+            values.append(float(cell if separator == "," else cell.replace(",", ".")))
+        except ValueError:
+            if numeric is None or place < numeric:
+                raise
+            values.append(np.nan)
+            words.append(cell)
+    return values, words[0] if words else ""
 
 
 def _is_data(line: str) -> bool:
@@ -39,8 +59,8 @@ def _is_data(line: str) -> bool:
     return len(cells) > 2 and 2 * sum(bool(_NUMBER.match(cell)) for cell in cells) > len(cells)
 
 
-def read_numbers(text: str, path: Path) -> tuple[Array, list[str], Array]:
-    """Returns the rows, padded with NaN; the lower-cased header, if any; and each row's line number."""
+def read_numbers(text: str, path: Path, numeric: int | None = None) -> Numbers:
+    """Read a table. Past its first `numeric` columns, if that is given, it may hold text."""
     lines = [
         (n, line)
         for n, line in enumerate(text.split("\n"), 1)
@@ -51,19 +71,23 @@ def read_numbers(text: str, path: Path) -> tuple[Array, list[str], Array]:
     if first == len(lines):
         if lines and not (len(header) > 3 and len(lines) <= 2 and all(name[:1].isalpha() for name in header)):
             raise InputError(f"{path} has no rows of numbers")
-        return np.zeros((0, len(header))), header, np.zeros(0, int)
+        return Numbers(np.zeros((0, len(header))), header, np.zeros(0, int), [])
     separator = separator_of(lines[first][1])
     rows = []
+    words = []
     for number, line in lines[first:]:
         try:
-            rows.append(list(map(float, line.split(separator))))
+            row, word = list(map(float, line.split(separator))), ""
         except ValueError:
             try:
-                rows.append(_row(line, separator))
+                row, word = _row(line, separator, numeric)
             except ValueError:
                 raise InputError(f"{path}, line {number}: expected numbers, found {line.strip()[:80]!r}") from None
+        rows.append(row)
+        words.append(word)
     width = max(map(len, rows))
-    if width > 64:
+    if width > _WIDEST and len(rows) == 1:
         raise InputError(f"{path} has a row of {width} columns; expected one box or point per line")
-    table = np.array([row if len(row) == width else row + [np.nan] * (width - len(row)) for row in rows])
-    return table, header, np.array([number for number, _ in lines[first:]])
+    width = min(width, _WIDEST)
+    table = np.array([row if len(row) == width else (row + [np.nan] * width)[:width] for row in rows])
+    return Numbers(table, header, np.array([number for number, _ in lines[first:]]), words)

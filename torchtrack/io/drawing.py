@@ -14,6 +14,7 @@ from ..core.results import Result
 from ..geometry.boxes import HEADS_PER_BODY, feet
 from .encoder import Encoder
 from .sink import Sink
+from .viewer import Viewer
 
 _TRAIL = 2.0  # seconds
 _SHIFT = 3  # bits of sub-pixel precision, so that a steady box features steady
@@ -57,14 +58,25 @@ class Annotated(Sink):
     needs_pixels = one_size = True
 
     def __init__(
-        self, path: Path | None, fps: float, config: Config, heads: bool, blur: bool, show: Callable[[], None] | None
+        self,
+        path: Path | None,
+        fps: float,
+        config: Config,
+        heads: Callable[[], bool],
+        blur: bool,
+        show: Callable[[], None] | None,
     ) -> None:
-        """`show`, if given, opens a window, and is called when q or Escape is pressed in it."""
+        """`heads` says whether boxes are heads.
+
+        `show`, if given, opens a window, and is called when that is closed.
+        """
         self._encoder = Encoder(path, fps) if path else None
         self._config = config
         self._heads = heads
         self._blur = blur
         self._quit = show
+        self._viewer: Viewer | None = None
+        self._start: float | None = None  # the time of the first frame, at which the video starts
         self._trails: dict[int, deque[tuple[float, float, float]]] = {}
 
     def write(self, result: Result, image: Array | None) -> None:
@@ -72,10 +84,11 @@ class Annotated(Sink):
             return
         image = self.draw(result, image.copy())
         if self._encoder:
-            self._encoder.write(image, result.time)
+            self._start = result.time if self._start is None else self._start
+            self._encoder.write(image, result.time - self._start)
         if self._quit:
-            cv2.imshow(result.camera or "torchtrack", image)
-            if cv2.waitKey(1) in (27, ord("q")):
+            self._viewer = self._viewer or Viewer(result.camera or "torchtrack")
+            if not self._viewer.show(image):
                 self._quit()
 
     def draw(self, result: Result, image: Array) -> Array:
@@ -83,9 +96,11 @@ class Annotated(Sink):
         boxes = result.boxes.numpy()
         thickness = max(round(len(image) / 400), 1)
         if self._blur:
-            hide_heads(image, boxes, self._heads)
+            hide_heads(image, boxes, self._heads())
         for points in (shape.points for shapes in (self._config.lines, self._config.zones) for shape in shapes):
             polyline(image, np.array(points), (255, 255, 255), thickness, closed=len(points) > 2)
+        for region in self._config.ignore:
+            polyline(image, np.array(region.points), (90, 90, 90), thickness, closed=True)
         for identity, (x, y) in zip(result.ids.tolist(), feet(boxes).tolist(), strict=True):
             self._trails.setdefault(identity, deque()).append((result.time, x, y))
         for identity, trail in list(self._trails.items()):
@@ -110,5 +125,7 @@ class Annotated(Sink):
         return image
 
     def close(self, complete: bool) -> None:
+        if self._viewer:
+            self._viewer.close()
         if self._encoder:
             self._encoder.close(complete)

@@ -13,6 +13,8 @@ from .partial_files import partial, writing
 
 CONTAINERS = (".mp4", ".mov", ".mkv")
 _TICKS = 90_000  # per second
+_LONGEST_PAUSE = 3600 * _TICKS  # a frame of an MP4 file can last a few hours at most
+_BT601 = 6
 
 
 class Encoder:
@@ -22,6 +24,7 @@ class Encoder:
         self._path = path
         self._started = False
         self._tick = -1
+        self._cut = 0  # ticks left out of long pauses
         # Fragments can be played even if the process is killed; a clean close makes an ordinary file of them.
         options = {} if path.suffix.lower() == ".mkv" else {"movflags": "hybrid_fragmented+frag_keyframe"}
         options["flush_packets"] = "1"  # or the last 256 kB would be lost with the process
@@ -33,6 +36,7 @@ class Encoder:
         self._stream.pix_fmt = "yuv420p"
         self._stream.thread_count = threads
         self._stream.time_base = self._stream.codec_context.time_base = Fraction(1, _TICKS)
+        self._stream.codec_context.colorspace = _BT601  # as frames are converted; players guess otherwise by the size
         self._duration = round(_TICKS / fps)
 
     def write(self, image: Array, time: float) -> None:
@@ -44,7 +48,10 @@ class Encoder:
         frame = av.VideoFrame.from_ndarray(image.astype("u1", copy=False), "bgr24").reformat(
             self._stream.width, self._stream.height, "yuv420p"
         )
-        frame.pts = self._tick = max(round(time * _TICKS), self._tick + 1)
+        tick = max(round(time * _TICKS) - self._cut, self._tick + 1)
+        excess = max(tick - self._tick - _LONGEST_PAUSE, 0)
+        self._cut += excess
+        frame.pts = self._tick = tick - excess
         frame.time_base = Fraction(1, _TICKS)
         self._mux(frame)
 

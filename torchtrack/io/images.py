@@ -64,17 +64,20 @@ def _read(path: Path) -> Array | None:
 class ImageFolder(Source):
     """A folder's images as frames, decoded a few ahead on another thread."""
 
-    def __init__(self, folder: Path, fps: float) -> None:
-        self._paths = images_in(folder)
+    def __init__(self, folder: Path, fps: float, suffix: str = "") -> None:
+        """If any image ends in `suffix`, only those that do are frames."""
+        paths = images_in(folder)
+        self._paths = [path for path in paths if path.suffix.lower() == suffix] or paths
         self.fps = fps
         self.length = len(self._paths)
         if not any(_read(path) is not None for path in self._paths):
             raise InputError(f"{folder} has no readable images ({', '.join(sorted(SUFFIXES))})")
 
-    def frames(self) -> Iterator[Frame]:
+    def frames(self, start: float = 0.0) -> Iterator[Frame]:
         with ThreadPoolExecutor(1) as reader:
-            ahead = deque(reader.submit(_read, path) for path in self._paths[:_AHEAD])
-            for index, path in enumerate(self._paths):
+            first = self.index_at(start)
+            ahead = deque(reader.submit(_read, path) for path in self._paths[first : first + _AHEAD])
+            for index, path in enumerate(self._paths[first:], first):
                 ahead.extend(reader.submit(_read, later) for later in self._paths[index + _AHEAD : index + _AHEAD + 1])
                 if (image := ahead.popleft().result()) is None:
                     log.warning("cannot decode %s; it counts as a frame without pixels", path)

@@ -3,18 +3,17 @@
 import atexit
 import contextlib
 import logging
+import math
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from pathlib import Path
 
 from ..core.errors import InputError
 from ..core.redaction import redact
-from .locations import is_stream, is_webcam
-from .open_source import open_path
+from .locations import is_webcam
 from .pictures import Frame
-from .source import DEFAULT_FPS
+from .source import DEFAULT_FPS, Source
 from .streams import JUMP, Connection, open_stream, open_webcam, play
 
 log = logging.getLogger("torchtrack")
@@ -61,15 +60,20 @@ class LiveSource:
         gpu: int | None,
         patient: bool,
         wake: Callable[[], None],
+        file: Source | None = None,
     ) -> None:
-        """A `patient` source keeps trying even if it has never connected. `wake` is called with each frame."""
+        """A `patient` source keeps trying even if it has never connected. `wake` is called with each frame.
+
+        `file` is the source already opened, if it is no stream.
+        """
         self._spec = spec
         self._name = name
         self._given_fps = fps
         self._gpu = gpu
         self._patient = patient
         self._wake = wake
-        self._file = None if is_stream(spec) else open_path(Path(str(spec)), fps, gpu)
+        self._file = file
+        self.pixels = file.pixels if file else True
         self.fps = self._file.fps if self._file else fps or DEFAULT_FPS
         self.size = self._file.size if self._file else None
         self.folder = self._file.folder if self._file else None
@@ -142,7 +146,8 @@ class LiveSource:
         last = None
         self._barren = True
         with contextlib.closing(connection.frames) as frames:
-            for count, (stamp, picture) in enumerate(frames):
+            for count, frame in enumerate(frames):
+                stamp = None if math.isnan(frame.time) else frame.time
                 if not count:
                     due = time.monotonic()
                     self._barren = False
@@ -154,7 +159,9 @@ class LiveSource:
                     return
                 now = time.monotonic()
                 last = stamp
-                self._push(now, Frame(self._count, self._clock(stamp, now, self.fps), picture))
+                self._push(
+                    now, frame if self._file else Frame(self._count, self._clock(stamp, now, self.fps), frame.picture)
+                )
                 self._count += 1
 
     def _push(self, now: float, frame: Frame) -> None:

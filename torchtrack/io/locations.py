@@ -1,6 +1,7 @@
 """Tells streams and webcams from files."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -14,6 +15,11 @@ def is_webcam(spec: object) -> bool:
     if isinstance(spec, str):
         return spec.startswith("/dev/video") or (spec.isascii() and spec.isdigit() and not Path(spec).exists())
     return isinstance(spec, int)
+
+
+def is_in_memory(spec: object) -> bool:
+    """Whether a source is frames themselves, and no place to read them from."""
+    return isinstance(spec, Iterable) and not isinstance(spec, str | bytes)
 
 
 def is_stream(spec: object) -> bool:

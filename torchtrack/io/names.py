@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..core.redaction import redact
-from .locations import is_stream, is_url, is_webcam
+from .locations import is_in_memory, is_stream, is_url, is_webcam
 
 
 def source_name(spec: object) -> str:
     """A camera's default name: its file's stem, its folder, or its URL without secrets."""
+    if is_in_memory(spec):
+        return "frames"
     if is_webcam(spec):
         return f"webcam-{str(spec).removeprefix('/dev/video')}"
     if is_url(spec):
@@ -24,7 +26,7 @@ def source_names(specs: Sequence[object]) -> list[str]:
     names = [source_name(spec) for spec in specs]
     clashes = Counter(name.casefold() for name in names)
     for n, spec in enumerate(specs):
-        if clashes[names[n].casefold()] > 1 and not is_stream(spec):
+        if clashes[names[n].casefold()] > 1 and not (is_stream(spec) or is_in_memory(spec)):
             names[n] = f"{Path(str(spec)).absolute().parent.name}-{names[n]}"
     taken: set[str] = set()
     for n, name in enumerate(names):

@@ -1,14 +1,12 @@
 """Opens whatever is on disk: a video, a folder of images, or a MOTChallenge sequence."""
 
-import configparser
 import contextlib
 import logging
 from pathlib import Path
 
-from ..core import limits
 from ..core.errors import InputError
-from ..core.text import read_text
 from .images import ImageFolder
+from .sequence_info import read_sequence_info
 from .source import DEFAULT_FPS, Blank, Source
 
 log = logging.getLogger("torchtrack")
@@ -39,51 +37,21 @@ def _video(path: Path, fps: float | None, gpu: int | None) -> Source:
     return VideoFile(path, fps)
 
 
-def sequence_info(folder: Path) -> dict[str, float]:
-    """The numbers in `seqinfo.ini`, under their lower-cased names."""
-    path, parser = (
-        folder / "seqinfo.ini",
-        configparser.ConfigParser(interpolation=None, strict=False, inline_comment_prefixes="#;"),
-    )
-    try:
-        parser.read_string("\n".join(line.strip() for line in read_text(path, names_matter=False).split("\n")))
-    except configparser.Error as error:
-        raise InputError(f"{path} is not a valid INI file: {str(error).splitlines()[0]}") from error
-    values = {key: value for section in parser.values() for key, value in section.items()}
-    info = {}
-    sides = limits.FRAME_SIDE
-    for key, most in (
-        ("frameRate", limits.FPS),
-        ("seqLength", limits.FRAME_NUMBER),
-        ("imWidth", sides),
-        ("imHeight", sides),
-    ):
-        if (text := values.get(key.lower())) is not None:
-            try:
-                number = float(text.strip("\"'").replace(",", "." if key == "frameRate" else ","))
-            except ValueError:
-                number = 0
-            if not 0 < number <= most:
-                raise InputError(f"{path}: {key} must be a number above 0 and at most {most}, not {text!r}")
-            info[key.lower()] = number
-    return info
-
-
 def _sequence(folder: Path, fps: float | None, gpu: int | None) -> Source:
-    info = sequence_info(folder)
-    if (fps := fps or info.get("framerate")) is None:
+    info = read_sequence_info(folder)
+    if (fps := fps or info.fps) is None:
         raise InputError(f"{folder / 'seqinfo.ini'} has no frameRate; add it or set fps")
     videos = sorted(p for p in folder.iterdir() if p.suffix.lower() in _VIDEOS and not p.name.startswith("."))
     videos = [path for path in videos if path.stem == "video"] or videos
     source: Source
-    if (folder / "img1").is_dir():
-        source = ImageFolder(folder / "img1", fps)
+    images = [folder / name for name in (info.image_folder, "img1") if name and (folder / name).is_dir()]
+    if images:
+        source = ImageFolder(images[0], fps, info.image_suffix)
     elif len(videos) > 1:
         raise InputError(f"{folder} has several videos; name the one to track video{videos[0].suffix}")
     elif videos:
         source = _video(videos[0], fps, gpu)
     else:
-        size = (int(info["imheight"]), int(info["imwidth"])) if {"imheight", "imwidth"} <= info.keys() else None
-        source = Blank(fps, int(info.get("seqlength", 0)) or None, size)
+        source = Blank(fps, info.length, info.size)
     source.folder = folder
     return source

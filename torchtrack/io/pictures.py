@@ -17,8 +17,6 @@ from ..core.errors import InputError
 from ..core.limits import check_frame
 from ..geometry.boxes import Size
 
-_PLANAR = {"yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "yuvj444p", "nv12", "gray"}
-
 
 class Picture(ABC):
     """One frame's upright pixels, which can be asked for at any size."""
@@ -95,44 +93,6 @@ class TensorPicture(Picture):
 
     def kept(self) -> Picture:
         return TensorPicture(self._image.clone())
-
-
-class DecodedPicture(Picture):
-    """A PyAV frame, turned upright."""
-
-    def __init__(self, frame: Any) -> None:
-        self._frame = frame
-        self._turns = round(frame.rotation / 90) % 4
-        self.size = self._stored((frame.height, frame.width))
-
-    def _stored(self, size: Size) -> Size:
-        return (size[1], size[0]) if self._turns % 2 else size
-
-    def _planes(self, size: Size, layout: str | None) -> list[Array]:
-        from av.video.reformatter import VideoReformatter
-
-        height, width = self._stored(size)
-        frame = self._frame
-        if layout:  # a converter of its own: the detector's thread may be converting the same frame
-            frame = VideoReformatter().reformat(frame, width, height, layout, interpolation="AREA")
-        planes = [np.frombuffer(p, np.uint8)[: p.height * p.line_size].reshape(p.height, -1) for p in frame.planes]
-        return [np.rot90(plane[:height, :width], self._turns) for plane in planes]
-
-    def grey(self, size: Size) -> Array:
-        if self._frame.format.is_rgb:
-            return ArrayPicture(self.bgr()).grey(size)
-        as_is = size == self.size and self._frame.format.name in _PLANAR
-        return self._planes(size, None if as_is else "yuv420p")[0]
-
-    def rgb(self, size: Size) -> Array:
-        green, blue, red = self._planes(size, "gbrp")
-        return np.stack([red, green, blue])
-
-    def bgr(self) -> Array:
-        from av.video.reformatter import VideoReformatter
-
-        image = VideoReformatter().reformat(self._frame, format="bgr24").to_ndarray()
-        return np.rot90(image, self._turns).copy()
 
 
 def _bytes(image: Tensor) -> Tensor:

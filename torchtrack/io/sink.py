@@ -35,7 +35,7 @@ def _resized(result: Result, image: Array | None, size: Size, wanted: Size) -> t
     scale = result.boxes.new_tensor(scale_between(size, wanted))
     if image is not None:
         image = cv2.resize(image, wanted[::-1], interpolation=cv2.INTER_AREA)
-    return replace(result, boxes=result.boxes * scale), image
+    return replace(result, boxes=result.boxes * scale, size=wanted), image
 
 
 class Outbox:

@@ -1,13 +1,16 @@
 """What every source of frames provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..core.errors import InputError
 from ..geometry.boxes import Size
 from .pictures import Frame
 
 DEFAULT_FPS = 25.0
+ROUNDING = 1e-6  # seconds
 
 
 class Source(ABC):
@@ -20,8 +23,12 @@ class Source(ABC):
     folder: Path | None = None  # of a MOTChallenge sequence
 
     @abstractmethod
-    def frames(self) -> Iterator[Frame]:
-        """Every frame in order. Call it once."""
+    def frames(self, start: float = 0.0) -> Iterator[Frame]:
+        """Every frame in order, from `start` seconds on. Call it once."""
+
+    def index_at(self, time: float) -> int:
+        """The first frame at or after a time in seconds, if frames are evenly spaced."""
+        return math.ceil((time - ROUNDING) * self.fps)
 
     def close(self) -> None:  # noqa: B027
         """Release files and threads."""
@@ -37,5 +44,35 @@ class Blank(Source):
         self.length = length
         self.size = size
 
-    def frames(self) -> Iterator[Frame]:
-        return (Frame(index, index / self.fps, None) for index in range(self.length or 0))
+    def frames(self, start: float = 0.0) -> Iterator[Frame]:
+        return (Frame(index, index / self.fps, None) for index in range(self.index_at(start), self.length or 0))
+
+
+class Part(Source):
+    """The frames of a `whole` source from `start` to before `end`, in seconds. They keep their numbers and times."""
+
+    def __init__(self, whole: Source, start: float | None, end: float | None) -> None:
+        self._whole = whole
+        self._start = start or 0.0
+        self._end = math.inf if end is None else end
+        self.fps = whole.fps
+        self.size = whole.size
+        self.pixels = whole.pixels
+        self.folder = whole.folder
+        stop = whole.length if end is None else min(whole.length or math.inf, self.index_at(end))
+        self.length = max(int(stop) - self.index_at(self._start), 0) if stop else None
+
+    def frames(self, start: float = 0.0) -> Iterator[Frame]:
+        empty = True
+        for frame in self._whole.frames(max(start, self._start)):
+            if frame.time >= self._end - ROUNDING:
+                break
+            empty = False
+            yield frame
+        if empty:
+            raise InputError(
+                f"there is no frame between start and end; the source may be shorter than {self._start:g} s"
+            )
+
+    def close(self) -> None:
+        self._whole.close()

@@ -11,7 +11,8 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.limits import check_frame
-from .pictures import ArrayPicture, DecodedPicture, Picture
+from .decoded import DecodedPicture
+from .pictures import ArrayPicture, Frame
 from .source import DEFAULT_FPS, Source
 
 STALL = 5.0  # seconds of silence that count as a lost connection
@@ -20,14 +21,14 @@ _UNDECODABLE = 30.0  # seconds of packets without a frame that count as one; key
 _SEGMENTED = {"hls", "dash"}
 _UNTIMED = {"mpjpeg", "mjpeg", "jpeg_pipe", "h264", "hevc"}  # FFmpeg makes up their timestamps
 
-Stamped = Generator[tuple[float | None, Picture | None], None, None]
+Stamped = Generator[Frame, None, None]
 
 
 @dataclass(frozen=True)
 class Connection:
     """An open live source."""
 
-    frames: Stamped  # each with its timestamp, if it has one
+    frames: Stamped  # each with the source's own timestamp, or NaN
     fps: float
     finite: bool = False  # a recording, which has an end and cannot be rejoined where it was cut
     pace: float = 0.0  # if frames come ahead of their time: the longest pause between them to observe
@@ -38,7 +39,7 @@ def play(source: Source) -> Connection:
 
     def frames() -> Stamped:
         with contextlib.closing(source):
-            yield from ((frame.time, frame.picture) for frame in source.frames())
+            yield from source.frames()
 
     return Connection(frames(), source.fps, finite=True, pace=math.inf)
 
@@ -57,7 +58,8 @@ def open_stream(url: str, fps: float | None, gpu: int | None) -> Connection:
         with container:
             for count, frame in enumerate(deinterlaced(_decode(container, stream))):
                 check_frame(frame.height, frame.width)
-                yield frame.time if timed else count / rate if ahead else None, DecodedPicture(frame)
+                stamp = frame.time if timed else count / rate if ahead else None
+                yield Frame(count, math.nan if stamp is None else stamp, DecodedPicture(frame))
 
     return Connection(frames(), rate, finite, JUMP * ahead)
 
@@ -88,7 +90,7 @@ def open_webcam(spec: object, fps: float | None) -> Connection:
     def frames() -> Stamped:
         try:
             while (image := capture.read()[1]) is not None:
-                yield None, ArrayPicture(image)
+                yield Frame(0, math.nan, ArrayPicture(image))
             raise InputError("the webcam gives no frames")
         finally:
             capture.release()

@@ -77,6 +77,19 @@ class Street:
         )
 
 
+def line_up(size: tuple[int, int], pose: int) -> tuple[Array, Array]:
+    """Three figures side by side, to try a network on: a (3, H, W) RGB image and their (3, 4) boxes."""
+    height, width = size
+    image = Street(size)._backdrop(np.random.default_rng(pose))
+    boxes = []
+    for n, shirt in enumerate([[40, 40, 150], [140, 80, 30], [40, 110, 40]]):
+        tall = min(0.6 * width, (0.45 + 0.1 * ((n + pose) % 3)) * height)
+        x, foot = (n + 0.5) * width / 3, 0.9 * height
+        _person(image, x, foot, tall, (-1) ** (n + pose) * 0.7, shirt)
+        boxes.append([x - 0.18 * tall, foot - tall, x + 0.18 * tall, foot])
+    return np.ascontiguousarray(image[..., ::-1].transpose(2, 0, 1)), np.array(boxes)
+
+
 def _person(image: Array, x: float, foot: float, tall: float, stride: float, shirt: list[int]) -> None:
     def at(across: float, down: float) -> tuple[int, int]:
         return round((x + across * tall) * 2**_FINE), round((foot - tall + down * tall) * 2**_FINE)

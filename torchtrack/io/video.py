@@ -1,8 +1,11 @@
 """Video files, decoded by PyAV."""
 
+import bisect
 import contextlib
+import itertools
 import logging
-from collections.abc import Iterator
+import statistics
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +14,16 @@ import torch
 
 from ..core.errors import InputError
 from ..core.limits import FPS, check_frame
-from .pictures import DecodedPicture, Frame
-from .source import DEFAULT_FPS, Source
+from .decoded import DecodedPicture
+from .pictures import Frame
+from .source import DEFAULT_FPS, ROUNDING, Source
+from .timeline import Timeline
 
 log = logging.getLogger("torchtrack")
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg offers to render text files as ANSI art
 _UNTIMED = {"h264", "hevc", "mjpeg", "m4v", "jpeg_pipe"}  # bare streams
-_LONGEST_PAUSE = 60.0  # seconds; a longer step between timestamps is a fault
+_SAMPLED = 60  # packets whose times give the frame rate, where the header is in doubt
+_INDEXED = ("mov,", "matroska,")  # containers that can be counted and sought without decoding
 
 
 def open_video(location: str, gpu: int | None, **options: Any) -> tuple[Any, Any]:
@@ -48,6 +54,32 @@ def frame_rate(container: Any, stream: Any) -> float | None:
         # The guess is exact for a constant rate, and far off for some variable ones.
         rates = rates if all(rates) and abs(rates[0] / rates[1] - 1) < 0.05 else rates[::-1]
     return next((float(rate) for rate in rates if rate and 0 < rate <= FPS), None)
+
+
+def _packet_stamps(path: Path) -> Generator[int, None, None]:
+    """The presentation timestamps of a file's video, in ticks and in the order stored."""
+    container, stream = open_video(f"file:{path}", None)
+    with container, contextlib.suppress(av.FFmpegError):
+        for packet in container.demux(stream):
+            if packet.pts is not None and not packet.is_discard:
+                yield packet.pts
+
+
+def _measured_rate(path: Path, stream: Any) -> float | None:
+    """The rate of a file's first frames, if its average is far lower, as pauses in recording make it."""
+    average = stream.average_rate
+    if not average or not path.is_file() or (stream.guessed_rate and stream.guessed_rate < 1.5 * average):
+        return None
+    with contextlib.closing(_packet_stamps(path)) as packets:
+        stamps = sorted(set(itertools.islice(packets, _SAMPLED)))
+    if len(stamps) < 3:
+        return None
+    steps = [later - earlier for earlier, later in itertools.pairwise(stamps)]
+    usual = statistics.median_low(steps)
+    rate = 1 / (statistics.fmean(step for step in steps if step < 3 * usual) * float(stream.time_base))
+    if stream.guessed_rate and abs(stream.guessed_rate / rate - 1) < 0.01:
+        rate = float(stream.guessed_rate)
+    return rate if 1.5 * average < rate <= FPS else None
 
 
 def deinterlaced(frames: Iterator[Any]) -> Iterator[Any]:
@@ -90,11 +122,17 @@ class VideoFile(Source):
             raise InputError(f"cannot decode {path}: {getattr(error, 'strerror', error)}") from error
         stream, untimed = self._stream, self._container.format.name in _UNTIMED
         self._timed = fps is None and not untimed
-        self.fps = fps or frame_rate(self._container, stream) or DEFAULT_FPS
+        self.fps = (
+            fps
+            or (None if untimed else _measured_rate(path, stream))
+            or frame_rate(self._container, stream)
+            or DEFAULT_FPS
+        )
         self.length = stream.frames or None
         # One thread more than there are cores keeps a frame in flight while the host loop works.
         stream.thread_type = "AUTO"
         stream.thread_count = min(torch.get_num_threads() + 1, 6)
+        self._interlaced = False
         self._decoded = deinterlaced(self._decode())
         self._first = next(self._decoded, None)
         if self._first is None:
@@ -120,40 +158,60 @@ class VideoFile(Source):
             self._damaged = True
             return []
         self._damaged |= any(frame.is_corrupt for frame in frames)
+        self._interlaced |= any(frame.interlaced_frame for frame in frames)
         return frames
 
-    def frames(self) -> Iterator[Frame]:
-        frame = self._first
-        self._first = None
-        assert frame is not None
-        index = 0
-        time = 0.0
-        origin = frame.time or 0.0
+    def frames(self, start: float = 0.0) -> Iterator[Frame]:
+        timeline = Timeline(self.fps)
+        if start:
+            self._seek(start, timeline)
+        frame, self._first = self._first, None
         stamp = 0.0
-        while True:
-            picture = DecodedPicture(frame)
-            check_frame(*picture.size, f"frame {index + 1} of {self._path}")
-            yield Frame(index, time, picture)
+        while frame is not None:
+            damaged = self._damaged
+            following = next(self._decoded, None)
+            timeline.advance(self._stamp(frame), self._stamp(following), damaged)
+            if timeline.time >= start - ROUNDING:
+                picture = DecodedPicture(frame)
+                check_frame(*picture.size, f"frame {timeline.index + 1} of {self._path}")
+                yield Frame(timeline.index, timeline.time, picture)
             stamp = frame.time or stamp
-            if (frame := next(self._decoded, None)) is None:
-                break
-            last = time
-            index = index + 1
-            time = time + 1 / self.fps
-            if self._timed and frame.time is not None:
-                if 1e-4 < frame.time - origin - last < _LONGEST_PAUSE:
-                    time = frame.time - origin
-                else:
-                    origin = frame.time - time
-            if (
-                abs(time * self.fps - round(time * self.fps)) < 0.0011 * self.fps
-                and round(time * self.fps) / self.fps > last
-            ):
-                time = round(time * self.fps) / self.fps  # containers round to milliseconds
-                if self._damaged:  # keep frame numbers true across a hole
-                    index = max(index, round(time * self.fps))
-        if self._damaged or self._ends_early(stamp, index + 1):
-            log.warning("%s is truncated or damaged; tracked as far as it decodes, to frame %d", self._path, index + 1)
+            frame = following
+        count = timeline.index + 1
+        if self._damaged or self._ends_early(stamp, count):
+            log.warning("%s is truncated or damaged; tracked as far as it decodes, to frame %d", self._path, count)
+
+    def _stamp(self, frame: Any) -> float | None:
+        return frame.time if self._timed and frame is not None else None
+
+    def _seek(self, start: float, timeline: Timeline) -> None:
+        """Go to a key frame before `start`, and count the frames before it into `timeline` without decoding them.
+
+        Where packets may not be frames one for one, it does nothing, and those frames are decoded and dropped.
+        """
+        assert self._first is not None
+        if not self._container.format.name.startswith(_INDEXED) or self._interlaced or self._first.time is None:
+            return
+        first, tick = self._first.pts, self._stream.time_base
+        with contextlib.closing(_packet_stamps(self._path)) as packets:
+            if self._timed:
+                stamps = sorted(itertools.takewhile(lambda stamp: (stamp - first) * tick < start + 5, packets))
+            else:
+                stamps = sorted(itertools.islice(packets, self.index_at(start) + _SAMPLED))
+        stamps = [stamp for stamp in stamps if stamp >= first]
+        before = (
+            bisect.bisect_left(stamps, first + start / tick) if self._timed else min(self.index_at(start), len(stamps))
+        )
+        if before < _SAMPLED or len(set(stamps)) < len(stamps):
+            return
+        target = stamps[before - _SAMPLED // 2]  # early enough for frames that lean on the group before
+        self._container.seek(target, stream=self._stream)
+        self._decoded = deinterlaced(self._decode())
+        self._first = next(self._decoded, None)
+        if self._first is None or self._first.pts not in stamps[:before]:
+            raise InputError(f"cannot seek in {self._path}; leave start out, or remux the file")
+        for stamp, following in itertools.pairwise(stamps[: stamps.index(self._first.pts) + 1]):
+            timeline.advance(float(stamp * tick) if self._timed else None, float(following * tick))
 
     def _ends_early(self, stamp: float, count: int) -> bool:
         stream, declared = self._stream, None

@@ -7,7 +7,6 @@ import contextlib
 import dataclasses
 import logging
 import os
-import re
 import signal
 import threading
 import time
@@ -18,11 +17,11 @@ from unittest import mock
 
 import torch
 
+from ..config import with_paths
 from ..core.errors import InputError, optional
 from ..core.redaction import redact
 from ..engine.feed import is_live
 from ..engine.stats import CameraStats
-from ..io.locations import is_url
 from . import local, placement
 from .job import Job, Outcome
 
@@ -86,13 +85,11 @@ def _absolute(job: Job) -> Job:
     """Workers have other working directories."""
 
     def anchored(value: Any) -> Any:
-        is_file = isinstance(value, str | Path) and not is_url(value) and os.path.exists(value)
-        return os.path.abspath(value) if is_file else value
+        return with_paths(value, lambda name: Path(name).absolute())
 
-    inputs = {name: anchored(getattr(job.config, name)) for name in ("embedder", "detections", "calibration")}
-    if spec := job.config.detector:  # a file, or parts that may be files: hog+mine.json, torchvision:NAME:FILE
-        parts = [str(spec)] if os.path.isfile(str(spec)) else re.split(r"([+:])", str(spec))
-        inputs["detector"] = "".join(anchored(part) if os.path.isfile(part) else part for part in parts)
+    inputs = {
+        name: anchored(getattr(job.config, name)) for name in ("detector", "embedder", "detections", "calibration")
+    }
     outputs: dict[str, Any] = {
         name: value.absolute() for name, value in vars(job.outputs).items() if isinstance(value, Path)
     }

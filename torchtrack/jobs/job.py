@@ -15,6 +15,7 @@ from ..core.errors import InputError
 from ..engine.feed import is_live
 from ..engine.pipeline import Pipeline
 from ..engine.stats import CameraStats
+from ..io.calibration_files import calibration_files
 from ..io.locations import is_stream
 from ..io.names import file_name
 from ..io.partial_files import partial, set_aside
@@ -36,6 +37,7 @@ class Outputs:
     crop_part: str | None = None  # head or body; by default, what the results hold
     blur: bool = False
     show: bool = False
+    flat: bool = False  # MOT rows have no ground position
 
     def of(self, name: str, suffix: str, several: bool) -> "Outputs":
         """One camera's paths. Among `several`, every path is a folder for all; alone, one without an extension is."""
@@ -51,7 +53,7 @@ class Outputs:
             inside(self.crops, ""),
             inside(self.report, ""),
         )
-        return Outputs(*paths, self.crop_part, self.blur, self.show)
+        return Outputs(*paths, self.crop_part, self.blur, self.show, self.flat)
 
     def files(self) -> list[Path]:
         """The final names of the files that a run writes. Of clips, only those that exist can be known."""
@@ -90,18 +92,25 @@ class Job:
             raise InputError("a report needs the frame's size; give a source")
         if is_stream(self.source) and (kept := set_aside(out.files())):  # a stream cannot be tracked again
             log.info("%s: keeping an earlier run's files, as %s%s", self.name, kept[0], " and so on" * (len(kept) > 1))
-        sinks: list[Sink] = [ResultFile(out.results)] if out.results else []
+        sinks: list[Sink] = [ResultFile(out.results, bool(config.classes), out.flat)] if out.results else []
         if out.video or out.show:
             from ..io.drawing import Annotated
 
-            sinks.append(Annotated(out.video, fps, config, pipeline.heads, out.blur, stop if out.show else None))
+            sinks.append(
+                Annotated(out.video, fps, config, lambda: pipeline.heads, out.blur, stop if out.show else None)
+            )
         if out.crops:
             from ..io.crops import Crops
 
-            part = out.crop_part or ("head" if pipeline.heads else "body")
             sinks.append(
                 Crops(
-                    out.crops, fps, part, pipeline.heads, pipeline.calibration, pipeline.tracker.memory + 10, out.blur
+                    out.crops,
+                    fps,
+                    out.crop_part,
+                    lambda: pipeline.heads,
+                    pipeline.calibration,
+                    pipeline.tracker.memory + 10,
+                    out.blur,
                 )
             )
         if out.report or config.lines or config.zones:
@@ -125,7 +134,7 @@ class Job:
     def inputs(self) -> list[Path]:
         """Every path that it may read, and that so must not be written."""
         config = self.config
-        names = [self.source, config.detections, config.calibration, config.embedder]
+        names = [self.source, config.detections, *calibration_files(config.calibration), config.embedder]
         if isinstance(config.detector, str):
             names += [config.detector, *config.detector.split("+"), config.detector.split(":", 2)[-1]]
         paths = [Path(name) for name in names if isinstance(name, str | os.PathLike) and not is_stream(name)]

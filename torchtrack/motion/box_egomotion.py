@@ -9,7 +9,7 @@ from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
 from ..core.window import Scan, Window
-from ..geometry.boxes import LOG_HEIGHT, X, Y, to_shapes
+from ..geometry.boxes import LOG_HEIGHT, X, Y
 from .kalman1d import predict
 
 _STEADIEST = 0.003  # the least variance of the shift, so that a still camera can start to move
@@ -36,7 +36,7 @@ class BoxEgomotion:
         frames, dt = window.frames.rows, window.interval
         start = max(self._frame - window.frames.base, 0)
         self._frame = scan.frame
-        shapes = to_shapes(scan.boxes[scan.confidence > 0.5])
+        shapes = scan.shapes[scan.confidence > 0.5]
         if min(len(states), len(shapes)) < 2:
             return
         states = states.astype(np.float64)

@@ -13,15 +13,28 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import flat, inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
-from ..geometry.boxes import LOG_HEIGHT, X, Y
+from ..core.window import Kind
+from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from .bundles import covers, place
 from .history import History
 from .kalman1d import predict, see_position, see_velocity
 
 # The columns of `render`'s table: a shape, and then these.
-VX, VY, CONFIDENCE, EXTENDED = range(4, 8)
-_WEIGHT = 2  # the last column of a flow step, after its x and y
+# LATEST is the row of the last observation up to the frame, or of the first if there is none yet.
+VX, VY, CONFIDENCE, EXTENDED, LATEST = range(4, 9)
+_WEIGHT, _BENDING = 2, 3  # the columns of a step after flow's x and y; the last is 1 while the shape may be changing
+_UPRIGHT = math.log(0.7)  # the widest aspect of someone who stands or walks
+_BENDING_DIFFUSION = (0.05, 0.05, 0.3, 0.3)  # variance per second
 _IDENTITY, _FIRST_ROW = range(2)  # the columns of the hash table of tracks
+
+
+@inline
+def bent(observation: np.void) -> bool:
+    """Whether it is a body that is too wide to be upright: someone who sits, bends, falls or lies."""
+    return (
+        observation["kind"] == Kind.BODY.value
+        and observation["shape"][LOG_WIDTH] - observation["shape"][LOG_HEIGHT] > _UPRIGHT
+    )
 
 
 @inline
@@ -107,10 +120,12 @@ def _smooth(history: History, seen: Array, steps: Array, span: tuple, axis: int,
     first, wanted, last = span
     frames, observations = history.frames, history.observations
     diffusion, acceleration = settings["diffusion"][axis], settings["acceleration"][axis]
+    extra = _BENDING_DIFFUSION[axis]
     opening = first
     while seen[opening] < 0:
         opening += 1
-    state = (observations[seen[opening]]["shape"][axis], 0.0, 1e3, 0.0, settings["speed"][axis])
+    oldest = observations[seen[opening]]
+    state = (oldest["shape"][axis], oldest["velocity"][axis] if axis < 2 else 0.0, 1e3, 0.0, settings["speed"][axis])
     for f in range(first, last + 1):
         if f > first:
             dt = frames[f]["time"] - frames[f - 1]["time"]
@@ -118,7 +133,7 @@ def _smooth(history: History, seen: Array, steps: Array, span: tuple, axis: int,
                 step = steps[f, axis] / steps[f, _WEIGHT] - frames[f]["offset"][axis] + frames[f - 1]["offset"][axis]
                 state = see_velocity(state, step / dt, settings["drift"] / (dt * min(steps[f, _WEIGHT], 1.0)))
             out[f - 1, POSITION], out[f - 1, VELOCITY], out[f - 1, PP], out[f - 1, PV], out[f - 1, VV] = state
-            state = predict(state, dt, diffusion, acceleration)
+            state = predict(state, dt, diffusion + extra * steps[f, _BENDING], acceleration)
         if seen[f] >= 0:
             observation = observations[seen[f]]
             state = see_position(state, observation["shape"][axis], observation["noise"][axis])
@@ -127,7 +142,9 @@ def _smooth(history: History, seen: Array, steps: Array, span: tuple, axis: int,
     for f in range(last - 1, wanted - 1, -1):
         dt = frames[f + 1]["time"] - frames[f]["time"]
         x0, v0, pp0, pv0, vv0 = out[f, POSITION], out[f, VELOCITY], out[f, PP], out[f, PV], out[f, VV]
-        x1, v1, pp1, pv1, vv1 = predict((x0, v0, pp0, pv0, vv0), dt, diffusion, acceleration)
+        x1, v1, pp1, pv1, vv1 = predict(
+            (x0, v0, pp0, pv0, vv0), dt, diffusion + extra * steps[f + 1, _BENDING], acceleration
+        )
         inverse = 1 / (pp1 * vv1 - pv1 * pv1)
         a, b = (vv1 * (x - x1) - pv1 * (v - v1)) * inverse, (pp1 * (v - v1) - pv1 * (x - x1)) * inverse
         x, v = x0 + (pp0 + pv0 * dt) * a + pv0 * b, v0 + (pv0 + vv0 * dt) * a + vv0 * b
@@ -149,9 +166,7 @@ def _draw(
     first, last = observations[opening]["frame"] - base, observations[closing]["frame"] - base
     for f in range(min(first, start), max(last + 1, stop)):
         seen[f] = -1
-        steps[f, X] = 0.0
-        steps[f, Y] = 0.0
-        steps[f, _WEIGHT] = 0.0
+        steps[f, :] = 0.0
     low = _extend(history, observations[head], -1, start, settings, steps) if opening == head else first
     high = _extend(history, observations[tail], 1, stop - 1, settings, steps) if closing == tail else last
     if high < start or low >= stop:
@@ -165,7 +180,16 @@ def _draw(
             break
         _add_steps(history, observations[at], observations[following[at]], settings["spread"], steps)
         _add_steps(history, observations[following[at]], observations[at], settings["spread"], steps)
+        if bent(observations[at]) or bent(observations[following[at]]):
+            steps[observations[at]["frame"] - base + 1 : observations[following[at]]["frame"] - base + 1, _BENDING] = (
+                1.0
+            )
         at = following[at]
+    at = opening
+    for f in range(low, min(high + 1, stop)):
+        at = max(at, seen[f])
+        if f >= start:
+            out[f - start, LATEST] = at
     for axis in range(4):
         _smooth(history, seen, steps, (low, max(low, start), high), axis, settings, states)
         for f in range(max(low, start), min(high + 1, stop)):
@@ -233,8 +257,8 @@ def _render(
 def render(history: History, start: int, stop: int, options: Array) -> tuple[Array, Array]:
     """Estimate everyone in `history.frames[start:stop]`.
 
-    Returns the identities in order, and (frames, identities, 8): shape and velocity in the camera's
-    pixels, confidence (NaN where the person is not shown), and 1 beyond the track's ends.
+    Returns the identities in order, and (frames, identities, 9): shape and velocity in the camera's
+    pixels, CONFIDENCE (NaN where the person is not shown), EXTENDED (1 beyond the track's ends) and LATEST.
     """
     table = np.full((256, 2), -1)
     following = np.empty(len(history.observations), np.int64)
@@ -244,7 +268,7 @@ def render(history: History, start: int, stop: int, options: Array) -> tuple[Arr
     tracks = table[table[:, _IDENTITY] >= 0]
     identities, firsts = tracks[tracks[:, _IDENTITY].argsort()].T.copy()
     count = len(history.frames)
-    out = np.full((len(tracks), stop - start, 8), np.nan)
-    work = np.empty(count, np.int64), np.empty((count, 3)), np.empty((count, 5))
+    out = np.full((len(tracks), stop - start, LATEST + 1), np.nan)
+    work = np.empty(count, np.int64), np.empty((count, 4)), np.empty((count, 5))
     _render(history, (int(start), int(stop)), firsts, following, options, work, out)
     return identities, out.swapaxes(0, 1)

@@ -10,13 +10,14 @@ from ..appearance.histograms import Descriptor
 from ..config import Config
 from ..core.batching import Request
 from ..core.window import Scan, Window
-from ..geometry.boxes import CENTRE, to_shapes
+from ..geometry.boxes import CENTRE
 from ..geometry.calibration import Calibration
 from ..motion.flow import Flow
 
 PendingLabels = Callable[[], None]  # waits for the device, and then labels the window
 NOISE = np.array([0.03, 0.035, 0.06, 0.12]) ** 2  # a typical detection's variance: x, y, log height, log width
-HEAD_NOISE = np.array([0.6, 2.5, 4.0, 4.0])  # times that, for a body inferred from a head: sure of x, unsure of size
+# Times that, by `Kind`. A body inferred from a head is sure of x and unsure of size. A head is placed finely.
+_NOISE_BY_KIND = np.array([[1, 1, 1, 1], [0.6, 2.5, 4.0, 4.0], [0.4, 0.4, 2.0, 1.0]])
 
 
 class BaseTracker(ABC):
@@ -46,15 +47,19 @@ class BaseTracker(ABC):
         that reads their answers and labels the window.
         """
 
+    def forget_appearance(self) -> None:  # noqa: B027
+        """Drop all that is known of how people look, because the light has changed."""
+
 
 def noise_of(scan: Scan, noise: np.ndarray = NOISE) -> np.ndarray:
     """(N, 4) variances; heads and bodies each have their own."""
-    return noise * np.where(scan.heads[:, None], HEAD_NOISE, 1.0)
+    return noise * _NOISE_BY_KIND[scan.kinds]
 
 
 def add_observations(window: Window, scan: Scan, noise: np.ndarray) -> np.ndarray:
     """Add a scan's detections with their (N, 4) variances, as yet unlinked and unshown, and return their rows."""
-    shapes = to_shapes(scan.boxes)
+    shapes = scan.shapes.copy()
     shapes[:, CENTRE] -= window.frame(scan.frame)["offset"]
     columns = {"frame": scan.frame, "scan": window.scans, "time": scan.time, "bundle": scan.bundles}
+    columns |= {"kind": scan.kinds, "class": scan.classes, "detection": scan.detections}
     return window.observations.append(len(scan), shape=shapes, noise=noise, confidence=scan.confidence, **columns)

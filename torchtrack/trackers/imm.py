@@ -65,7 +65,8 @@ class ImmTracker(BaseTracker):
             tracks.means[i], tracks.covariances[i], tracks.modes[i] = imm.update(
                 tracks.means[i], tracks.covariances[i], tracks.modes[i], OBSERVED, found.value[j], found.spread[j]
             )
-            tracks.feature[i] += (found.feature[j] - tracks.feature[i]) * min(3 * self.window.interval, 0.5)
+            rate = torch.where(tracks.feature[i].any(1, keepdim=True), min(3 * self.window.interval, 0.5), 1.0)
+            tracks.feature[i] += (found.feature[j] - tracks.feature[i]) * rate
             tracks.seen[i], tracks.height[i] = scan.time, found.height[j]
             self._labeller.mark(found.row[j], tracks.number[i], tracks.identity[i])
             for n in i[(tracks.identity[i] == 0) & (scan.time - tracks.born[i] >= settings.confirm)].tolist():
@@ -77,6 +78,10 @@ class ImmTracker(BaseTracker):
             tracks = tracks[scan.time - tracks.seen <= patience]
             free = unused(len(found), j)
         self._tracks = tracks + self._born(found[free & (found.confidence >= SURE)], scan.time)
+
+    def forget_appearance(self) -> None:
+        if len(self._tracks):
+            self._tracks.feature[:] = 0
 
     def _measure(self, scan: Scan) -> Columns:
         features = np.zeros((len(scan), np.prod(self.descriptor.bins)), np.float32)

@@ -41,6 +41,7 @@ class Associate(Request):
     candidates: Array
     flows: Array
     bias: Array  # (N, K, 2): evidence other than motion
+    floor: Array  # (N, K, 2): the least that each link scores, whatever its motion and bias
 
     def group(self) -> Hashable:
         return self.settings.candidates, self.settings.chains, self.settings.paper
@@ -51,8 +52,8 @@ class Associate(Request):
         limits = [_POLISH * at.SWEEP * request.candidates.size for request in requests]
         table = [[len(r.counts), r.key, r.steps, n, n * (r.steps > 0)] for r, n in zip(requests, limits, strict=True)]
         fills = {"candidates": -1, "flows": np.nan}
-        names = ("hypothesis", "states", "times", "counts", "unary", "start", "candidates", "flows", "bias")
-        numbers, theta, prior, hypothesis, states, times, counts, unary, start, candidates, flows, bias = (
+        names = ("hypothesis", "states", "times", "counts", "unary", "start", "candidates", "flows", "bias", "floor")
+        numbers, theta, prior, hypothesis, states, times, counts, unary, start, candidates, flows, bias, floor = (
             device.upload_all(
                 np.array(table, np.int32).T,
                 np.stack([parameters(request.settings) for request in requests]),
@@ -64,6 +65,7 @@ class Associate(Request):
         scores = score_links(states, times, candidates, flows, theta)
         # The paper's false positives stand still. A modern detector's ride along on real people.
         scores = (scores if settings.paper else scores[..., at.PEDESTRIAN, None]).clamp(min=-1e3) + bias
+        scores = scores.maximum(floor)
         graphs = Graphs(sizes, times, counts, unary, start, candidates, scores, prior)
 
         best = sample(graphs, hypothesis[:, None], keys, polish, greedy=True)[0]

@@ -12,11 +12,13 @@ from ...geometry.boxes import LOG_HEIGHT, X, Y
 from ...motion.bundles import covers, place
 from ...motion.history import History
 from ...motion.kalman1d import predict, see_position, see_velocity
+from .manoeuvres import other_posture, reshaped
 
 _UNKNOWN = 1e3  # a variance that says nothing
 _VELOCITY_SPAN = 0.3  # seconds of flow on each side of a detection that give its velocity
 _REACH = 5.0  # heights; no link is longer
 _GATE = 30.0
+_LAST_RESORT = 5.0  # the cost at which a change of shape competes for a place among the candidates
 _TIME = 3  # the column of the sweep after x, y and log height
 
 
@@ -59,6 +61,8 @@ def _filter(history: History, row: int, side: int, fps: float, settings: np.void
         step = -here["previous"] if side == END else here["following"]
         if not step or rows[count - 1] + step < 0:
             break
+        if other_posture(observations[rows[count - 1] + step], observations[row]):
+            break
         if count >= 4 and abs(here["time"] - observations[row]["time"]) >= settings["history"]:
             break
         rows[count] = rows[count - 1] + step
@@ -69,7 +73,9 @@ def _filter(history: History, row: int, side: int, fps: float, settings: np.void
     for axis in range(3):
         scale = unit * unit if axis < 2 else 1.0
         prior = _UNKNOWN if side == START else settings["speed"][axis]
-        state = (observations[rows[count - 1]]["shape"][axis], 0.0, _UNKNOWN, 0.0, prior)
+        oldest = observations[rows[count - 1]]
+        expected = sign * oldest["velocity"][axis] if axis < 2 else 0.0
+        state = (oldest["shape"][axis], expected, _UNKNOWN, 0.0, prior)
         time = np.nan
         for n in range(count - 1, -1, -1):
             seen = observations[rows[n]]
@@ -116,6 +122,16 @@ def states_of(history: History, ends: Array, fps: float, options: Array) -> Arra
 
 
 @inline
+def _speed_limit(seen: np.void, settings: np.void) -> float:
+    """In heights per second. It is higher for someone who is known to be fast."""
+    if seen["velocity"][X] == 0 == seen["velocity"][Y]:
+        return settings["max_speed"]
+    return settings["max_speed"] + math.hypot(seen["velocity"][X], seen["velocity"][Y]) / math.exp(
+        seen["shape"][LOG_HEIGHT]
+    )
+
+
+@inline
 def _distance(history: History, end: Array, start: Array, a: np.void, b: np.void, settings: np.void) -> float:
     """A cheap stand-in for the link's cost; infinite outside the gate."""
     dt = b["time"] - a["time"]
@@ -141,7 +157,7 @@ def _distance(history: History, end: Array, start: Array, a: np.void, b: np.void
             travelled += (moved / unit) ** 2
             forward += ((moved - _carried(history, a, a["frame"], b["frame"], axis)) / unit) ** 2
             backward += ((moved - _carried(history, b, a["frame"], b["frame"], axis)) / unit) ** 2
-    if travelled > (0.5 + settings["max_speed"] * dt) ** 2:
+    if travelled > (0.5 + _speed_limit(a, settings) * dt) ** 2:
         return np.inf
     for flowed in (forward, backward):
         if flowed / 0.01 < square and abs(start[LOG_HEIGHT, POSITION] - end[LOG_HEIGHT, POSITION]) < 0.5:
@@ -161,9 +177,8 @@ def _insert(costs: Array, candidates: Array, cost: float, node: int) -> None:
 def gate(history: History, nodes: Array, ends: Array, states: Array, options: Array) -> Array:
     """(N, K) likeliest predecessors of each open node. Its present one is always among them."""
     sources = np.flatnonzero(ends[:, END] >= 0)
-    order = sources[
-        np.argsort(states[sources, END, X, POSITION], kind="stable")
-    ]  # a sweep along x keeps the cost linear in the crowd
+    # A sweep along x keeps the cost linear in the crowd.
+    order = sources[np.argsort(states[sources, END, X, POSITION], kind="stable")]
     sweep = np.column_stack([states[order, END, :, POSITION], nodes["times"][order, END]])
     lefts = np.searchsorted(
         sweep[:, X], states[:, START, X, POSITION] - _REACH * np.exp(states[:, START, LOG_HEIGHT, POSITION])
@@ -205,15 +220,15 @@ def _gate(
                 break
             dt = first["time"] - sweep[n, _TIME]
             i = order[n]
-            reach = height * min(0.7 + settings["max_speed"] * dt, _REACH)
-            near = (
-                abs(sweep[n, X] - x) < reach
-                and abs(sweep[n, Y] - y) < reach
-                and abs(sweep[n, LOG_HEIGHT] - size) < 0.6 + 0.3 * dt
-            )
-            if dt > 0 and near and i != previous:
-                cost = _distance(history, states[i, END], start, history.observations[ends[i, END]], first, settings)
-                _insert(costs, candidates[j], cost, i)
+            if dt <= 0 or i == previous or abs(sweep[n, Y] - y) >= _REACH * height:
+                continue
+            last = history.observations[ends[i, END]]
+            reach = height * min(0.7 + _speed_limit(last, settings) * dt, _REACH)
+            near = abs(sweep[n, X] - x) < reach and abs(sweep[n, Y] - y) < reach
+            cost = _LAST_RESORT if reshaped(last, first) > 0 else np.inf
+            if near and abs(sweep[n, LOG_HEIGHT] - size) < 0.6 + 0.3 * dt:
+                cost = min(cost, _distance(history, states[i, END], start, last, first, settings))
+            _insert(costs, candidates[j], cost, i)
 
 
 @jit

@@ -8,22 +8,24 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
+from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START, VELOCITY
 
 from ...appearance.histograms import Descriptor
 from ...config import Config, record
 from ...core.batching import Request
 from ...core.window import Scan, Window
-from ...geometry.boxes import LOG_HEIGHT, hidden
+from ...geometry.boxes import CENTRE, LOG_HEIGHT, hidden
 from ...geometry.calibration import Calibration
 from ...motion.box_egomotion import BoxEgomotion
 from ...motion.history import history_of
 from ..base import BaseTracker, PendingLabels, add_observations, noise_of
-from . import appearance, links, nodes
+from . import appearance, links, manoeuvres, nodes
 from .associate import Associate
 from .noise import NoiseEstimator
 
 _EGOMOTION_TRACKS = 24  # people that judge the camera's motion; more add cost and no accuracy
+_RARE, _RARITY = 1.2, 3.0  # the seconds between scans from which a new track costs more; nats per log of that
+_OTHER_CLASS = 2.0  # nats
 _PINNED = 2000.0  # outweighs any link score
 _MOTION_VOTES = 4  # a detection's flow steps are far from independent: its histogram counts as this many
 
@@ -80,6 +82,8 @@ class McmcTracker(BaseTracker):
         )
         way_in = np.einsum("nk,nkc->nc", chosen.astype(np.float32), scores)
         self._learn(scan, chosen)
+        if not settings.paper:
+            self._note_speeds(scan, request.states)
         count = nodes.settle(self.nodes, self._features, margin, way_in, scan.time, window.scans, record(settings))
         self.nodes = self.nodes[:count]
         self._features = self._features[:count]
@@ -97,32 +101,82 @@ class McmcTracker(BaseTracker):
         states = links.states_of(history, ends, window.fps, options)
         candidates = links.gate(history, graph, ends, states, options)
         flows = links.flows_of(history, ends, candidates)
-        unary = graph["unary"].astype(np.float32)
-        start = np.empty((len(graph), 2), np.float32)
-        bias = np.zeros((*candidates.shape, 2), np.float32)
         if settings.paper:
-            start[:] = self._first_detection(states[:, START, LOG_HEIGHT, POSITION])[:, None]
-            unary += self._motion(ends[:, START])
-            if not self.flow:  # with no velocity, a walker seen often would pass for something that stands still
-                bias[..., FALSE] = -1.0
+            unary, start, bias, floor = self._published_evidence(ends, states, candidates)
         else:
-            start[:] = -settings.birth
-            missed = graph["scans"][:, START, None] - graph["scans"][candidates, END] - 1
-            bias[:] = -settings.gap_cost * np.log1p(np.maximum(missed, 0) * self._independence() ** 0.5)[..., None]
+            unary, start, bias, floor = self._evidence(ends, states, candidates)
         bias[pinned] += _PINNED
-        start[:, PEDESTRIAN] -= settings.track_cost
-        if self._cues:
-            before, after = self._compared = appearance.along_tracks(graph, self._features)
-            for cue in self._cues.values():
-                bias += cue.evidence(cue.similarities(before, after, candidates))[..., None]
-        if not settings.paper:
-            bias[..., FALSE] -= settings.persistence * self._independence() / (1 + np.maximum(missed, 0))
         key = (self.config.seed * 0x9E3779B1 + window.scans) & 0x7FFFFFFF
         hypothesis = np.stack([graph["previous"], graph["kind"]]).astype(np.int32)
         times = (graph["times"] - window.now).astype(np.float32)
         counts = graph["count"].astype(np.float32)
         steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
-        return Associate(settings, key, steps, hypothesis, states, times, counts, unary, start, candidates, flows, bias)
+        return Associate(
+            settings, key, steps, hypothesis, states, times, counts, unary, start, candidates, flows, bias, floor
+        )
+
+    def _evidence(self, ends: Array, states: Array, candidates: Array) -> tuple[Array, Array, Array, Array]:
+        """`Associate`'s `unary`, `start`, `bias` and `floor`."""
+        settings, graph = self.settings, self.nodes
+        # The rarer the scans, the further people move between them, and the less a link's density can be.
+        birth = settings.birth + _RARITY * math.log(max(self.window.interval / _RARE, 1))
+        start = np.full((len(graph), 2), -birth, np.float32)
+        start[:, PEDESTRIAN] -= settings.track_cost
+        missed = np.maximum(graph["scans"][:, START, None] - graph["scans"][candidates, END] - 1, 0)
+        alike = self._appearance_evidence(candidates)
+        bias = alike - settings.gap_cost * np.log1p(missed * self._independence() ** 0.5)
+
+        gains = manoeuvres.gains(self.window.observations.rows, ends, states, candidates)
+        gain = np.maximum(gains[..., manoeuvres.RESHAPED], gains[..., manoeuvres.RETURNED] + alike)
+        floor = start[:, PEDESTRIAN, None] + gain
+        by_type = np.zeros((*candidates.shape, 2), np.float32)
+        by_type[..., FALSE] = -settings.persistence * self._independence() / (1 + missed)
+        other_class = _OTHER_CLASS * self._classes_differ(ends, candidates)
+        bias, floor = (((column - other_class)[..., None] + by_type).astype(np.float32) for column in (bias, floor))
+        return graph["unary"].astype(np.float32), start, bias, floor
+
+    def _published_evidence(self, ends: Array, states: Array, candidates: Array) -> tuple[Array, Array, Array, Array]:
+        """The same by the paper's equations."""
+        start = np.repeat(self._first_detection(states[:, START, LOG_HEIGHT, POSITION])[:, None], 2, 1).astype(
+            np.float32
+        )
+        start[:, PEDESTRIAN] -= self.settings.track_cost
+        unary = self.nodes["unary"].astype(np.float32) + self._motion(ends[:, START])
+        bias = np.repeat(self._appearance_evidence(candidates)[..., None], 2, 2).astype(np.float32)
+        if not self.flow:  # with no velocity, a walker seen often would pass for something that stands still
+            bias[..., FALSE] -= 1.0
+        return unary, start, bias, np.full_like(bias, -np.inf)
+
+    def _appearance_evidence(self, candidates: Array) -> Array:
+        """(N, K) log odds."""
+        evidence = np.zeros(candidates.shape)
+        if self._cues:
+            before, after = self._compared = appearance.along_tracks(self.nodes, self._features)
+            for cue in self._cues.values():
+                evidence += cue.evidence(cue.similarities(before, after, candidates))
+        return evidence
+
+    def _classes_differ(self, ends: Array, candidates: Array) -> Array | bool:
+        """(N, K), for bodies of two classes. A head may be any of them."""
+        rows = self.window.observations.rows
+        if len(self.config.classes or ()) < 2 or not len(rows):
+            return False
+        earlier, later = rows[ends[candidates, END]], rows[ends[:, START, None]]
+        return (earlier["class"] != later["class"]) & (earlier["kind"] == later["kind"])
+
+    def forget_appearance(self) -> None:
+        self._features[:] = self.nodes["weight"] = 0
+
+    def _note_speeds(self, scan: Scan, states: Array) -> None:
+        """Pass a fast mover's velocity on along their track, and look for fast movers among unlinked detections."""
+        rows, graph = self.window.observations, self.nodes
+        new = graph[len(graph) - len(scan) :]
+        linked = new[new["previous"] >= 0]
+        velocity = states[linked["previous"], END, CENTRE, VELOCITY]
+        fast = np.hypot(*velocity.T) > manoeuvres.FAST * np.exp(states[linked["previous"], END, LOG_HEIGHT, POSITION])
+        rows.rows["velocity"][linked["last"][fast] - rows.base] = velocity[fast]
+        loners = graph["last"][(graph["previous"] < 0) & (graph["count"] == 1)] - rows.base
+        manoeuvres.initiate(rows.rows, loners[loners >= 0], self.window.scans)
 
     def _noise(self) -> Array:
         """The variance of a confident detection."""

@@ -62,6 +62,11 @@ class People:
             people.trained[at] = time
         return people.identity[row]
 
+    def forget_appearance(self) -> None:
+        """Start everyone's machine again."""
+        if len(self._people):
+            self._people.alphas[:] = self._people.samples[:] = 0
+
     def _lose(self, tracks: Columns, boxes: np.ndarray, time: float) -> None:
         people = self._people
         lost = ((people.tree > 0) & ~torch.isin(people.tree, tracks.tree)).nonzero()[:, 0]
@@ -79,7 +84,9 @@ class People:
         ratio = svm.response(table.vectors[people], table.alphas[people], features) / table.offset[people].clamp(
             min=1e-3
         )
-        return torch.where(features.any(-1), ratio.clamp(max=1.2), _RECOGNISED + 0.1).double()
+        return torch.where(
+            features.any(-1) & (table.samples[people] > 0), ratio.clamp(max=1.2), _RECOGNISED + 0.1
+        ).double()
 
     def _reidentify(self, tracks: Columns, new: Tensor, time: float) -> Tensor:
         """Give new tracks to lost or coasting people who look like them and could have got there. Returns the rest."""

@@ -56,6 +56,9 @@ class MhtTracker(BaseTracker):
         self._report(leaves[best], scan.time)
         self._leaves = self._prune(leaves, scores, best, scan.time)
 
+    def forget_appearance(self) -> None:
+        self._people.forget_appearance()
+
     def _measure(self, scan: Scan) -> Columns:
         colours = int(np.prod(self.descriptor.bins))
         features = np.zeros((len(scan), colours + _SHAPE_LENGTH), np.float32)

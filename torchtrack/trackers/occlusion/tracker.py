@@ -7,10 +7,10 @@ from torch import Tensor
 from ...appearance import union
 from ...appearance.histograms import Descriptor
 from ...config import Config
-from ...core.window import Scan, Window
+from ...core.window import Kind, Scan, Window
 from ...geometry.boxes import CENTRE, LEFT, LOG_HEIGHT, RIGHT, feet, heights
 from ...geometry.calibration import Calibration, Pinhole
-from ...geometry.heads import STATURE
+from ...geometry.heads import STATURE, head_to_body
 from ...motion import constant_velocity, kalman
 from ..base import BaseTracker
 from ..online import SURE, Columns, Labeller, assign, neighbours, observe, unused
@@ -61,6 +61,11 @@ class OcclusionTracker(BaseTracker):
             free = unused(len(found), j)
         self._tracks = tracks + self._born(found[free & (found.confidence >= SURE)], scan.time)
 
+    def forget_appearance(self) -> None:
+        self._models = {number: retained[:0] for number, retained in self._models.items()}
+        for tracks in filter(len, (self._tracks, self._ended)):
+            tracks.model[:] = 0
+
     def _measure(self, scan: Scan) -> Columns:
         """Detections of a plausible height, on the ground plane if there is one."""
         bins = self.descriptor.bins
@@ -72,7 +77,7 @@ class OcclusionTracker(BaseTracker):
         found.spread = constant_velocity.scaled(found.noise, found.unit).diag_embed()
         if not self.calibration:
             return found
-        boxes = found.box.numpy()
+        boxes = np.where(scan.kinds[:, None] == Kind.HEAD, head_to_body(scan.boxes, self.calibration), scan.boxes)
         ground = self.calibration.to_ground(feet(boxes))
         nudged = [self.calibration.to_ground(feet(boxes) + step) - ground for step in ([1, 0], [0, -1])]
         jacobian = torch.from_numpy(np.stack(nudged, 2) * heights(boxes)[:, None, None])

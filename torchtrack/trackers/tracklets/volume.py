@@ -76,7 +76,7 @@ class Volume:
         confidence = scan.confidence.clip(0.02, 0.98)
         peaks = np.log(confidence / (1 - confidence))
         self._model.fit(peaks)
-        seeds = np.column_stack([to_shapes(scan.boxes)[:, :_SCORE], self._model(peaks)])
+        seeds = np.column_stack([scan.shapes[:, :_SCORE], self._model(peaks)])
         points = seeds
         if scan.volume is not None:
             *edges, odds = scan.volume.T

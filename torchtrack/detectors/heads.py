@@ -1,0 +1,80 @@
+"""Tells heads from bodies, so that a head moves as its person does and is never a second person."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ..config import Config
+from ..core.classes import HEADS, PEOPLE
+from ..core.window import Kind
+from ..geometry.boxes import heights, widths
+from ..geometry.heads import head_to_body, on_a_body
+from .base import View
+from .detections import Detections
+
+log = logging.getLogger("torchtrack")
+_ASPECTS = (0.6, 1.6)  # width over height, of a box that may be a head
+_LARGEST_SHARE, _LARGEST = 0.2, 100.0  # its height: of the frame's, or in pixels where that is unknown
+_MOST = 0.75  # of a camera's boxes must be such
+
+
+class HeadBoxes:
+    """Gives one camera's detections their `kinds`.
+
+    A box is a head by its class, by `detection.boxes`, or because nearly all the camera's boxes are
+    small and square. Where there are bodies too, or results are to be bodies, it becomes the body below it.
+    """
+
+    def __init__(self, config: Config, camera: str) -> None:
+        self._config = config
+        self._prefix = f"{camera}: " if camera else ""
+        self._boxes = self._head_like = 0
+        self._bodies_named = self._warned = False
+        self.as_heads = config.detection.boxes == "head" and config.boxes != "body"  # lately
+
+    def __call__(self, found: Detections, view: View | None) -> Detections:
+        if found.kinds is not None or not len(found.scores):  # a detector of ours, which knows
+            return found
+        heads = self._heads(found, view)
+        self.as_heads = bool(heads.all()) and not self._bodies_named and self._config.boxes != "body"
+        if not heads.any():
+            return found
+        if self.as_heads:
+            return replace(found, kinds=np.full(len(heads), Kind.HEAD))
+        boxes = found.boxes.copy()
+        boxes[heads] = head_to_body(boxes[heads], view.calibration if view else None)
+        alone = ~heads | ~on_a_body(found.boxes, found.boxes[~heads])
+        return replace(found, boxes=boxes, kinds=np.where(heads, Kind.FROM_HEAD, Kind.BODY)).select(alone)
+
+    def _heads(self, found: Detections, view: View | None) -> Array:
+        """An (N,) mask."""
+        count, declared = len(found.scores), self._config.detection.boxes
+        names = {number: found.vocabulary.name(number) for number in found.vocabulary.names}
+        classes = np.zeros(count, int) if found.classes is None else found.classes
+        if heads := [number for number, name in names.items() if name in HEADS]:
+            named = np.isin(classes, heads)
+            expected = self._config.classes is None and PEOPLE.intersection(names.values())
+            self._bodies_named |= bool(expected) or not named.all()
+            return named
+        if declared:
+            return np.full(count, declared == "head")
+        if self._config.classes and any(names.get(number, "person") not in PEOPLE for number in classes.tolist()):
+            return np.zeros(count, bool)
+        return np.full(count, self._look_like_heads(found.boxes, view))
+
+    def _look_like_heads(self, boxes: Array, view: View | None) -> bool:
+        aspect = widths(boxes) / heights(boxes)
+        small = heights(boxes) < (_LARGEST_SHARE * view.size[0] if view else _LARGEST)
+        self._head_like += int((small & (aspect > _ASPECTS[0]) & (aspect < _ASPECTS[1])).sum())
+        self._boxes += len(boxes)
+        if self._head_like <= _MOST * self._boxes:
+            return False
+        if not self._warned:
+            self._warned = True
+            message = (
+                '%sthe boxes are small and square, so they are taken for heads; set detection.boxes to "head" or "body"'
+            )
+            log.warning(message, self._prefix)
+        return True

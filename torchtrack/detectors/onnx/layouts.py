@@ -1,0 +1,88 @@
+"""How each exporter lays out a network's output, and how to read boxes from it."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray as Array
+
+from ...geometry.boxes import Size
+from ..detections import Detections
+from ..hog_search import group
+
+BOX, SCORE, CLASS = slice(0, 4), 4, 5  # the columns of a row. In a grid's rows, SCORE is objectness or the first class
+_WITH_OBJECTNESS = ("yolox", "yolox-decoded", "yolov5", "yolov6")
+
+
+@functools.lru_cache(maxsize=32)
+def grid(size: Size, strides: tuple[int, ...]) -> tuple[Array, Array]:
+    """The (A, 2) column and row of every cell of every level, and its (A, 1) stride."""
+    levels = [np.indices((-(-size[0] // stride), -(-size[1] // stride))).reshape(2, -1)[::-1].T for stride in strides]
+    return np.concatenate(levels), np.repeat(strides, [len(cells) for cells in levels])[:, None]
+
+
+def as_rows(outputs: Sequence[Array], places: Sequence[int]) -> Array:
+    """The first image's output; or its boxes, scores and labels side by side, if they are in several `places`."""
+    parts = [np.asarray(outputs[place][0], np.float32) for place in places]
+    return parts[0] if len(parts) == 1 else np.column_stack(parts)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read one network's outputs."""
+
+    name: str  # as `detection.layout` has it
+    places: tuple[int, ...] = (0,)  # the outputs that hold the rows
+    classes: int | None = None  # how many columns are scores by class; None if each row has a score and a class
+    strides: tuple[int, ...] = ()  # of the grid, if boxes are relative to it
+    normalised: bool = False  # boxes are shares of the input's sides
+    rotated: bool = False  # the last column is an angle in radians
+
+    @property
+    def stretches(self) -> bool:
+        """Whether frames are to fill the input, whatever their aspect."""
+        return self.name == "rt-detr"
+
+    def read(self, outputs: Sequence[Array], size: Size, threshold: float) -> Detections:
+        """Every class's boxes from `threshold` up, in the pixels of an input of `size`."""
+        rows = as_rows(outputs, self.places)
+        rows = rows.T if self.name.startswith("ultralytics") else rows
+        if self.classes is None:
+            kept = np.flatnonzero(rows[:, SCORE] >= threshold)
+            scores, classes = rows[kept, SCORE], rows[kept, CLASS].astype(np.int64)
+        else:
+            objectness = self.name in _WITH_OBJECTNESS
+            table = rows[:, SCORE + objectness :][:, : self.classes]
+            table = table * rows[:, SCORE, None] if objectness else table
+            kept, classes = np.nonzero(table >= threshold)
+            scores = table[kept, classes]
+        found = Detections(self._boxes(rows, kept, size), scores.astype(float), classes=classes)
+        found = found.select(np.isfinite(found.boxes).all(1))
+        return found if self.classes is None or self.name == "rt-detr" else suppress(found)
+
+    def _boxes(self, rows: Array, kept: Array, size: Size) -> Array:
+        values = rows[kept, BOX].astype(float) * (np.tile(size[::-1], 2) if self.normalised else 1)
+        if self.name in ("end-to-end", "mmdeploy") and not self.rotated:
+            return values
+        centres, sides = np.hsplit(values, 2)
+        if self.name == "yolox":
+            cells, strides = (column[kept] for column in grid(size, self.strides))
+            centres, sides = (centres + cells) * strides, np.exp(sides.clip(max=20)) * strides
+        if self.rotated:
+            angle = rows[kept, -1:]
+            sides = abs(np.cos(angle)) * sides + abs(np.sin(angle)) * sides[:, ::-1]
+        return np.hstack([centres - sides / 2, centres + sides / 2])
+
+
+def suppress(found: Detections) -> Detections:
+    """Merge each class's boxes around each peak."""
+    assert found.classes is not None
+    boxes, kept = [np.zeros((0, 4))], [np.zeros(0, int)]
+    for number in np.unique(found.classes):
+        own = np.flatnonzero(found.classes == number)
+        merged, peaks, _ = group(found.boxes[own], found.scores[own], 0.0, same=0.65, rival=0.5, inside=1.1)
+        boxes.append(merged)
+        kept.append(own[peaks])
+    peaks = np.concatenate(kept)
+    return Detections(np.concatenate(boxes), found.scores[peaks], classes=found.classes[peaks])

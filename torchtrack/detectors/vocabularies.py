@@ -1,0 +1,38 @@
+"""What a detector's class numbers mean."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """Class names by number, if they are known."""
+
+    names: Mapping[int, str] = field(default_factory=dict)
+    partial: bool = False  # there may be classes that are not among `names`
+    person: int | None = 0  # the number that means a person where there are no names; None if any may
+
+    @classmethod
+    def of(cls, names: Mapping[int, str] | Sequence[str] | None) -> Self:
+        """From all the names, by number or in order."""
+        pairs = names.items() if isinstance(names, Mapping) else enumerate(names or ())
+        return cls({int(number): str(name) for number, name in pairs})
+
+    def name(self, number: int) -> str:
+        """In lower case; empty if it has none."""
+        return self.names.get(number, "").strip().casefold()
+
+
+TORCHVISION = Vocabulary(person=1)  # its class 0 is the background
+COCO = Vocabulary.of([
+    "person", "bicycle", "car", "motorcycle", "airplane", "bus", "train", "truck", "boat", "traffic light",
+    "fire hydrant", "stop sign", "parking meter", "bench", "bird", "cat", "dog", "horse", "sheep", "cow",
+    "elephant", "bear", "zebra", "giraffe", "backpack", "umbrella", "handbag", "tie", "suitcase", "frisbee", "skis",
+    "snowboard", "sports ball", "kite", "baseball bat", "baseball glove", "skateboard", "surfboard",
+    "tennis racket", "bottle", "wine glass", "cup", "fork", "knife", "spoon", "bowl", "banana", "apple", "sandwich",
+    "orange", "broccoli", "carrot", "hot dog", "pizza", "donut", "cake", "chair", "couch", "potted plant", "bed",
+    "dining table", "toilet", "tv", "laptop", "mouse", "remote", "keyboard", "cell phone", "microwave", "oven",
+    "toaster", "sink", "refrigerator", "book", "clock", "vase", "scissors", "teddy bear", "hair drier",
+    "toothbrush",
+])  # fmt: skip

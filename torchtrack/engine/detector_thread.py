@@ -1,0 +1,62 @@
+"""Detection beside the host loop: a thread, and on a GPU a stream, for each detector."""
+
+import contextlib
+import os
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable
+from concurrent import futures
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import torch
+
+from ..core.device import Device
+
+
+class DetectorThread:
+    """Runs jobs in order, on a CUDA stream of its own if there is a GPU."""
+
+    def __init__(self, device: torch.device, wake: Callable[[], None]) -> None:
+        """`wake` is called after each job."""
+        self._device = Device(device)
+        self._wake = wake
+        self._start()
+        _THREADS.add(self)
+        self._stream = torch.cuda.Stream(device) if self._device.cuda else None
+
+    def _start(self) -> None:
+        self._pool = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-detector")
+        self._jobs: deque[Future[None]] = deque(maxlen=1)  # the last; they run in order
+
+    def submit(self, job: Callable[[Device], None]) -> None:
+        """Queue a job, which is called with this thread's `Device`."""
+        if self._stream:  # the frames may have been made on the caller's stream
+            self._stream.wait_stream(torch.cuda.current_stream(self._device.torch))
+        self._jobs.append(self._pool.submit(self._run, job))
+
+    def _run(self, job: Callable[[Device], None]) -> None:
+        with torch.cuda.stream(self._stream) if self._stream else contextlib.nullcontext():
+            job(self._device)
+        self._wake()
+
+    def close(self) -> None:
+        """Drop the jobs that have not started, without waiting for the one that has."""
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _before_fork() -> None:
+    """Let jobs end, since no thread in the child would end them."""
+    if not threading.current_thread().name.startswith("torchtrack-detector"):
+        futures.wait([job for thread in list(_THREADS) for job in thread._jobs if not job.cancelled()], _FORK_WAIT)
+
+
+def _after_fork() -> None:
+    for thread in _THREADS:
+        thread._start()
+
+
+_THREADS: weakref.WeakSet[DetectorThread] = weakref.WeakSet()
+_FORK_WAIT = 30.0  # seconds
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork)

@@ -1,0 +1,47 @@
+"""Lines and polygons drawn on a frame. One that reaches the frame's edge goes on beyond it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import ndarray as Array
+
+from .boxes import Size
+
+_NEAR = 0.015  # the share of a frame's side within which a point is on its edge
+
+
+def edges_reached(points: Array, size: Size | None) -> Array:
+    """(N, 4): whether each of (N, 2) points is on or past the left, top, right and bottom edge of a frame."""
+    if size is None:
+        return np.zeros((len(points), 4), bool)
+    shares = points / size[::-1]
+    return np.hstack([shares <= _NEAR, shares >= 1 - _NEAR])
+
+
+class Polygon:
+    """The polygon through (x, y) `points`, in pixels."""
+
+    def __init__(self, points: Sequence[Sequence[float]] | Array) -> None:
+        self._starts = np.array(points, float)
+        self._sides = np.roll(self._starts, -1, 0) - self._starts
+        x, y = self._starts.T
+        area = abs(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
+        self.half_width = area / max(np.hypot(*self._sides.T).sum(), 1e-9)  # exact for a long strip; else less
+
+    def depth(self, points: Array, size: Size | None) -> Array:
+        """(N,) pixels by which (N, 2) points are inside; negative outside. Sides on the frame's edge do not count."""
+        sides = np.ones(len(self._starts), bool)
+        if size:
+            reached = edges_reached(self._starts, size)
+            along = reached & np.roll(reached, -1, 0)
+            sides = ~along.any(1)
+            inset = 1.01 * _NEAR * np.array(size[::-1])
+            low, high = np.split(along.any(0), 2)
+            points = points.clip(np.where(low, inset, -np.inf), np.where(high, size[::-1] - inset, np.inf))
+        apart = points[:, None] - self._starts
+        share = ((apart * self._sides).sum(2) / np.maximum((self._sides**2).sum(1), 1e-12)).clip(0, 1)
+        distance = np.linalg.norm(apart - share[..., None] * self._sides, axis=2)[:, sides].min(1, initial=np.inf)
+
+        (x, y), (dx, dy) = np.moveaxis(apart, 2, 0), self._sides.T
+        crossed = ((y < 0) != (y < dy)) & ((x * dy < y * dx) == (dy > 0))  # by a ray to the right
+        return np.where(crossed.sum(1) % 2, distance, -distance)
