@@ -11,7 +11,10 @@ def option(panel: str | None, text: str, metavar: str | None = None, *names: str
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, **more)
 
 
-DETECTORS = "hog (default), head, hog+head, background, torchvision:NAME, FILE.onnx, or a file from `train`."
+DETECTORS = (
+    "hog (default); rtmdet, yolox-nano, yolox-tiny or yolox-s, downloaded once; head, background, torchvision:NAME, "
+    "FILE.onnx or a file from `train`. Join them with +."
+)
 Detector = Annotated[str | None, option("Detection", DETECTORS, "NAME")]
 Detections = Annotated[
     Path | None,

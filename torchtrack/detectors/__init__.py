@@ -1,21 +1,22 @@
 """Things that find people in a frame."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..config import DetectorSettings
-from ..core.errors import InputError, unknown
+from ..core.device import Device
+from ..core.errors import InputError, optional, unknown
+from .base import Detector
+from .hog_model import SHIPPED, load_model
+from .named import NETWORKS, fetch
 
-if TYPE_CHECKING:
-    from ..core.device import Device
-    from .base import Detector
-
-_BUILT_IN = ("hog", "head", "hog+head", "background")
+_KNOWN = (*SHIPPED, "hog+head", *NETWORKS, "background", "torchvision:NAME", "FILE.onnx", "a trained file")
 
 
-def create(spec: Any, settings: DetectorSettings, device: "Device") -> "Detector":
-    """Make a detector from a name, a file or a callable. Only the kind asked for is imported."""
+def create(spec: Any, settings: DetectorSettings, device: Device) -> Detector:
+    """Make a detector from a name, a file, several of those joined by `+`, or a callable."""
     if callable(spec):
         from .neural import CallableDetector
 
@@ -23,6 +24,22 @@ def create(spec: Any, settings: DetectorSettings, device: "Device") -> "Detector
     if not isinstance(spec, str | os.PathLike):
         raise InputError(f"a detector is a name, a file or a callable, not {spec!r}")
     name = os.fspath(spec)
+    names = [name] if os.path.exists(name) else name.split("+")
+    parts = {part: _unless_hog(part, settings, device) for part in names}
+    detectors = [detector for detector in parts.values() if detector]
+    if models := [load_model(part) for part, detector in parts.items() if not detector]:
+        from .hog import HogDetector
+
+        detectors.append(HogDetector(models, settings, device))  # last: a network places its boxes better
+    if len(detectors) == 1:
+        return detectors[0]
+    from .joined import JoinedDetector
+
+    return JoinedDetector(detectors)
+
+
+def _unless_hog(name: str, settings: DetectorSettings, device: Device) -> Detector | None:
+    """The detector of one name or file, or None for a HOG model. Only the kind asked for is imported."""
     if name == "background":
         from .background import BackgroundDetector
 
@@ -31,15 +48,16 @@ def create(spec: Any, settings: DetectorSettings, device: "Device") -> "Detector
         from .neural import torchvision_detector
 
         return torchvision_detector(name.removeprefix("torchvision:"), settings, device)
-    if name.lower().endswith(".onnx"):
-        from .onnx.detector import OnnxDetector
+    if name in NETWORKS or name.lower().endswith(".onnx"):
+        from .onnx import OnnxDetector
 
-        return OnnxDetector(Path(name), settings, device)
-    from .hog import HogDetector
-    from .hog_model import load_model
-
-    parts = [name] if os.path.exists(name) else name.split("+")
-    for part in parts:
-        if part not in _BUILT_IN[:2] and not os.path.exists(part) and not Path(part).suffix:
-            raise unknown("detector", name, [*_BUILT_IN, "torchvision:NAME", "FILE.onnx", "a trained file"])
-    return HogDetector([load_model(part) for part in parts], settings, device)
+        optional("onnxruntime", f"the detector {name}")
+        if name not in NETWORKS:
+            return OnnxDetector(Path(name), settings, device)
+        network = NETWORKS[name]
+        detector = OnnxDetector(fetch(network), replace(settings, names=settings.names or network.names), device)
+        detector.vocabulary = replace(detector.vocabulary, for_people=True)
+        return detector
+    if name not in SHIPPED and not os.path.exists(name) and not Path(name).suffix:
+        raise unknown("detector", name, _KNOWN)
+    return None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
@@ -52,3 +53,10 @@ class Detector(ABC):
     @abstractmethod
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> Sequence[Detections | Exception]:
         """Detect (B, 3, H, W) uint8 RGB frames, one per view. An exception in the list fails that camera alone."""
+
+
+def resized(images: Tensor, size: Size) -> Tensor:
+    """(B, 3, H, W) uint8 images at another size."""
+    if images.shape[2:] == size:
+        return images
+    return torch.nn.functional.interpolate(images.float(), size, mode="bilinear", antialias=True).round().byte()

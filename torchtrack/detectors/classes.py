@@ -38,6 +38,14 @@ def check_classes(config: Config, vocabulary: Vocabulary) -> None:
             raise unknown("class", wanted, names)
 
 
+def people_among(found: Detections) -> Detections:
+    """Those of the classes that are people, or of a detector's only class."""
+    if found.classes is None or len(found.vocabulary.names) == 1:
+        return found
+    people = [number for number in np.unique(found.classes).tolist() if found.vocabulary.is_person(number)]
+    return found.select(np.isin(found.classes, people))
+
+
 class ClassFilter:
     """Keeps one camera's wanted classes: by default people, and their heads."""
 
@@ -67,7 +75,7 @@ class ClassFilter:
 
     def _wants(self, number: int, vocabulary: Vocabulary) -> bool:
         name, wanted = vocabulary.name(number), self._config.classes
-        is_person = name in PEOPLE if name else number == (vocabulary.person or 0)
+        is_person = vocabulary.is_person(number)
         if wanted:
             return number in wanted or name in wanted or (is_person and "person" in wanted)
         if not name:
@@ -85,7 +93,8 @@ class ClassFilter:
             if self._unwanted_scans == _PATIENCE:
                 log.warning("%sno detection so far is of a class asked for; there is %s", self._prefix, listed(present))
             return
-        assert found.classes is not None
+        if found.vocabulary.for_people or found.classes is None:
+            return
         noticeable = found.classes[found.scores >= _NOTICEABLE] if found.rows is None else found.classes
         if dropped := sorted(set(noticeable.tolist()) - set(kept) - self._reported):
             self._reported.update(dropped)

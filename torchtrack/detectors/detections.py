@@ -1,7 +1,7 @@
 """Detections, and how anything that looks like them becomes them."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..core.limits import check_detections
 from .vocabularies import TORCHVISION, Vocabulary
 
+_COLUMNS = ("boxes", "scores", "kinds", "classes", "rows")
 _SCORE, _CLASS = 4, 5  # the columns of a row after its box
 
 
@@ -31,8 +32,15 @@ class Detections:
 
     def select(self, keep: Array) -> "Detections":
         """The detections that an (N,) mask or an array of rows picks."""
-        columns = {name: getattr(self, name) for name in ("boxes", "scores", "kinds", "classes", "rows")}
+        columns = {name: getattr(self, name) for name in _COLUMNS}
         return replace(self, **{name: column[keep] for name, column in columns.items() if column is not None})
+
+
+def concatenate(parts: Sequence[Detections]) -> Detections:
+    """The rows of all `parts`, with the columns that the first has."""
+    names = [name for name in _COLUMNS if getattr(parts[0], name) is not None]
+    columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return replace(parts[0], **columns)
 
 
 def as_detections(value: Any) -> Detections:

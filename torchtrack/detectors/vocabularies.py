@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
+from ..core.classes import PEOPLE
+
 
 @dataclass(frozen=True)
 class Vocabulary:
@@ -12,6 +14,7 @@ class Vocabulary:
     names: Mapping[int, str] = field(default_factory=dict)
     partial: bool = False  # there may be classes that are not among `names`
     person: int | None = 0  # the number that means a person where there are no names; None if any may
+    for_people: bool = False  # the detector was asked for as one of people, so its other classes go without a word
 
     @classmethod
     def of(cls, names: Mapping[int, str] | Sequence[str] | None) -> Self:
@@ -22,6 +25,10 @@ class Vocabulary:
     def name(self, number: int) -> str:
         """In lower case; empty if it has none."""
         return self.names.get(number, "").strip().casefold()
+
+    def is_person(self, number: int) -> bool:
+        """By its name, or by its number if it has none."""
+        return name in PEOPLE if (name := self.name(number)) else number == (self.person or 0)
 
 
 TORCHVISION = Vocabulary(person=1)  # its class 0 is the background

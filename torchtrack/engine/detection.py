@@ -79,7 +79,7 @@ class Detect(Request):
         return working_size(self.view.size)
 
     def group(self) -> Hashable:
-        return id(self.detector), id(self.thread), self.descriptor, id(self.embedder), self._size()
+        return id(self.detector), id(self.thread), self.descriptor, id(self.embedder)
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Future[Scan]]:
@@ -88,7 +88,7 @@ class Detect(Request):
         def job(device: Device) -> None:
             try:
                 with torch.no_grad():
-                    scans = cls._detect(requests, device)
+                    scans = cls._by_size(requests, device)
             except BaseException as error:
                 scans = [error] * len(requests)
             for future, scan in zip(answers, scans, strict=True):
@@ -102,6 +102,17 @@ class Detect(Request):
         else:
             job(device)
         return answers
+
+    @classmethod
+    def _by_size(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
+        """A detector may choose a frame's size by its last scan, so sizes are known only once that has ended."""
+        sizes = [request._size() for request in requests]
+        scans: dict[int, Scan | BaseException] = {}
+        for size in dict.fromkeys(sizes):
+            places = [place for place, own in enumerate(sizes) if own == size]
+            batch = _attempt(cls._detect, [requests[place] for place in places], device)
+            scans.update(zip(places, [batch] * len(places) if isinstance(batch, Exception) else batch, strict=True))
+        return [scans[place] for place in range(len(requests))]
 
     @classmethod
     def _detect(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:

@@ -14,15 +14,21 @@ from ...core.device import Device
 from ...core.errors import InputError
 from ...core.limits import DETECTIONS_PER_FRAME
 from ...core.onnx_session import Session
-from ...geometry.boxes import Size, heights, widths
+from ...geometry.boxes import Size, heights, scale_between, widths
 from ...io.preprocessing import Preprocessing
-from ..base import Detector, View, magnification
-from ..detections import Detections
+from ..base import Detector, View, magnification, resized
+from ..classes import people_among
+from ..detections import Detections, concatenate
 from ..vocabularies import COCO, Vocabulary
 from . import inputs
+from .layouts import suppress
 from .recognise import recognise
+from .zoom import Zoom, tiles
 
 _PADDING = 114  # grey levels
+_TALLEST = 400  # pixels; networks lose people who are taller in their input
+_MARGIN = 3  # pixels; a box this near a tile's edge was cut by it
+_SMALLEST_TILE = 256
 _SIZE = (640, 640)  # of a network that takes any and names none
 
 
@@ -39,6 +45,8 @@ class OnnxDetector(Detector):
             own not in (None, side) for own, side in zip(session.sides, settings.size, strict=True)
         ):
             raise InputError(f"{path} takes only a height and width of {session.sides}; leave detection.size out")
+
+        self._zooms = not settings.size and min(self._size) >= _SMALLEST_TILE
 
         vocabulary = Vocabulary.of(settings.names or _names(session))
         blank = session(torch.zeros((3, *self._size), device=device.torch))
@@ -57,16 +65,38 @@ class OnnxDetector(Detector):
     def input_size(self, view: View) -> Size:
         if self._layout.stretches:
             return self._size
-        scale = min(np.divide(self._size, view.size))
-        return max(round(view.size[0] * scale), 2), max(round(view.size[1] * scale), 2)
+        view.memory = view.memory or Zoom(min(np.divide(self._size, view.size)))
+        return _scaled(view.size, view.memory.scale)
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         found = []
         for image, view in zip(images, views, strict=True):
-            own = self._run(image)
+            own = self._search(image, view)
             boxes = (own.boxes * magnification(view.size, images)).clip(0, view.size[::-1] * 2)
             found.append(_with_area(replace(own, boxes=boxes, vocabulary=self.vocabulary)))
+            if self._zooms and view.memory:
+                view.memory.learn(people_among(found[-1]))
         return found
+
+    def _search(self, image: Tensor, view: View) -> Detections:
+        """One pass over a (3, H, W) image if that will do; or a coarse one, and fine ones where people are small."""
+        size = (image.shape[1], image.shape[2])
+        zoom: Zoom | None = view.memory
+        dynamic = not any(self._session.sides)
+        if not zoom or size == _scaled(view.size, zoom.least) or (dynamic and zoom.tallest() < _TALLEST):
+            return self._run(image)
+        coarse = _scaled(view.size, zoom.least)
+        whole = self._run(resized(image[None], coarse)[0])
+        parts = [replace(whole, boxes=whole.boxes * scale_between(coarse, size))]
+        band = zoom.band(size[0])
+        for tile in tiles(size, band, (band[1] - band[0], size[1]) if dynamic else self._size):
+            left, top, right, bottom = tile.tolist()
+            own = self._run(image[:, top:bottom, left:right])
+            boxes = own.boxes + np.array([left, top, left, top])
+            inner = tile != (0, 0, size[1], size[0])
+            cut = (((boxes - tile) * (1, 1, -1, -1) < _MARGIN) & inner).any(1)
+            parts.append(replace(own, boxes=boxes).select(~cut & (heights(boxes) < _TALLEST / 2)))
+        return suppress(concatenate(parts))
 
     def _rounded(self, size: Sequence[int]) -> Size:
         """The least input that holds an image of `size`."""
@@ -81,6 +111,10 @@ class OnnxDetector(Detector):
         )
         found = self._layout.read(self._session(self._preprocess(padded)), size, self._threshold)
         return found.select(np.argsort(-found.scores, kind="stable")[:DETECTIONS_PER_FRAME])
+
+
+def _scaled(size: Size, scale: float) -> Size:
+    return max(round(size[0] * scale), 2), max(round(size[1] * scale), 2)
 
 
 def _with_area(found: Detections) -> Detections:

@@ -1,0 +1,143 @@
+"""Networks by name, from a server on loopback, and the input size that follows the people."""
+
+import hashlib
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import torchtrack
+from tests.detectors.test_onnx import BOX, EXPORTS, FRAME, fixed, track
+from tests.engine.servers import website
+from tests.support import FPS, assert_same, drive, scores, street
+from torchtrack import InputError, Tracker
+from torchtrack.detectors import named
+from torchtrack.detectors.detections import Detections
+from torchtrack.detectors.onnx.zoom import OVERLAP, Zoom, tiles
+
+
+@pytest.fixture
+def publish(tmp_path, monkeypatch):
+    """Makes `yolox-nano` a small file in `site`, and gives that folder, the cache, and a way to set its addresses."""
+    (site := tmp_path / "site").mkdir()
+    content = fixed(site / "good.onnx", EXPORTS["yolox"][0]).read_bytes()
+    (site / "corrupt.onnx").write_bytes(content[:-1] + b"?")
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.delenv("TORCHTRACK_MODELS", raising=False)
+
+    def at(*urls):
+        downloads = tuple(named.Download(url, len(content), hashlib.sha256(content).hexdigest()) for url in urls)
+        monkeypatch.setitem(named.NETWORKS, "yolox-nano", named.Network("yolox_nano.onnx", downloads))
+
+    return site, tmp_path / "home/hub/checkpoints", at
+
+
+def test_a_network_is_downloaded_once_from_the_first_address_that_works(publish, caplog):
+    site, cache, at = publish
+    with website(site) as url:
+        at(f"{url}/gone.onnx", f"{url}/good.onnx")
+        assert track("yolox-nano").boxes.tolist() == [pytest.approx(BOX, abs=1.5)]
+    assert len(track("yolox-nano")) == 1 and "dropping" not in caplog.text
+    assert [path.name for path in cache.glob("*.onnx")] == ["yolox_nano.onnx"]
+
+
+@pytest.mark.parametrize(
+    ("file", "cut", "cause"),
+    [("good", 999, "cut short"), ("corrupt", None, "wrong checksum"), ("gone", None, "not found")],
+)
+def test_a_bad_download_leaves_nothing_and_gives_the_fix(publish, file, cut, cause):
+    site, cache, at = publish
+    with website(site, cut) as url:
+        at(f"{url}/{file}.onnx")
+        with pytest.raises(InputError, match=f"{cause}.*{file}.onnx.*TORCHTRACK_MODELS"):
+            Tracker(detector="yolox-nano")
+    assert not [path for path in cache.iterdir() if path.suffix != ".lock"]
+
+
+def test_a_damaged_cache_is_fetched_again_and_the_users_folder_comes_first(publish, monkeypatch):
+    site, cache, at = publish
+    cache.mkdir(parents=True)
+    (cache / "yolox_nano.onnx").write_text("damaged")
+    with website(site) as url:
+        at(f"{url}/good.onnx")
+        assert named.fetch(named.NETWORKS["yolox-nano"]).read_bytes() == (site / "good.onnx").read_bytes()
+    monkeypatch.setenv("TORCHTRACK_MODELS", str(site))
+    own = (site / "good.onnx").rename(site / "yolox_nano.onnx")
+    assert named.fetch(named.NETWORKS["yolox-nano"]) == own
+
+
+def test_two_processes_at_once_download_one_copy(publish):
+    site, cache, at = publish
+    with website(site) as url:
+        at(f"{url}/good.onnx")
+        code = (
+            "import logging; from torchtrack.detectors.named import *; logging.basicConfig(level='INFO');"
+            f"print(flush=True); input(); fetch({named.NETWORKS['yolox-nano']!r})"
+        )
+        pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+        both = [subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) for _ in range(2)]
+        for process in both:
+            process.stdout.readline()
+        for process in both:
+            print(file=process.stdin, flush=True)
+        said = "".join(process.communicate()[1] for process in both)
+    assert [process.returncode for process in both] == [0, 0] and said.count("downloading") == 1
+    assert (cache / "yolox_nano.onnx").read_bytes() == (site / "good.onnx").read_bytes()
+
+
+def test_without_onnxruntime_nothing_is_downloaded(publish, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    publish[2]()
+    with pytest.raises(InputError, match="pip install onnxruntime"):
+        Tracker(detector="yolox-nano")
+
+
+def test_a_network_joins_hog(tmp_path):
+    frames, truth = street((360, 640), 4.0, 3)
+    poster = fixed(tmp_path / "a.onnx", np.float32([[[10, 5, 25, 45, 0.9, 0]]]))
+    alone, joined = (drive(Tracker(FPS, detector=name), frames, [None] * 40) for name in ("hog", f"hog+{poster}"))
+    assert (
+        scores(joined, truth)["recall"] >= scores(alone, truth)["recall"] - 2 and len(joined[20]) == len(alone[20]) + 1
+    )
+    same = fixed(tmp_path / "b.onnx", EXPORTS["yolox"][0])
+    assert len(track(f"{same}+{fixed(tmp_path / 'c.onnx', EXPORTS['yolov5'][0])}", FRAME)) == 1
+
+
+@pytest.mark.parametrize(("tall", "scale"), [(400, 1 / 3), (100, 0.65), (20, 1.02)])
+def test_the_zoom_follows_the_people(tall, scale):
+    zoom = Zoom(1 / 3)
+    for _ in range(10):
+        zoom.learn(Detections(np.tile([0.0, 300, 30, 300 + tall], (3, 1)), np.ones(3)))
+    assert zoom.scale == pytest.approx(scale, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_every_small_person_in_the_band_is_whole_in_a_tile(seed):
+    random = np.random.default_rng(seed)
+    height, width = random.integers(300, 1500, 2)
+    top = random.integers(0, height - 200)
+    boxes = tiles((height, width), (top, bottom := random.integers(top + OVERLAP, height)), (416, 416))
+    corners = random.uniform((0, top), (width - OVERLAP, bottom - OVERLAP), (200, 2))[:, None]
+    assert ((boxes[:, :2] <= corners + 1) & (corners + OVERLAP - 1 <= boxes[:, 2:])).all(2).any(1).all()
+    assert (boxes >= 0).all() and (boxes[:, 2:] <= (width, height)).all()
+
+
+def test_cameras_that_zoom_differently_equal_their_solo_runs(data, monkeypatch):
+    monkeypatch.setenv("TORCHTRACK_MODELS", str(data / "models"))
+    folders, options = [data / "crowds/PETS09-S2L2", data / "sequences/PETS09-S2L1"], {"detector": "rtmdet", "end": 4}
+    with torchtrack.CameraGroup(folders, device="cpu", **options) as group:
+        together = sorted(group, key=lambda result: result.camera, reverse=True)
+    assert_same(
+        together, [result for folder in folders for result in torchtrack.track(folder, device="cpu", **options)]
+    )
+
+
+def test_tiles_find_people_who_are_small_for_a_fixed_network(data, monkeypatch):
+    monkeypatch.setenv("TORCHTRACK_MODELS", str(data / "models"))
+    tiled, whole = (
+        list(torchtrack.track(data / "crowds/PETS09-S2L2", detector="yolox-nano", end=5, detection=settings))[-5]
+        for settings in ({}, {"size": [416, 416]})
+    )
+    assert len(tiled) > 1.2 * len(whole)

@@ -1,0 +1,54 @@
+"""Several detectors as one, such as `hog+rtmdet`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from ..core.device import Device
+from ..core.window import Kind
+from ..geometry.boxes import Size, overlaps
+from .base import Detector, View, resized
+from .classes import people_among
+from .confidence import ScoreScale
+from .detections import Detections, concatenate
+
+_SAME_PERSON = 0.3  # overlap
+_SEEN = 0.5  # confidence
+
+
+class JoinedDetector(Detector):
+    """People from all `parts`. A part's box counts only where no part before it has seen someone."""
+
+    def __init__(self, parts: Sequence[Detector]) -> None:
+        self._parts = parts
+
+    def _own(self, view: View) -> list[tuple[View, ScoreScale]]:
+        view.memory = view.memory or [(replace(view, dense=False), ScoreScale()) for _ in self._parts]
+        return view.memory
+
+    def input_size(self, view: View) -> Size:
+        return max(part.input_size(own) for part, (own, _) in zip(self._parts, self._own(view), strict=True))
+
+    def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
+        return [self._join(image[None], view, device) for image, view in zip(images, views, strict=True)]
+
+    def _join(self, image: Tensor, view: View, device: Device) -> Detections:
+        joined = Detections(np.zeros((0, 4)), np.zeros(0), np.zeros(0, int), calibrated=True)
+        for part, (own, confidence) in zip(self._parts, self._own(view), strict=True):
+            own.time = view.time
+            [found] = part(resized(image, part.input_size(own)), [own], device)
+            if isinstance(found, Exception):
+                raise found
+            found = people_among(found)
+            found = replace(
+                found,
+                scores=found.scores if found.calibrated else confidence(found.scores),
+                kinds=np.full(len(found.scores), Kind.BODY) if found.kinds is None else found.kinds,
+            )
+            same = overlaps(found.boxes, joined.boxes) > _SAME_PERSON
+            new = ~(same & (joined.scores >= _SEEN)).any(1)
+            replaced = (same & new[:, None] & (found.scores[:, None] > joined.scores)).any(0)
+            joined = concatenate([joined.select(~replaced), found.select(new & ~same[:, ~replaced].any(1))])
+        return joined
