@@ -3,7 +3,6 @@
 Each row switches one part off. A gain is trusted only if it survives leaving out any one sequence.
 """
 
-import math
 from statistics import fmean
 from typing import Any
 
@@ -14,27 +13,25 @@ ANYWHERE: dict[str, dict[str, Any]] = {
     "Heavy tails": {"mcmc": {"tails": 1e6}},
     "Noise learned online": {"mcmc": {"learn_noise": False}},
     "Noise by confidence": {"mcmc": {"weak_noise": 0}},
+    "Noise by occlusion": {"mcmc": {"hidden_noise": 0}},
+    "Weak boxes kept": {"mcmc": {"min_confidence": 0.3}},
+    "Boxes judged in context": {"detection": {"context": False}},
     "Relinking beyond 1.5 s": {"mcmc": {"memory": 1.5}},
-    "Sampling, against greedy moves alone": {"mcmc": {"sweeps": 0}},
+    "Sampling, beyond greedy moves": {"mcmc": {"sweeps": 0}},
     "Track ends extended": {"output": {"reach": 0, "follow": 0}},
     "Widths pulled to typical": {"output": {"aspect_pull": 0}},
     "Camera motion": {"flow": {"camera_motion": False}, "mcmc": {"box_camera_motion": False}},
 }
 WITH_PIXELS: dict[str, dict[str, Any]] = {
     "Flow": {"flow": {"enabled": False}},
+    "Foreground evidence": {"detection": {"foreground": False}},
     "Part appearance": {"mcmc": {"appearance": 0}},
 }
-DETECTOR: dict[str, dict[str, Any]] = {
-    "Foreground evidence": {"detection": {"foreground": False}},
-    "Learned perspective": {"detection": {"perspective": False}},
-}
 
 
-def ablate(
-    title: str, names: tuple[str, ...], parts: dict[str, dict[str, Any]], rates: list[float | None], **base: Any
-) -> None:
+def ablate(title: str, names: tuple[str, ...], parts: dict[str, dict[str, Any]], rates: list[float]) -> None:
     """Print the mean HOTA that each of `parts` earns on the sequences `names`, at each detection rate."""
-    runs = [Run(part, rate, base | options) for part, options in {"": {}, **parts}.items() for rate in rates]
+    runs = [Run(part, rate, options) for part, options in {"": {}, **parts}.items() for rate in rates]
     scores = score_all(names, runs)
     hota = {(run.label, run.rate): [figures["HOTA"] for figures in scores[run]] for run in runs}
     rows = []
@@ -43,11 +40,10 @@ def ablate(
         by_sequence = [fmean(column) for column in zip(*gains, strict=True)]
         worst = (sum(by_sequence) - max(by_sequence)) / (len(names) - 1)
         rows.append([part, *(f"{value:+.1f}" for value in [*map(fmean, gains), worst])])
-    columns = ["Gain" if rate is None else "Every frame" if rate == math.inf else f"{rate:g} Hz" for rate in rates]
+    columns = [f"{rate:g} Hz" for rate in rates]
     print(markdown([title, *columns, "Best sequence left out"], rows), flush=True)
 
 
 if __name__ == "__main__":
     ablate("Video set", VIDEO_SET, WITH_PIXELS | ANYWHERE, [3, 1])
     ablate("Box set", BOX_SET, ANYWHERE, [3, 1])
-    ablate("Built-in detector", VIDEO_SET[:3], DETECTOR, [None], detector="hog")

@@ -1,4 +1,4 @@
-"""Each paper's own claim on real footage, and two checks of the product's: `python -m bench.claims [NAME ...]`."""
+"""Each paper's own claim on real footage, and checks of the product's: `python -m bench.claims [NAME ...]`."""
 
 import csv
 import io
@@ -27,7 +27,7 @@ from torchtrack.io.open_source import open_path
 from torchtrack.io.pictures import ArrayPicture
 from torchtrack.trackers.tracklets.volume import Volume
 
-from .harness import VIDEO_SET, Run, data, markdown, score_all, track_ours
+from .harness import SEVEN_SCENES, VIDEO_SET, Run, data, markdown, score_all, track_ours
 
 CPU = Device(torch.device("cpu"))
 # Chosen from the first frame alone: across the left path, the middle of the road, and the road's far right end.
@@ -62,6 +62,7 @@ def online() -> None:
             for name in ("union", "product", "whole")
         }
         | {"occlusion, no linking": {"tracker": "occlusion", "occlusion": {"link": False}}}
+        | {"tracklets": {"tracker": "tracklets"}}
         | {"mht": {"tracker": "mht"}, "mht, no re-identification": {"tracker": "mht", "mht": {"reidentify": False}}}
     )
 
@@ -71,6 +72,29 @@ def benfold() -> None:
     paper = {"preset": "benfold-reid"}
     latencies = [Run(f"1 Hz, latency {latency:g} s", 1, paper | {"latency": latency}) for latency in (0, 1, 2, 5)]
     _table([*latencies, *(Run(f"{rate:g} Hz, latency 5 s", rate, paper) for rate in (0.5, 3))], VIDEO_SET)
+
+
+def pixels() -> None:
+    """HOTA / MOTA on the seven scenes, with no option but the detector."""
+    runs = [Run(name, None, {"detector": name}) for name in ("hog", "rtmdet")]
+    scores = score_all(SEVEN_SCENES, runs)
+    rows = [
+        [name.split("/")[1], *("{HOTA:.1f} / {MOTA:.1f}".format(**scores[run][n]) for run in runs)]
+        for n, name in enumerate(SEVEN_SCENES)
+    ]
+    rows.append(["Mean HOTA", *(f"{fmean(own['HOTA'] for own in scores[run]):.1f}" for run in runs)])
+    print(markdown(["", *(run.label for run in runs)], rows), flush=True)
+
+
+def options() -> None:
+    """What a detection budget and a re-identification network add at one detection a second."""
+    embedder = data() / "models/person-reidentification-retail-0287.onnx"
+    variants: dict[str, dict[str, Any]] = {
+        "--detect-hz 1": {"detect_hz": 1},
+        "--detect-budget 1": {"detect_budget": 1},
+        "--detect-hz 1 --embedder": {"detect_hz": 1, "embedder": embedder},
+    }
+    _table([Run(label, None, own) for label, own in variants.items()], VIDEO_SET)
 
 
 def _matches(boxes: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,12 +154,13 @@ def tracklets() -> None:
         detector = detectors.create("hog", DetectorSettings(foreground=False, perspective=False), CPU)
         view = None
         volumes = [Volume(TrackletSettings(length=n)) for n in lengths]
-        ranked = [[] for _ in lengths]
-        total = 0  # type: ignore[var-annotated]
+        ranked: list[list[np.ndarray]] = [[] for _ in lengths]
+        total = 0
         for frame, _ in zip(source.frames(), range(frames), strict=False):
             view = view or View(frame.picture.size, dense=True)
             [found] = detector(CPU.stack([frame.picture.rgb(view.size)]), [view], CPU)
             scan = as_scan(frame.index, frame.time, found)
+            scan.confidence = found.scores
             labels = truth.boxes[truth.rows_of(frame.index)]
             total += len(labels)
             for length, volume, kept in zip(lengths, volumes, ranked, strict=True):
@@ -203,7 +228,7 @@ def lines() -> None:
 
 
 if __name__ == "__main__":
-    claims = {claim.__name__: claim for claim in (benfold, jitter, online, tracklets, heads, lines)}
+    claims = {claim.__name__: claim for claim in (pixels, options, benfold, jitter, online, tracklets, heads, lines)}
     for chosen in sys.argv[1:] or claims:
         print(f"{chosen}: {claims[chosen].__doc__}\n")
         claims[chosen]()

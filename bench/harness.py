@@ -24,6 +24,7 @@ _VIDEO = ("PETS09-S2L1", "TUD-Stadtmitte", "ADL-Rundle-6", "MOT17-09-val", "ETH-
 VIDEO_SET = tuple(f"sequences/{name}" for name in _VIDEO)
 BOX_SET = tuple(f"sequences/MOT17-{number}-val" for number in ("02", "04", "05", "10"))
 CROWD_SET = tuple(f"crowds/{name}" for name in ("PETS09-S2L2", "AVG-TownCentre", "MOT17-04-val"))
+SEVEN_SCENES = (*(name for name in VIDEO_SET if "MOT17" not in name), *CROWD_SET)  # tracked from their pixels
 Scores = dict[str, float]
 
 

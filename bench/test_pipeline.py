@@ -12,13 +12,19 @@ import pytest
 import torch
 
 import torchtrack
-from bench.harness import VIDEO_SET
+from bench.harness import SEVEN_SCENES, VIDEO_SET
 from bench.peers import Peer
+from torchtrack import detectors
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
+from torchtrack.config import DetectorSettings
+from torchtrack.core.device import Device
+from torchtrack.detectors.base import View
 from torchtrack.detectors.detections import Detections
 from torchtrack.detectors.recorded import Recorded
 from torchtrack.io.open_source import open_path
+from torchtrack.io.pictures import ArrayPicture
+from torchtrack.io.sequence_info import read_sequence_info
 
 
 @pytest.fixture(autouse=True)
@@ -35,6 +41,14 @@ def with_bytetrack(folder, detect, thresholds):
         for peer, threshold in zip(peers, thresholds, strict=True):
             peer.update(frame.index, threshold(found))
     return [peer.tidied(source.fps) for peer in peers]
+
+
+def best_hota(folders, groups):
+    """The mean over sequences of the best HOTA among each one's group of results."""
+    return fmean(
+        max(evaluate(read_truth(folder), table)["HOTA"] for table in group)
+        for folder, group in zip(folders, groups, strict=True)
+    )
 
 
 def test_boxes_against_botsort(race, data, device):
@@ -138,15 +152,36 @@ def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):
         1,
         795 + 179 + 525,
     )
-    mine, theirs = (
-        fmean(
-            max(evaluate(read_truth(f), table)["HOTA"] for table in group)
-            for f, group in zip(folders, tables[side], strict=True)
-        )
-        for side in ("ours", "peer")
-    )
+    mine, theirs = best_hota(folders, tables["ours"]), best_hota(folders, tables["peer"])
     note(f"mean HOTA {mine:.1f} against {theirs:.1f}")
     assert ratio >= 2 and mine > theirs
+
+
+def test_rtmdet_against_every_frame(race, note, data, device):
+    """The peer runs the same network in one pass at its trained size, which is its fastest use."""
+    folders = [data / name for name in SEVEN_SCENES if read_sequence_info(data / name).fps >= 25]
+    place, tables = Device(torch.device(device)), {}
+    network = detectors.create("rtmdet", DetectorSettings(size=(320, 320)), place)
+
+    def detect(image):
+        view = View(image.shape[:2])
+        [found] = network(place.stack([ArrayPicture(image).rgb(network.input_size(view))]), [view], place)
+        return found
+
+    thresholds = [
+        lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.4, 0.5, 0.6)
+    ]
+    ratio = race(
+        lambda: tables.update(
+            ours=[[as_annotations(torchtrack.track(f, detector="rtmdet", device=device))] for f in folders]
+        ),
+        lambda: tables.update(peer=[with_bytetrack(f, detect, thresholds) for f in folders]),
+        1,
+        sum(read_sequence_info(folder).length for folder in folders),
+    )
+    mine, theirs = best_hota(folders, tables["ours"]), best_hota(folders, tables["peer"])
+    note(f"mean HOTA {mine:.1f} against {theirs:.1f}")
+    assert ratio >= 3 and mine > theirs
 
 
 def test_start_up(note, data, device):

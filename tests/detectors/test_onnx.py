@@ -139,7 +139,7 @@ def test_the_setting_that_a_refusal_names_resolves_it(tmp_path):
 def echo(path):
     """An MMDeploy network whose box is moved right by its first channel's mean."""
     constants = {
-        "box": np.float32([[[*BOX, 0.2]]]),
+        "box": np.float32([[[*BOX, 0.45]]]),
         "mix": np.float32([[[1, 0, 1, 0, 0], [0] * 5, [0] * 5]]),
         "zero": np.float32([[0]]),
     }

@@ -15,6 +15,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             "refresh": 0,
             "camera_motion": False,
         },
+        "detection": {"context": False},
         "output": {"aspect_pull": 0, "follow": 0, "reach": 0},
         "mcmc": {
             "paper": True,
@@ -24,6 +25,8 @@ PRESETS: dict[str, dict[str, Any]] = {
             "tails": 1e6,
             "appearance": 0,
             "weak_noise": 0,
+            "hidden_noise": 0,
+            "min_confidence": 0.3,
             "learn_noise": False,
             "box_camera_motion": False,
             "candidates": 8,

@@ -80,11 +80,12 @@ class McmcSettings:
     flow_velocity: float = within(0.03)  # variance of the velocity that flow measures at a detection
     history: float = within(1.5)  # of a track, filtered to get its velocity; 0 for the paper's first-order model
     weak_noise: float = within(4.0)  # extra variance at confidence 0
+    hidden_noise: float = within(4.0)  # extra variance for a box that a nearer one covers
     learn_noise: bool = True
     birth: float = within(1.5, -100, 100)  # the cost of starting a track
     track_cost: float = within(1.5, -100, 100)  # what a pedestrian's track costs over a false one
     gap_cost: float = within(1.3)  # times the log of the scans missed
-    min_confidence: float = within(0.3, 0, 1)
+    min_confidence: float = within(0.15, 0, 1)
     threshold: float = positive(0.55, 0.999)  # the confidence that is no evidence either way
     evidence_time: float = positive(0.3)  # detections closer in time than this count as one opinion
     persistence: float = within(1.0)  # per such opinion, how much more a person is seen again than clutter
@@ -204,6 +205,7 @@ class DetectorSettings(InputSettings):
     scale_step: float = within(1.1, 1.01, 2)
     perspective: bool = True
     foreground: bool = True
+    context: bool = True  # judge a box by the others: its overlap with them, its size and its perspective
     boxes: Literal["body", "head"] | None = None  # what the detections are; by default, told from class and shape
     names: tuple[str, ...] | None = None  # of the classes, in order, where the detector does not say
     layout: Layout | None = None  # of an ONNX network's output

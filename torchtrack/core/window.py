@@ -66,6 +66,7 @@ class Scan:
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
     bundles: Array | int = -1
+    calibrated: bool = False  # the scores are confidences, which already weigh perspective and foreground
 
     def __len__(self) -> int:
         return len(self.boxes)

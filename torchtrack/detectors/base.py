@@ -42,6 +42,7 @@ class Detector(ABC):
     """One detector serves any number of cameras, so all that it remembers of one goes in that `View`."""
 
     rate: float = 3.0  # detections per second when no schedule is given
+    least_top = 0.0  # what its score for someone in plain view is sure to reach; 0 if the scale is unknown
     heads = False  # it looks for nothing but heads
     vocabulary: Vocabulary | None = Vocabulary.of(["person"])  # None if only its detections can say
     advice = "its classes, and detection.threshold"  # what to check if it finds nobody

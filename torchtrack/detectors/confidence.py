@@ -1,33 +1,125 @@
-"""Turns a detector's scores, whatever their scale, into confidence from 0 to 1."""
+"""Turns a detector's scores, whatever their scale and however much junk comes with them, into confidence."""
 
 import numpy as np
 from numpy import ndarray as Array
 
-_REMEMBERED = 2000
-_JUNK = 0.3  # of the way from the lowest score to a high one
-_DOUBT = 0.55  # what the lowest rank keeps of its confidence; from the median up, all of it
+from ..config import DetectorSettings
+from ..core.window import Kind, Scan
+from ..geometry.boxes import BOTTOM, LOG_HEIGHT, overlaps
+from .base import View
+from .scene import Perspective
+
+_REMEMBERED = 2000  # scores, and scans
+_EMPTY = 0.4  # a scan whose best score is under this share of a high one has nobody in it
+_PLAUSIBLE = 0.6  # the share of a top score below which nothing is learned from...
+_OPEN_MINDED = 50  # ...after this many scans
+_EVEN = 0.5  # the share of a top score that is an even bet...
+_MOST_EVEN, _CROWDING = 0.9, 4.0  # ...or up to this, less so many times the median score's shortfall from the top
+_CEILING, _HEADROOM, _SLOPE = 1.05, 1.15, 2.5  # shares stop at the first, and are out of the second for their log odds
+_SURE = 0.75  # the confidence of a box that is an example of the scene's people
+_ENOUGH, _EXAMPLES = 25, 400  # the fewest and the most of those
+_DUPLICATE = 5.0  # nats per unit of overlap with a stronger box, beyond...
+_NEIGHBOUR = 0.3
+_SMALL, _MISPLACED = 1.5, 1.2  # the most nats that a box can lose for its height, and for its perspective
+
+
+def logit(share: Array) -> Array:
+    """Probabilities to log odds."""
+    share = share.clip(1e-6, 1 - 1e-6)
+    return np.log(share / (1 - share))
+
+
+def with_evidence(confidence: Array, nats: Array) -> Array:
+    """Confidence after adding to its log odds."""
+    return 1 / (1 + np.exp(-logit(confidence) - nats))
+
+
+def _middle(values: Array) -> float:
+    return np.partition(values, len(values) // 2)[len(values) // 2]
 
 
 class ScoreScale:
-    """Judges a score by the recent ones in two ways, and multiplies them.
+    """Judges a score as a share of the top score: the typical best in a scan, which junk does not change.
 
-    Its size against a high score exposes the junk of a detector with a low threshold. Its rank among
-    the scores that are not junk exposes the doubtful ones of a detector whose scores crowd near 1.
+    Some detectors' scores crowd just under their best, and then a score that is a little lower is
+    already doubtful. `least_top` is the lowest that the top can be, if the scale is known.
     """
 
-    def __init__(self) -> None:
-        self._recent = np.zeros(0)
+    def __init__(self, least_top: float = 0.0) -> None:
+        self._least_top = least_top
+        self._bests = np.zeros(0)
+        self._plausible = np.zeros(0)
+        self._low = self._top = 0.0
 
     def __call__(self, scores: Array) -> Array:
+        """(N,) confidence from 0 to 1 for one scan's scores."""
         if not len(scores):
             return scores
-        self._recent = np.concatenate([self._recent[-_REMEMBERED:], scores])
-        ordered = np.sort(self._recent)
-        low = min(ordered[0], 0)
-        high = ordered[int(0.95 * len(ordered))]
-        if high <= low:
+        self._low = min(self._low, scores.min())
+        self._learn_top(scores.max())
+        if self._top <= self._low:
             return np.ones_like(scores)
-        plausible = ordered[np.searchsorted(ordered, low + _JUNK * (high - low)) :]
-        # A few scores rank nothing, so ranks start out high.
-        rank = (np.searchsorted(plausible, scores, "right") + 5) / (len(plausible) + 5)
-        return np.minimum((scores - low) / (high - low), 1) * np.interp(rank, [0, 0.5], [_DOUBT, 1])
+        shares = self._share(scores)
+        self._plausible = np.append(self._plausible[-_REMEMBERED:], scores[shares > _PLAUSIBLE])
+        odds = logit(shares.clip(0, _CEILING) / _HEADROOM) - logit(np.array(self._even() / _HEADROOM))
+        return 1 / (1 + np.exp(-_SLOPE * odds))
+
+    def _learn_top(self, best: float) -> None:
+        if len(self._bests) < _OPEN_MINDED or self._share(best) > _PLAUSIBLE:
+            self._bests = np.append(self._bests[-_REMEMBERED:], best)
+        # A scene may start out empty, and then its first scans hold only junk.
+        ordered = np.sort(self._bests)
+        high = ordered[-min(1 + len(ordered) // 20, 10)]
+        self._top = max(_middle(ordered[ordered >= self._low + _EMPTY * (high - self._low)]), self._least_top)
+
+    def _even(self) -> float:
+        """The share of the top score that is no evidence either way."""
+        if not (count := len(self._plausible)):
+            return _EVEN
+        shortfall = max(1 - self._share(_middle(self._plausible)), 0)
+        return _EVEN + max(_MOST_EVEN - _CROWDING * shortfall - _EVEN, 0) * count / (count + 20)
+
+    def _share(self, scores: Array | float) -> Array:
+        return np.subtract(scores, self._low) / max(self._top - self._low, 1e-30)
+
+
+class Confidence:
+    """One camera's belief in each detection, from its score and from how its box fits the others."""
+
+    def __init__(self, settings: DetectorSettings, least_top: float) -> None:
+        self._settings = settings
+        self._scale = ScoreScale(least_top)
+        self._perspective: Perspective | None = None
+        self._log_heights = np.zeros(0)
+
+    def __call__(self, scan: Scan, view: View | None) -> Array:
+        """(N,) from 0 to 1."""
+        confidence = scan.scores if scan.calibrated else self._scale(scan.scores)
+        if not (len(scan) and self._settings.context):
+            return confidence
+        sure = confidence > _SURE
+        doubt = self._duplication(scan, confidence > 0.5) + self._smallness(scan, sure)
+        if view and self._settings.perspective and not scan.calibrated:
+            doubt += self._misplacement(scan, sure, view)
+        return with_evidence(confidence, -doubt)
+
+    def _duplication(self, scan: Scan, likely: Array) -> Array:
+        """Nats against a box that overlaps a stronger one of its class: two boxes cannot be one person."""
+        rivals = (scan.scores[likely] > scan.scores[:, None]) & (scan.classes[likely] == scan.classes[:, None])
+        overlap = (overlaps(scan.boxes, scan.boxes[likely]) * rivals).max(1, initial=0)
+        return _DUPLICATE * np.maximum(overlap - _NEIGHBOUR, 0)
+
+    def _smallness(self, scan: Scan, sure: Array) -> Array:
+        """Nats against a box that is shorter than the scene's typical person."""
+        self._log_heights = np.append(self._log_heights[-_EXAMPLES:], scan.shapes[sure, LOG_HEIGHT])
+        if len(self._log_heights) < _ENOUGH:
+            return np.zeros(len(scan))
+        return np.clip(_middle(self._log_heights) - scan.shapes[:, LOG_HEIGHT], 0, _SMALL)
+
+    def _misplacement(self, scan: Scan, sure: Array, view: View) -> Array:
+        """Nats against a whole body whose height does not suit where it stands."""
+        self._perspective = self._perspective or Perspective(view.size, view.calibration)
+        whole = (scan.boxes[:, BOTTOM] < view.size[0] - 3) & (scan.kinds == Kind.BODY)
+        doubt = np.interp(self._perspective.surprise(scan.boxes), [1, 4], [0, _MISPLACED]) * whole
+        self._perspective.learn(scan.boxes[sure & whole])
+        return doubt

@@ -25,7 +25,7 @@ class JoinedDetector(Detector):
         self._parts = parts
 
     def _own(self, view: View) -> list[tuple[View, ScoreScale]]:
-        view.memory = view.memory or [(replace(view, dense=False), ScoreScale()) for _ in self._parts]
+        view.memory = view.memory or [(replace(view, dense=False), ScoreScale(part.least_top)) for part in self._parts]
         return view.memory
 
     def input_size(self, view: View) -> Size:

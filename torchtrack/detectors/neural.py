@@ -44,6 +44,8 @@ class CallableDetector(Detector):
 class TorchvisionDetector(Detector):
     """One of torchvision's detection models."""
 
+    least_top = 0.6
+
     def __init__(self, model: torch.nn.Module, settings: DetectorSettings, names: Sequence[str] = ()) -> None:
         self.vocabulary: Vocabulary = Vocabulary.of(names) if names else TORCHVISION
         self._model = model

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from ..core.batching import ReadBack, Step
 from ..core.window import Scan
+from ..detectors.confidence import with_evidence
+from ..detectors.scene import Foreground
 from ..detectors.scenery import Fixtures, Lighting
 from ..trackers.base import BaseTracker, PendingLabels
 
@@ -21,6 +23,7 @@ class Association:
         self._tracker = tracker
         self._window = tracker.window
         self._fixtures = Fixtures() if tracker.config.detection.foreground else None
+        self._foreground: Foreground | None = None
         self._lighting = Lighting()
         self._pending: PendingLabels | None = None
 
@@ -39,10 +42,14 @@ class Association:
             self._apply()
 
     def _in_its_scene(self, scan: Scan) -> Scan:
-        """Leave out fixtures, and tell the tracker if people no longer look as they did."""
+        """Weigh foreground, leave out fixtures, and tell the tracker if people no longer look as they did."""
         if not (scan.thumbnail and self._window.size):
             return scan
         thumbnail = scan.thumbnail.result()[scan.place]
+        if self._tracker.config.detection.foreground and not scan.calibrated:
+            self._foreground = self._foreground or Foreground(self._window.size)
+            self._foreground.update(thumbnail.copy(), scan.time)
+            scan.confidence = with_evidence(scan.confidence, self._foreground.evidence(scan.boxes))
         if len(scan) and self._lighting.switched(thumbnail):
             self._tracker.forget_appearance()
         if self._fixtures and (fixtures := self._fixtures(scan, thumbnail, self._window.size)).any():

@@ -36,7 +36,7 @@ def as_scan(frame: int, time: float, found: Detections) -> Scan:
     kinds = np.full(count, Kind.BODY) if found.kinds is None else found.kinds
     shapes = to_shapes(found.boxes)
     shapes[kinds == Kind.HEAD, LOG_HEIGHT:] += np.log(HEADS_PER_BODY)
-    scan = Scan(
+    return Scan(
         frame=frame,
         time=time,
         boxes=found.boxes,
@@ -47,10 +47,8 @@ def as_scan(frame: int, time: float, found: Detections) -> Scan:
         detections=np.full(count, -1) if found.rows is None else found.rows,
         rows=np.arange(count),
         volume=found.volume,
+        calibrated=found.calibrated,
     )
-    if found.calibrated:
-        scan.confidence = found.scores
-    return scan
 
 
 @dataclass

@@ -16,7 +16,7 @@ from ..core.batching import Await, Request, Step
 from ..core.results import Result
 from ..core.window import Scan, Window
 from ..detectors.base import View
-from ..detectors.confidence import ScoreScale
+from ..detectors.confidence import Confidence
 from ..detectors.detections import Detections
 from ..detectors.intake import Intake
 from ..geometry.boxes import Size, scale_between
@@ -83,7 +83,7 @@ class Pipeline:
         self._smoother = Smoother(config, self.calibration, name, self._heads)
         self.intake = Intake(config, name)
         self._silence = Silence(detector, name)
-        self._confidence = ScoreScale()
+        self._confidence = Confidence(config.detection, detector.least_top if detector else 0.0)
         self._view: View | None = None
         self._frame_gap = 1 / fps  # seconds between the last two frames
         self._begin(fps, size)
@@ -227,8 +227,7 @@ class Pipeline:
                 yield Await(future)
             scan = future.result()
             if scan.frame >= self.window.frames.base:
-                if scan.confidence is None:
-                    scan.confidence = self._confidence(scan.scores)
+                scan.confidence = self._confidence(scan, self._view)
                 scans.append(scan.select(scan.confidence >= self.tracker.min_confidence))
         self.scans += len(scans)
         return scans

@@ -35,6 +35,8 @@ _SIZE = (640, 640)  # of a network that takes any and names none
 class OnnxDetector(Detector):
     """A detection network in an ONNX file. Loading it tells its layout, classes and preprocessing, or refuses it."""
 
+    least_top = 0.6
+
     def __init__(self, path: Path, settings: DetectorSettings, device: Device) -> None:
         session = self._session = Session(path, device)
         self._threshold = 0.1 if settings.threshold is None else settings.threshold

@@ -12,7 +12,8 @@ from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ...motion.smoothing import bent
 
 _RESHAPING = 1.2  # seconds; overlap says nothing across a longer gap
-_ABSENCE = 4.0  # seconds after which someone's course says nothing of where they will be
+_ABSENCE = 10.0  # seconds after which someone's course says nothing of where they will be...
+_BLIND = 4.0  # ...or these, if no scan came between
 _STAYING = 1.5  # nats for being back on the very spot where one stood
 _SPOT, _SAME_SIZE, _STANDING = 0.3, 0.15, 0.3  # deviations: of place, of log height, and of speed per second
 _ELSEWHERE = -2.0  # nats for being back anywhere else, which appearance must outweigh
@@ -36,7 +37,8 @@ def reshaped(a: np.void, b: np.void) -> float:
     overlap = shared / (math.exp(before) + math.exp(after) - shared)
     if not (bent(a) or bent(b)):  # the start of a bend, perhaps
         return 2.5 + 6 * np.log(overlap)
-    return 4.5 + 1.5 * (np.log(overlap) - abs(after - before))
+    allowance = 2 * (b["time"] - a["time"])  # in a second, a fall is complete and leaves little overlap
+    return 4.5 + allowance + 1.5 * (np.log(overlap) - abs(after - before))
 
 
 @inline
@@ -49,7 +51,7 @@ def other_posture(a: np.void, b: np.void) -> bool:
 @inline
 def _returned(a: np.void, b: np.void, state: Array) -> float:
     """The same, appearance aside, for someone who has long been out of sight. `state` is theirs at `a`."""
-    if b["time"] - a["time"] < _ABSENCE:
+    if b["time"] - a["time"] < (_BLIND if b["scan"] == a["scan"] + 1 else _ABSENCE):
         return -np.inf
     unit = math.exp(a["shape"][LOG_HEIGHT])
     square = ((b["shape"][LOG_HEIGHT] - a["shape"][LOG_HEIGHT]) / _SAME_SIZE) ** 2

@@ -189,9 +189,10 @@ class McmcTracker(BaseTracker):
     def _add(self, scan: Scan) -> None:
         window, settings = self.window, self.settings
         confidence = scan.confidence.clip(0.02, 0.98)
-        noise = noise_of(scan, self._noise())
+        covered = hidden(scan.boxes, confidence > 0.5)
+        extra = settings.weak_noise * (1 - confidence) + settings.hidden_noise * covered
         rows = window.observations.end + np.arange(len(scan))
-        add_observations(window, scan, noise * (1 + settings.weak_noise * (1 - confidence[:, None])))
+        add_observations(window, scan, noise_of(scan, self._noise()) * (1 + extra[:, None]))
 
         new = np.zeros(len(scan), nodes.NODE)
         new["first"] = new["last"] = rows
@@ -206,7 +207,7 @@ class McmcTracker(BaseTracker):
         new["kind"] = new["unary"][:, PEDESTRIAN] < settings.track_cost
         features = self._describe(scan)
         if self._cues:
-            clear = confidence * (1.05 - hidden(scan.boxes, confidence > 0.5)) ** 2
+            clear = confidence * (1.05 - covered) ** 2
             new["weight"] = clear * min(window.interval, 0.5)
             features *= new["weight"][:, None].astype(np.float32)
         self.nodes = np.concatenate([self.nodes, new], dtype=nodes.NODE, casting="no")
