@@ -32,8 +32,15 @@ def test_junk_changes_nothing_and_is_doubted(count):
 
 
 def test_scores_that_crowd_under_the_top_are_judged_more_harshly():
-    crowded, spread = judged([[0.999, 0.99, 0.98, 0.7]] * 50), judged([[0.999, 0.8, 0.65, 0.7]] * 50)
-    assert crowded[-1][3] < 0.3 and spread[-1][3] > 0.7
+    crowded = 1 - np.random.default_rng(0).exponential(0.01, SCANS.shape)
+    assert judged([*crowded, [0.65]])[-1] < 0.25
+    assert judged([*SCANS, [0.65]])[-1] > 0.75
+
+
+@pytest.mark.parametrize("wobble", [0, 0.02])
+def test_one_fainter_person_among_clear_ones_is_believed(wobble):
+    scans = np.random.default_rng(0).normal([0.9, 0.9, 0.9, 0.6], wobble, (200, 4))
+    assert np.median(judged(scans), 0)[3] > 0.55
 
 
 def test_junk_stays_junk_in_a_scene_that_is_empty_for_long():

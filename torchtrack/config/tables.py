@@ -82,7 +82,7 @@ class McmcSettings:
     weak_noise: float = within(4.0)  # extra variance at confidence 0
     hidden_noise: float = within(4.0)  # extra variance for a box that a nearer one covers
     learn_noise: bool = True
-    birth: float = within(1.5, -100, 100)  # the cost of starting a track
+    birth: float = within(1.0, -100, 100)  # the cost of starting a track
     track_cost: float = within(1.5, -100, 100)  # what a pedestrian's track costs over a false one
     gap_cost: float = within(1.3)  # times the log of the scans missed
     min_confidence: float = within(0.15, 0, 1)

@@ -14,7 +14,8 @@ _EMPTY = 0.4  # a scan whose best score is under this share of a high one has no
 _PLAUSIBLE = 0.6  # the share of a top score below which nothing is learned from...
 _OPEN_MINDED = 50  # ...after this many scans
 _EVEN = 0.5  # the share of a top score that is an even bet...
-_MOST_EVEN, _CROWDING = 0.9, 4.0  # ...or up to this, less so many times the median score's shortfall from the top
+_SATURATED = 0.4  # ...and how much more it is for scores that crowd at a ceiling, less...
+_SHORTFALL, _ROOM = 4.0, 8.0  # ...these times the median score's distance under the top, and a high score's over it
 _CEILING, _HEADROOM, _SLOPE = 1.05, 1.15, 2.5  # shares stop at the first, and are out of the second for their log odds
 _SURE = 0.75  # the confidence of a box that is an example of the scene's people
 _ENOUGH, _EXAMPLES = 25, 400  # the fewest and the most of those
@@ -41,7 +42,7 @@ def _middle(values: Array) -> float:
 class ScoreScale:
     """Judges a score as a share of the top score: the typical best in a scan, which junk does not change.
 
-    Some detectors' scores crowd just under their best, and then a score that is a little lower is
+    Some detectors' scores crowd just under a ceiling, and then a score that is a little lower is
     already doubtful. `least_top` is the lowest that the top can be, if the scale is known.
     """
 
@@ -49,7 +50,7 @@ class ScoreScale:
         self._least_top = least_top
         self._bests = np.zeros(0)
         self._plausible = np.zeros(0)
-        self._low = self._top = 0.0
+        self._low = self._top = self._high = 0.0
 
     def __call__(self, scores: Array) -> Array:
         """(N,) confidence from 0 to 1 for one scan's scores."""
@@ -69,15 +70,16 @@ class ScoreScale:
             self._bests = np.append(self._bests[-_REMEMBERED:], best)
         # A scene may start out empty, and then its first scans hold only junk.
         ordered = np.sort(self._bests)
-        high = ordered[-min(1 + len(ordered) // 20, 10)]
-        self._top = max(_middle(ordered[ordered >= self._low + _EMPTY * (high - self._low)]), self._least_top)
+        self._high = ordered[-min(1 + len(ordered) // 20, 10)]
+        self._top = max(_middle(ordered[ordered >= self._low + _EMPTY * (self._high - self._low)]), self._least_top)
 
     def _even(self) -> float:
         """The share of the top score that is no evidence either way."""
-        if not (count := len(self._plausible)):
+        if not (distinct := len(np.unique(self._plausible))):  # a few fixed scores show no crowding
             return _EVEN
         shortfall = max(1 - self._share(_middle(self._plausible)), 0)
-        return _EVEN + max(_MOST_EVEN - _CROWDING * shortfall - _EVEN, 0) * count / (count + 20)
+        room = max(self._share(self._high) - 1, 0)
+        return _EVEN + max(_SATURATED - _SHORTFALL * shortfall - _ROOM * room, 0) * distinct / (distinct + 20)
 
     def _share(self, scores: Array | float) -> Array:
         return np.subtract(scores, self._low) / max(self._top - self._low, 1e-30)
