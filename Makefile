@@ -15,7 +15,7 @@ run: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-# Real footage, notebooks, Ray, and compiling for every architecture.
+# Real footage, notebooks, Ray, long waits, and the Triton kernels.
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 

@@ -1,4 +1,4 @@
-"""Track people in video, with a detector that need run only once a second.
+"""Track people in video, with a detector that need run only a few times a second.
 
 The names here are the public interface. Submodules are internal and may change.
 """

@@ -43,6 +43,7 @@ def long_run(tmp_path_factory, clip):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_file_leaves_readable_files_marked_partial(long_run, tmp_path, number):
     (tmp_path / "a.txt").write_text("earlier results\n")
     rows, killed = tmp_path / "a.partial.txt", number == signal.SIGKILL
@@ -68,6 +69,7 @@ def test_an_interrupted_file_leaves_readable_files_marked_partial(long_run, tmp_
         assert len(list(av.open(str(tmp_path / "a.partial.mp4")).decode(video=0))) == frames
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_whole_rows(long_run, tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
@@ -136,6 +138,7 @@ child.join(60)
 """
 
 
+@pytest.mark.slow
 def test_a_forked_child_can_track_even_with_its_parents_tracker(clip):
     assert subprocess.check_output([sys.executable, "-c", FORKING, clip.video], text=True) == "15 30\n16 30\n"
 

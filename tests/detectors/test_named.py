@@ -68,6 +68,7 @@ def test_a_damaged_cache_is_fetched_again_and_the_users_folder_comes_first(publi
     assert named.fetch(named.NETWORKS["yolox-nano"]) == own
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_download_one_copy(publish):
     site, cache, at = publish
     with website(site) as url:

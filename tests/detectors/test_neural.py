@@ -32,6 +32,7 @@ def test_a_torch_embedder_settles_what_motion_cannot():
         assert (last[0] != first[0]) == swapped
 
 
+@pytest.mark.slow
 def test_torchvision_from_a_local_file(tmp_path):
     from torchvision.models import detection
 

@@ -54,6 +54,7 @@ def watch(group, until):
 
 
 @pytest.mark.parametrize(("kind", "stall"), [("rtsp", False), ("mpegts", True), ("mjpeg", False)])
+@pytest.mark.slow
 def test_a_cut_stream_resumes_at_another_size_and_disturbs_no_other(monkeypatch, caplog, kind, stall):
     monkeypatch.setattr(streams, "STALL", 2.0)
     frames, _ = street(seconds=6.0, people=1)
@@ -188,6 +189,7 @@ def test_a_camera_that_never_answers_is_an_error_without_its_password():
     assert "hunter2" not in repr(caught.value) and caught.value.__cause__ is None
 
 
+@pytest.mark.slow
 def test_flow_goes_on_while_a_slow_detector_works(tmp_path, caplog):
     frames, truth = street(seconds=6.0, people=2, fps=25)
     frames = [frame.copy() for frame in frames]
@@ -213,6 +215,7 @@ def test_flow_goes_on_while_a_slow_detector_works(tmp_path, caplog):
     assert scores(results[70:], [truth[0][:0]] * 70 + list(truth[70:]))["recall"] > 80
 
 
+@pytest.mark.slow
 def test_overload_thins_detection_and_then_drops_frames(monkeypatch, tmp_path, caplog):
     monkeypatch.setattr(live, "MAX_WAIT", 1.0)
     path = write_video(tmp_path / "a.mp4", street(seconds=4.0, people=2, fps=25)[0], fps=25)

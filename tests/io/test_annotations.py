@@ -163,3 +163,16 @@ def test_any_bytes_are_read_or_refused(tmp_path_factory, content):
     with contextlib.suppress(InputError):
         table = read_annotations(path)
         assert (np.diff(table.frames) >= 0).all() and table.boxes.shape == (len(table.frames), 4)
+
+
+@pytest.mark.parametrize("name", ["hard hat worker", "adult; seated"])
+def test_a_class_name_does_not_hide_the_first_rows(tmp_path, name):
+    (tmp_path / "a.txt").write_text(f"1,-1,10.5,20,30,80,0.9,{name}\n2,-1,12.5,21,30,80,0.8,car\n")
+    found = read_annotations(tmp_path / "a.txt")
+    assert found.frames.tolist() == [0, 1] and set(found.names.values()) == {name, "car"}
+
+
+def test_a_quoted_number_with_a_comma_is_refused(tmp_path):
+    (tmp_path / "a.txt").write_text('1,1,"1,577",594,62,239,1,1,1\n')
+    with pytest.raises(InputError, match="line 1: expected numbers"):
+        read_annotations(tmp_path / "a.txt")

@@ -18,7 +18,11 @@ class Backend:
         return result.cpu() if torch.is_tensor(result) else tuple(r.cpu() for r in result)
 
 
-FAST = ["cpu", pytest.param("interpreter", marks=pytest.mark.triton), pytest.param("gpu", marks=pytest.mark.cuda)]
+FAST = [
+    "cpu",
+    pytest.param("interpreter", marks=[pytest.mark.triton, pytest.mark.slow]),
+    pytest.param("gpu", marks=pytest.mark.cuda),
+]
 
 
 def _backend(request):

@@ -86,6 +86,7 @@ def test_visits_match_the_exact_posterior(any_backend, tile):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_larger_window_is_exact_too(seed):
     """With this many samples, one wrong Hastings ratio shows."""
     graphs = windows([0, 1, 1, 2, 3], 2 + seed % 2, [5], seed=seed)

@@ -1,4 +1,4 @@
-"""Fails when accuracy drops. Each floor is about three points under the figure in docs/accuracy.md."""
+"""Fails when accuracy drops. Each floor is a few points under what is measured."""
 
 import pytest
 
@@ -27,3 +27,9 @@ from torchtrack.analytics.truth import read_truth
 def test_accuracy_holds(data, sequence, options, hota):
     folder = data / "sequences" / sequence
     assert scores(torchtrack.track(folder, **options), read_truth(folder))["HOTA"] >= hota
+
+
+def test_a_networks_weak_boxes_do_not_become_people(data):
+    folder = data / "sequences/ETH-Sunnyday"
+    results = torchtrack.track(folder, detector=data / "models/rtmdet_nano_person.onnx")
+    assert scores(results, read_truth(folder))["MOTA"] >= 50

@@ -27,7 +27,7 @@ app.command()(scores.doctor)
 def _root(
     context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
 ) -> None:
-    """Track people in video, with a detector that need run only once a second."""
+    """Track people in video, with a detector that need run only a few times a second."""
     if version or context.invoked_subcommand is None:
         print(__version__ if version else context.get_help())
         raise typer.Exit

@@ -10,6 +10,8 @@ from numpy import ndarray as Array
 from ..core.errors import InputError
 
 _NUMBER = re.compile(r"""^[\s"']*[-+\u2212]?(\d|[.,]\d|nan\b|inf\b)""", re.IGNORECASE)
+_STARTS_WITH_NUMBERS = re.compile(r"[-+.\d]+,([-+.\de]+,){4}")
+_QUOTED_COMMA = re.compile(r'"-?\d+,[\d,.]+"')
 PREAMBLE = 10  # lines of title and header, at most
 _WIDEST = 64  # columns that are kept; an embedding may follow a box
 
@@ -33,6 +35,8 @@ def split(line: str, separator: str | None) -> list[str]:
 
 def separator_of(line: str) -> str | None:
     """Semicolons and tabs win over commas, which may then be decimal. None means any spaces."""
+    if _STARTS_WITH_NUMBERS.match(line):  # whatever a later cell of text holds
+        return ","
     if ";" in line:
         return ";"
     if len(line.split()) > 2 and not re.search(r",\s|\s,", line):
@@ -42,6 +46,8 @@ def separator_of(line: str) -> str | None:
 
 def _row(line: str, separator: str | None, numeric: int | None) -> tuple[list[float], str]:
     """A line's numbers, with NaN for any text past its first `numeric` cells; and the first such text."""
+    if separator == "," and _QUOTED_COMMA.search(line):
+        raise ValueError("a comma in a number may mark decimals or thousands")
     values, words = [], []
     for place, cell in enumerate(split(line.replace("\N{MINUS SIGN}", "-"), separator)):
         try:
