@@ -21,6 +21,7 @@ _SURE = 0.75  # the confidence of a box that is an example of the scene's people
 _ENOUGH, _EXAMPLES = 25, 400  # the fewest and the most of those
 _DUPLICATE = 5.0  # nats per unit of overlap with a stronger box, beyond...
 _NEIGHBOUR = 0.3
+_MERGED, _MOST_IF_MERGED = 0.6, 0.7  # an overlap, and a confidence that is too little to start a track alone
 _SMALL, _MISPLACED = 1.5, 1.2  # the most nats that a box can lose for its height, and for its perspective
 
 
@@ -37,6 +38,14 @@ def with_evidence(confidence: Array, nats: Array) -> Array:
 
 def _middle(values: Array) -> float:
     return np.partition(values, len(values) // 2)[len(values) // 2]
+
+
+def _merged(scan: Scan, sure: Array) -> Array:
+    """(N,): sure boxes that nearly coincide with one as strong. They look like that person, and may fail to link."""
+    boxes, scores = scan.boxes[sure], scan.scores[sure]
+    merged = np.zeros(len(scan), bool)
+    merged[sure] = ((overlaps(boxes, boxes) > _MERGED) & (scores >= scores[:, None])).sum(1) > 1  # itself is one
+    return merged
 
 
 class ScoreScale:
@@ -103,7 +112,8 @@ class Confidence:
         doubt = self._duplication(scan, confidence > 0.5) + self._smallness(scan, sure)
         if view and self._settings.perspective and not scan.calibrated:
             doubt += self._misplacement(scan, sure, view)
-        return with_evidence(confidence, -doubt)
+        confidence = with_evidence(confidence, -doubt)
+        return np.where(_merged(scan, sure), np.minimum(confidence, _MOST_IF_MERGED), confidence)
 
     def _duplication(self, scan: Scan, likely: Array) -> Array:
         """Nats against a box that overlaps a stronger one of its class: two boxes cannot be one person."""
