@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import os
 import sys
 import zipfile
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from scipy.optimize import linear_sum_assignment
 
 import torchtrack
 from torchtrack import detectors
+from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.config import DetectorSettings, TrackletSettings
 from torchtrack.core.device import Device
@@ -65,6 +67,28 @@ def online() -> None:
         | {"tracklets": {"tracker": "tracklets"}}
         | {"mht": {"tracker": "mht"}, "mht, no re-identification": {"tracker": "mht", "mht": {"reidentify": False}}}
     )
+
+
+def papers() -> None:
+    """Three papers' trackers on their own footage. HEAD_MODEL names a model of `torchtrack train` to add."""
+    crowds = data() / "crowds"
+    town, early = crowds / "AVG-TownCentre", crowds / "TownCentre-first10s"
+    published = {"preset": "benfold-reid", "detect_hz": 1, "calibration": early / "calibration.ci"}
+    models = {"the shipped model": "head", "HEAD_MODEL": os.environ.get("HEAD_MODEL")}
+    runs = [
+        (f"Benfold and Reid, {title}, {part}", early, published | {"detector": model, "boxes": part})
+        for title, model in models.items()
+        for part in ("body", "head")
+        if model
+    ]
+    runs += [
+        ("Yu et al.", crowds / "PETS09-S2L2", {"tracker": "tracklets"}),
+        ("McLaughlin et al.", town, {"tracker": "occlusion", "calibration": town / "calibration.ci"}),
+    ]
+    for title, folder, settings in runs:
+        truth = read_truth(folder / "gt/heads.txt" if settings.get("boxes") == "head" else folder)
+        scores = evaluate(truth, as_annotations(torchtrack.track(folder, **settings)))
+        print(title, ": MOTA {MOTA:.1f}, precision {precision:.1f}, recall {recall:.1f}".format(**scores), flush=True)
 
 
 def benfold() -> None:
@@ -164,8 +188,8 @@ def tracklets() -> None:
             labels = truth.boxes[truth.rows_of(frame.index)]
             total += len(labels)
             for length, volume, kept in zip(lengths, volumes, ranked, strict=True):
-                quality = volume.add(scan, 1 / source.fps)[1] if length > 1 else found.scores
-                kept.append(np.c_[quality, _greedy(overlaps(found.boxes, labels) - 0.5, quality)])
+                ends, _, quality = volume.add(scan, 1 / source.fps) if length > 1 else (scan, None, found.scores)
+                kept.append(np.c_[quality, _greedy(overlaps(ends.boxes, labels) - 0.5, quality)])
         for length, kept in zip(lengths, ranked, strict=True):
             _, precision, recall = _curve(*np.concatenate(kept).T, total)
             at = [100 * recall[precision >= level].max(initial=0) for level in (0.9, 0.97)]
@@ -181,30 +205,22 @@ def heads() -> None:
     from torchtrack.geometry.heads import body_to_head
 
     archive = zipfile.ZipFile(data() / "training/mall-heads.zip")
-    rows = []
     labels = list(csv.DictReader(io.StringIO(archive.read("heads.csv").decode())))
-    for title, settings in (
-        ("Default", DetectorSettings()),
-        ("No foreground evidence", DetectorSettings(foreground=False)),
-    ):
-        detector = detectors.create("head", settings, CPU)
-        view = View((480, 640))
-        ranked = []
-        for name in sorted({label["image"] for label in labels}):
-            view.time += 5
-            [found] = detector(
-                CPU.stack([ArrayPicture(decode_image(archive.read(name), name)).rgb(view.size)]), [view], CPU
-            )
-            boxes = body_to_head(found.boxes)
-            points = np.array([[float(p["x"]), float(p["y"])] for p in labels if p["image"] == name])
-            distance = np.linalg.norm((boxes[:, None, :2] + boxes[:, None, 2:]) / 2 - points, axis=2)
-            ranked.append(np.c_[found.scores, _greedy(10 - distance, found.scores)])
-        scores, precision, recall = _curve(*np.concatenate(ranked).T, len(labels))
-        rows += [
-            [title, f"{level:g}", 100 * precision[scores >= level][-1], 100 * recall[scores >= level][-1]]
-            for level in (0.5, 0.65, 0.8)
-        ]
-    print(markdown(["", "Confidence from", "Precision", "Recall"], rows), flush=True)
+    detector = detectors.create("head", DetectorSettings(), CPU)
+    view = View((480, 640))
+    ranked = []
+    for name in sorted({label["image"] for label in labels}):
+        view.time += 5
+        [found] = detector(
+            CPU.stack([ArrayPicture(decode_image(archive.read(name), name)).rgb(view.size)]), [view], CPU
+        )
+        boxes = body_to_head(found.boxes)
+        points = np.array([[float(p["x"]), float(p["y"])] for p in labels if p["image"] == name])
+        distance = np.linalg.norm((boxes[:, None, :2] + boxes[:, None, 2:]) / 2 - points, axis=2)
+        ranked.append(np.c_[found.scores, _greedy(10 - distance, found.scores)])
+    _, precision, recall = _curve(*np.concatenate(ranked).T, len(labels))
+    rows = [[level, 100 * precision[100 * recall >= level].max(initial=0)] for level in (30, 40, 50, 60)]
+    print(markdown(["Recall", "Precision"], rows), flush=True)
 
 
 def lines() -> None:
@@ -228,7 +244,8 @@ def lines() -> None:
 
 
 if __name__ == "__main__":
-    claims = {claim.__name__: claim for claim in (pixels, options, benfold, jitter, online, tracklets, heads, lines)}
+    every = (pixels, options, papers, benfold, jitter, online, tracklets, heads, lines)
+    claims = {claim.__name__: claim for claim in every}
     for chosen in sys.argv[1:] or claims:
         print(f"{chosen}: {claims[chosen].__doc__}\n")
         claims[chosen]()

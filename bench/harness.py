@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from torchtrack import config
+from torchtrack import Result, config
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.recorded import Recorded
@@ -52,8 +52,8 @@ class Run:
         return None if self.rate is None else max(round(fps / self.rate), 1)
 
 
-def track_ours(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[Annotations]:
-    """Each run's tracks. A run uses the sequence's `det/det.txt` unless its options name a detector or a file."""
+def results_of(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[list[Result]]:
+    """Each run's results. A run uses the sequence's `det/det.txt` unless its options name a detector or a file."""
     with contextlib.closing(open_path(folder, None)) as source, contextlib.closing(Resources(device)) as resources:
         recorded: dict[Pipeline, Recorded | None] = {}
         for run in runs:
@@ -70,7 +70,12 @@ def track_ours(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[
                 raise error
         for pipeline in recorded:
             resources.run_alone(pipeline.finish())
-    return [as_annotations(pipeline.final) for pipeline in recorded]
+    return [pipeline.final for pipeline in recorded]
+
+
+def track_ours(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[Annotations]:
+    """`results_of`, as tables to score."""
+    return [as_annotations(results) for results in results_of(folder, runs, device)]
 
 
 def track_peers(folder: Path, runs: Sequence[Run]) -> list[list[Annotations]]:

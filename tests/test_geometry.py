@@ -77,3 +77,12 @@ def test_town_centre_heads_and_bodies_convert(data):
     for camera, error in ((calibration, 0.12), (None, 0.25)):
         assert np.median(np.abs(head_to_body(heads, camera) - bodies).max(1) / heights(bodies)) < error
         assert np.median(np.abs(body_to_head(bodies, camera) - heads).max(1) / heights(bodies)) < 0.1
+
+
+def test_a_head_seen_from_above_is_not_foreshortened():
+    from torchtrack.geometry.calibration import Pinhole
+    from torchtrack.geometry.heads import heads_above
+
+    down = Pinhole(np.diag([1000.0, 1000, 1]), np.zeros(4), np.diag([1.0, -1, -1]), np.array([0, 0, 11.75]))
+    [[_, top, _, bottom]] = heads_above(np.zeros((1, 2)), down)
+    assert bottom - top == pytest.approx(1000 * 0.23 / 10)

@@ -140,3 +140,13 @@ def test_a_files_classes_reach_the_results(cli, tmp_path, labels, wanted, suffix
 
 def test_a_data_frame_has_classes_when_asked():
     assert set(torchtrack.to_dataframe(follow(WALK, classes=[1, 2]), classes=True)["class"]) == {1, 2}
+
+
+def test_head_results_are_the_detectors_own_heads_and_one_for_each_person():
+    def frame(n):
+        body, other = person(100 + 4 * n, 200), person(300 - 4 * n, 200)
+        return [[*body, 1], [*other, 1], [body[0] + 20, 102, body[0] + 32, 115, 0.3, 3]]
+
+    results = follow([supervision(frame(n)) for n in range(15)], boxes="head")
+    assert len(identities(results)) == 2 == len(results[7])
+    np.testing.assert_allclose(results[7].boxes[results[7].detection == 2], [frame(7)[2][:4]], atol=0.5)

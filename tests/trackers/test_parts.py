@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.support import follow, identities, person
 from torchtrack.appearance import svm, union
 from torchtrack.motion import imm
 from torchtrack.trackers.imm import OBSERVED, models
@@ -116,3 +117,9 @@ def test_link_spreads_are_learned_from_how_people_walk():
             model.learn(trail.expand(20, -1, -1))
         learned.append(model.variances)
     assert (learned[1] > 10 * learned[0]).all()
+
+
+def test_tracklets_pass_through_boxes_that_are_too_weak_to_be_detections():
+    walk = [[person(100 + 8 * n, 200 + 12 * (n in (10, 11)), score=0.2 if n in (10, 11) else 0.9)] for n in range(20)]
+    results = follow(walk, fps=5, tracker="tracklets", tracklets={"min_confidence": 0.5})
+    assert len(identities(results)) == 1 and [result.detection.tolist() for result in results[9:13]] == [[0]] * 4

@@ -26,7 +26,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             "appearance": 0,
             "weak_noise": 0,
             "hidden_noise": 0,
-            "min_confidence": 0.3,
+            "min_confidence": 0.6,
             "learn_noise": False,
             "box_camera_motion": False,
             "candidates": 8,

@@ -114,16 +114,16 @@ class TrackletSettings:
 
     length: int = within(3, 1, 30)  # scans
     max_speed: float = positive(1.6)
-    threshold: float = within(-1.0, -100, 100)  # on a tracklet's mean log likelihood ratio
-    spread: float = positive(0.07)  # of g in eq. 7
-    signal: float = positive(15.0)  # the peak of c_2 g in eq. 8
-    detection_rate: float = positive(0.3, 1)
-    acceleration: float = positive(0.1)  # sigma_m of eq. 9, for the shortest track
+    threshold: float = within(-1.6, -100, 100)  # on a tracklet's mean log likelihood ratio
+    spread: float = positive(0.1)  # of g in eq. 7
+    signal: float = positive(40.0)  # the peak of c_2 g in eq. 8
+    detection_rate: float = positive(0.1, 1)
+    acceleration: float = positive(0.08)  # sigma_m of eq. 9, for the shortest track
     track_cost: float = within(5.0)
     gap_cost: float = within(0.5)
     window: float = positive(4.0, 60)
-    max_gap: float = positive(1.5)
-    min_confidence: float = within(0.35, 0, 1)
+    max_gap: float = positive(2.0)
+    min_confidence: float = within(0.2, 0, 1)
     sweeps: float = within(12.0)  # proposals per state in the window, per second
 
 
@@ -176,7 +176,7 @@ class OcclusionSettings:
     base: float = within(1000.0, 1.001, 1e30)  # M of eq. 3
     link: bool = True
     memory: float = positive(3.0, 300)  # zeta
-    min_confidence: float = within(0.35, 0, 1)
+    min_confidence: float = within(0.15, 0, 1)
 
 
 @dataclass(frozen=True)

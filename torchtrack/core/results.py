@@ -1,5 +1,6 @@
 """What a tracker returns."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -26,6 +27,8 @@ class Result:
         classes: (N,) int64: the class of each person's latest detection; 0 if detections have none.
         detection: (N,) int64: the row of this frame's given detections behind each box, or -1.
         size: the frame's height and width in pixels, if they are known.
+        certainty: (N,) float32: the probability that each identity is the one that the person had a second ago.
+            None from a tracker that has no sampler.
     """
 
     index: int
@@ -39,6 +42,7 @@ class Result:
     classes: Tensor = None  # type: ignore[assignment]
     detection: Tensor = None  # type: ignore[assignment]
     size: tuple[int, int] | None = None
+    certainty: Tensor | None = None
 
     def __post_init__(self) -> None:
         for name, value in (("classes", 0), ("detection", -1)):
@@ -96,9 +100,18 @@ def class_rows(result: Result) -> list[tuple[int, int]]:
     return list(zip(result.classes.tolist(), result.detection.tolist(), strict=True))
 
 
-def to_dataframe(results: Iterable[Result], classes: bool = False) -> Any:
-    """Collect results in a pandas data frame with the CSV's columns; with `classes`, `class` and `detection` too."""
+def certainties(result: Result) -> list[float]:
+    """Each person's certainty; NaN where the tracker has none."""
+    return [math.nan] * len(result) if result.certainty is None else result.certainty.tolist()
+
+
+def to_dataframe(results: Iterable[Result], classes: bool = False, certainty: bool = False) -> Any:
+    """Collect results in a pandas data frame with a `Row`'s columns.
+
+    `classes` adds `class` and `detection`, and `certainty` adds that column.
+    """
     pandas = optional("pandas", "to_dataframe")
-    table = [(*row, *more) for result in results for row, more in zip(rows(result), class_rows(result), strict=True)]
-    frame = pandas.DataFrame(table, columns=Row._fields + CLASS_COLUMNS)
-    return frame if classes else frame.drop(columns=list(CLASS_COLUMNS))
+    people = (zip(rows(result), class_rows(result), certainties(result), strict=True) for result in results)
+    table = [(*row, *more, sure) for frame in people for row, more, sure in frame]
+    frame = pandas.DataFrame(table, columns=[*Row._fields, *CLASS_COLUMNS, "certainty"])
+    return frame.drop(columns=[*(() if classes else CLASS_COLUMNS), *(() if certainty else ["certainty"])])

@@ -30,12 +30,15 @@ OBSERVATION = np.dtype(
         ("identity", "i8"),
         ("previous", "i8"),
         ("following", "i8"),
+        ("doubt", "f8"),  # the probability that its link to the past, or its lack of one, gives the wrong identity
         ("kind", "i8"),
         ("class", "i8"),
         ("detection", "i8"),  # its row among the user's own detections, or -1
         ("velocity", "f8", 2),  # in pixels per second, for someone too fast for the motion model's prior; else 0
     ]
 )
+
+_COLUMNS = ("boxes", "scores", "shapes", "kinds", "classes", "detections", "rows", "confidence")  # of a scan
 
 
 class Kind(enum.IntEnum):
@@ -85,10 +88,16 @@ class Scan:
         return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
 
     def select(self, keep: Array) -> "Scan":
-        """The same scan with only the detections that the (N,) mask `keep` marks."""
-        columns = ("boxes", "scores", "shapes", "kinds", "classes", "detections", "rows", "confidence")
+        """The same scan with only the detections that an (N,) mask or an array of rows picks."""
         bundles = self.bundles if isinstance(self.bundles, int) else self.bundles[keep]
-        return replace(self, bundles=bundles, **{name: getattr(self, name)[keep] for name in columns})
+        return replace(self, bundles=bundles, **{name: getattr(self, name)[keep] for name in _COLUMNS})
+
+    def extended(self, more: "Scan") -> "Scan":
+        """The same scan with the detections of another after its own. Neither may have corners."""
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(more, name)]) for name in _COLUMNS
+        }
+        return replace(self, **columns)
 
 
 class Window:

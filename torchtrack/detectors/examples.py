@@ -25,6 +25,7 @@ class Example(NamedTuple):
     image: Array  # (3, H, W) uint8 RGB
     boxes: Array  # (N, 4): every object in it
     usable: Array  # (N,): a clear example, and not just a place to take no negatives from
+    rough: bool = False  # its one box is only where the object usually is, as a head is in a crop of a person
 
 
 def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Example]:
@@ -50,7 +51,9 @@ def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Exa
         boxes = np.array([box or np.multiply(CROP_BOXES[kind], picture.size[::-1] * 2)], float)[
             : not folders & _NEGATIVE
         ]
-        examples.append(Example(picture.rgb(picture.size), boxes, np.ones(len(boxes), bool)))
+        examples.append(
+            Example(picture.rgb(picture.size), boxes, np.ones(len(boxes), bool), kind == "head" and not box)
+        )
     if len({len(example.boxes) for example in examples}) < 2:
         raise InputError(f"{path} must hold images in both person/ and background/")
     return examples

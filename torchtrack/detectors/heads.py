@@ -9,8 +9,9 @@ from numpy import ndarray as Array
 from ..config import Config
 from ..core.classes import HEADS, PEOPLE
 from ..core.window import Kind
-from ..geometry.boxes import heights, widths
-from ..geometry.heads import head_to_body, on_a_body
+from ..geometry.boxes import crowns, heights, widths
+from ..geometry.calibration import Calibration
+from ..geometry.heads import body_to_head, head_to_body, on_bodies
 from .base import View
 from .detections import Detections
 
@@ -25,13 +26,14 @@ class HeadBoxes:
 
     A box is a head by its class, by `detection.boxes`, or because nearly all the camera's boxes are
     small and square. Where there are bodies too, or results are to be bodies, it becomes the body below it.
+    Where results are to be heads and the detector finds them, it is the bodies that become heads.
     """
 
     def __init__(self, config: Config, camera: str) -> None:
         self._config = config
         self._prefix = f"{camera}: " if camera else ""
         self._boxes = self._head_like = 0
-        self._bodies_named = self._warned = False
+        self._heads_named = self._bodies_named = self._warned = False
         self.as_heads = config.detection.boxes == "head" and config.boxes != "body"  # lately
 
     def __call__(self, found: Detections, view: View | None) -> Detections:
@@ -39,13 +41,15 @@ class HeadBoxes:
             return found
         heads = self._heads(found, view)
         self.as_heads = bool(heads.all()) and not self._bodies_named and self._config.boxes != "body"
+        if self._config.boxes == "head" and self._heads_named:
+            return _heads_first(found, heads, view.calibration if view else None)
         if not heads.any():
             return found
         if self.as_heads:
             return replace(found, kinds=np.full(len(heads), Kind.HEAD))
         boxes = found.boxes.copy()
         boxes[heads] = head_to_body(boxes[heads], view.calibration if view else None)
-        alone = ~heads | ~on_a_body(found.boxes, found.boxes[~heads])
+        alone = ~heads | ~on_bodies(found.boxes, found.boxes[~heads]).any(1)
         return replace(found, boxes=boxes, kinds=np.where(heads, Kind.FROM_HEAD, Kind.BODY)).select(alone)
 
     def _heads(self, found: Detections, view: View | None) -> Array:
@@ -55,6 +59,7 @@ class HeadBoxes:
         classes = np.zeros(count, int) if found.classes is None else found.classes
         if heads := [number for number, name in names.items() if name in HEADS]:
             named = np.isin(classes, heads)
+            self._heads_named |= bool(named.any())
             expected = self._config.classes is None and PEOPLE.intersection(names.values())
             self._bodies_named |= bool(expected) or not named.all()
             return named
@@ -78,3 +83,20 @@ class HeadBoxes:
             )
             log.warning(message, self._prefix)
         return True
+
+
+def _heads_first(found: Detections, heads: Array, calibration: Calibration | None) -> Detections:
+    """One head for each person: the detector's own, with its body's score if that is higher, or else the body's top."""
+    from scipy.optimize import linear_sum_assignment
+
+    head_rows, body_rows = np.flatnonzero(heads), np.flatnonzero(~heads)
+    own, bodies = found.boxes[head_rows], found.boxes[body_rows]
+    apart = np.linalg.norm(crowns(own)[:, None] - crowns(bodies), axis=2) / heights(bodies)
+    fit = on_bodies(own, bodies) / (0.1 + apart)
+    i, j = linear_sum_assignment(fit, maximize=True)
+    i, j = head_rows[i[fit[i, j] > 0]], body_rows[j[fit[i, j] > 0]]
+    boxes, scores = found.boxes.copy(), found.scores.copy()
+    boxes[body_rows] = body_to_head(bodies, calibration)
+    scores[i] = np.maximum(scores[i], scores[j])
+    found = replace(found, boxes=boxes, scores=scores, kinds=np.full(len(heads), Kind.HEAD))
+    return found.select(np.setdiff1d(np.arange(len(heads)), j))

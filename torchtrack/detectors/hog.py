@@ -14,7 +14,7 @@ from torchtrack_kernels.hog.layout import IMAGE
 from ..config import DetectorSettings
 from ..core.device import Device
 from ..core.window import Kind
-from ..geometry.boxes import HEADS_PER_BODY, Size, overlaps
+from ..geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
 from ..geometry.heads import head_to_body
 from .base import Detector, View, working_size
 from .detections import Detections
@@ -29,6 +29,8 @@ _MOST_WINDOWS, _MOST_PEOPLE = 8000, 500  # the best of each, so that a poor mode
 # A window's log odds are its margin over the model's threshold times _SLOPE, plus what the scene adds.
 _SLOPE = 2.0
 _LEAST_MARGIN, _LEAST_WINDOW, _LEAST_PERSON = -1.25, -2.5, -2.0
+# A head is only two steps of the search wide, so its windows barely overlap. They are grouped as if this much larger.
+_HEAD_SPREAD = 3.0
 _TEACHES = 0.8  # log odds, perspective aside, at which a person is an example of the scene's perspective
 
 
@@ -36,7 +38,7 @@ _TEACHES = 0.8  # log odds, perspective aside, at which a person is an example o
 class _Scene:
     """What has been learned of one camera's view."""
 
-    perspective: Perspective
+    perspectives: dict[str, Perspective]  # by the kind of model
     foreground: Foreground
     scans: int = 0
 
@@ -71,7 +73,7 @@ class HogDetector(Detector):
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         for view in views:
-            view.memory = view.memory or _Scene(Perspective(view.size, view.calibration), Foreground(view.size))
+            view.memory = view.memory or self._scene(view)
             view.memory.scans += 1
         searches = [[self._search(model, view) for view in views] for model in self._models]
         scores = []
@@ -90,17 +92,26 @@ class HogDetector(Detector):
             self._people(view, [row[n] for row in searches], parts[n :: len(views)]) for n, view in enumerate(views)
         ]
 
+    def _scene(self, view: View) -> _Scene:
+        calibration = view.calibration if self._settings.perspective else None
+        kinds = {model.kind for model in self._models}
+        return _Scene(
+            {kind: Perspective(view.size, calibration, kind == "head") for kind in kinds}, Foreground(view.size)
+        )
+
     def _search(self, model: HogModel, view: View) -> Search:
         scene = view.memory
         heights = self._heights(model, view.size)
-        if not self._settings.perspective or model.kind == "head":
+        if not self._settings.perspective:
             return Search.over(model, view.size, heights)
 
+        perspective = scene.perspectives[model.kind]
+
         def band(tall: Array) -> tuple[Array, Array]:
-            highest, lowest = scene.perspective.band(tall)
+            highest, lowest = perspective.band(tall)
             turn = np.arange(len(tall)) + 5 * scene.scans
             # The smallest scales cost the most, and neighbouring scales see the same people.
-            highest[scene.perspective.rare(tall) & (turn % 3 > 0)] = np.inf
+            highest[perspective.rare(tall) & (turn % 3 > 0)] = np.inf
             survey = turn % _SURVEY == 0  # so that a wrong guess can be unlearned
             return np.where(survey, -np.inf, highest), np.where(survey, np.inf, lowest)
 
@@ -133,15 +144,18 @@ class HogDetector(Detector):
         objects = search.boxes(windows)
         bodies = head_to_body(objects, view.calibration) if model.kind == "head" else objects
         seen = _SLOPE * margins[windows].astype(float) + scene.foreground.evidence(bodies)
-        odds = seen - np.minimum(0.3 * np.maximum(scene.perspective.surprise(bodies) ** 2 - 1, 0), 5.0)
+        perspective = scene.perspectives[model.kind]
+        odds = seen - np.minimum(0.3 * np.maximum(perspective.surprise(objects) ** 2 - 1, 0), 5.0)
         likely = odds > _LEAST_WINDOW
-        found, peaks, mass = group(objects[likely], odds[likely], _LEAST_WINDOW)
-        if model.kind == "head":
-            found = head_to_body(found, view.calibration)
+        spread = _HEAD_SPREAD if model.kind == "head" else 1.0
+        found, peaks, mass = group(enlarged(objects[likely], spread), odds[likely], _LEAST_WINDOW)
+        found = enlarged(found, 1 / spread) if spread > 1 else found
         # A person sets off many neighbouring windows, and an accident of texture few.
         support = 0.5 * (np.log(mass / (odds[likely][peaks] - _LEAST_WINDOW + 1e-6)) - 1.5)
         belief = odds[likely][peaks] + support
-        if self._settings.perspective and model.kind != "head":
-            scene.perspective.learn(found[seen[likely][peaks] + support > _TEACHES])
+        if self._settings.perspective:
+            perspective.learn(found[seen[likely][peaks] + support > _TEACHES])
+        if model.kind == "head":
+            found = head_to_body(found, view.calibration)
         kept = np.flatnonzero(belief > _LEAST_PERSON)[:_MOST_PEOPLE]
         return found[kept], belief[kept], np.column_stack([bodies, odds])[likely]

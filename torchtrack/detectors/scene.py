@@ -5,10 +5,11 @@ from numpy import ndarray as Array
 
 from ..geometry.boxes import Size, Y, feet, heights
 from ..geometry.calibration import Pinhole
-from ..geometry.heads import STATURE
+from ..geometry.heads import STATURE, heads_above
 
 _ENOUGH = 25  # people seen before perspective is trusted
 _STATURES = 0.06  # the spread of real heights: the least that a fit can leave
+_HEAD_SIZES = 0.11  # the same for heads, whose place says less of their distance
 _BAND = 2.5  # deviations
 _SMALLER = 0.85
 _CHANGE = 20  # grey levels
@@ -18,16 +19,21 @@ _FEET, _TALL = slice(0, 2), 2  # the columns of the people seen
 
 
 class Perspective:
-    """On flat ground a person's height is linear in the position of the feet."""
+    """On flat ground a person's height is linear in the position of the feet, and a head's in that of its chin."""
 
-    def __init__(self, size: Size, calibration: object) -> None:
+    def __init__(self, size: Size, calibration: object, heads: bool = False) -> None:
+        self._least_spread = _HEAD_SIZES if heads else _STATURES
         self._size = size
         self._seen = np.zeros((0, 3))  # x and y of the feet, and height, all as shares of the frame's height
         self._plane: Array | None = None
         self._spread = 0.0  # of log height about the plane
         if isinstance(calibration, Pinhole):
             grid = np.stack(np.meshgrid(*(np.linspace(0, side, 12) for side in size[::-1])), -1).reshape(-1, 2)
-            tall = grid[:, Y] - calibration.from_ground(calibration.to_ground(grid), STATURE)[:, Y]
+            ground = calibration.to_ground(grid)
+            tall = grid[:, Y] - calibration.from_ground(ground, STATURE)[:, Y]
+            if heads:
+                boxes = heads_above(ground, calibration)
+                grid, tall = feet(boxes), heights(boxes)
             self._add(np.column_stack([grid, tall])[tall > 0])
 
     def learn(self, boxes: Array) -> None:
@@ -47,7 +53,7 @@ class Perspective:
             covariance = np.linalg.inv(terms.T * weights @ terms + ridge)
             plane = covariance @ (terms.T * weights @ tall)
             errors = abs(terms @ plane / tall - 1)
-            self._spread = max(1.48 * np.partition(errors, len(errors) // 2)[len(errors) // 2], _STATURES)
+            self._spread = max(1.48 * np.partition(errors, len(errors) // 2)[len(errors) // 2], self._least_spread)
             weights = 1 / tall**2 / (1 + (errors / self._spread / 2) ** 2)
         # Neighbouring frames repeat each other, so the fit is far less sure than its count of samples says.
         self._plane = plane

@@ -1,7 +1,9 @@
 """Trains a HOG model: a linear SVM, retrained on the negatives that fool it."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,16 +14,19 @@ from torchtrack_kernels.hog.layout import CELL, FEATURES
 
 from ..core.device import Device
 from ..core.errors import InputError
-from ..geometry.boxes import LEFT, RIGHT, TOP, heights, overlaps
+from ..geometry.boxes import TOP, Size, X, Y, crowns, hanging_from, heights, overlaps, widths
 from .examples import Example
 from .hog_model import HogModel
 from .hog_search import Search, ladder
 
 # The window (height, width), and the top and bottom of the object in it. The head's takes in the shoulders.
 LAYOUTS = {"body": ((128, 64), 16.0, 112.0), "head": ((48, 48), 9.0, 26.0)}
+_EVEN_BET = {"body": 0.5, "head": 0.25}  # the share of positives that score lower
 _PENALTY = 0.01  # C
 _NEGATIVES = 25_000  # per round
 _STEP = 1.19
+# Where a rough box's object may really be: across and down in its own heights, and its scale.
+_NUDGES = np.array(list(itertools.product(np.linspace(-0.3, 0.3, 5), np.linspace(-0.2, 0.2, 5), (0.92, 1, 1.08))))
 
 
 def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENALTY) -> tuple[Array, float]:
@@ -46,33 +51,40 @@ def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENA
     return theta[:-1].astype(np.float32), float(theta[-1] - theta[:-1] @ centre.cpu().numpy())
 
 
+def _windows(model: HogModel, size: Size, centre: Array, top: Array, tall: Array, image: int = 0) -> Array:
+    """A region of one window around each object, given its (N,) centre's x, top and height in an image of `size`."""
+    scale = model.height / tall
+    corner = centre * scale - model.window[1] / 2, top * scale - model.box[TOP]
+    columns: list[Any] = [image, size[1] * scale, size[0] * scale, *corner, *model.weights.shape[1::-1]]
+    return np.rint(np.column_stack(np.broadcast_arrays(*columns))).astype(np.int64)
+
+
 def _positives(model: HogModel, example: Example, random: np.random.Generator, device: Device) -> torch.Tensor:
     """Each usable object, scaled to the window, and its mirror image; once as labelled and once a little off.
 
     A search steps by a cell and by a few percent of scale, so it never sees an object perfectly placed.
     """
     boxes = np.tile(example.boxes[example.usable], (2, 1))
-    _, height, width = example.image.shape
+    size = example.image.shape[1], example.image.shape[2]
     offsets = random.uniform(-1, 1, (3, len(boxes))) * (np.arange(len(boxes)) >= len(boxes) // 2)
-    scale = model.height / heights(boxes) * (1 + 0.04 * offsets[0])
-    centre = (boxes[:, LEFT] + boxes[:, RIGHT]) / 2 + 3 * offsets[1] / scale
-    top = boxes[:, TOP] + 3 * offsets[2] / scale
-    regions = [
-        [
-            flipped,
-            width * scale,
-            height * scale,
-            x * scale - model.window[1] / 2,
-            top * scale - model.box[TOP],
-            *model.weights.shape[1::-1],
-        ]
-        for flipped, x in enumerate((centre, width - centre))
-    ]
-    table = np.rint(np.concatenate([np.column_stack(np.broadcast_arrays(*columns)) for columns in regions])).astype(
-        np.int64
-    )
+    tall = heights(boxes) / (1 + 0.04 * offsets[0])
+    centre, top = crowns(boxes).T + 3 * offsets[1:] * tall / model.height
+    table = np.concatenate([_windows(model, size, x, top, tall, n) for n, x in enumerate((centre, size[1] - centre))])
     blocks = hog_blocks(device.stack([example.image, example.image[..., ::-1]]), torch.from_numpy(table))
     return blocks.view(len(table), model.weights.size)
+
+
+def _aligned(model: HogModel, example: Example, device: Device) -> Example:
+    """Move a `rough` box to where the model scores it best, as a latent SVM does."""
+    if not (example.rough and len(example.boxes)):
+        return example
+    tall = heights(example.boxes) * _NUDGES[:, 2]
+    tops = crowns(example.boxes) + heights(example.boxes) * _NUDGES[:, :2]
+    regions = _windows(model, example.image.shape[1:], tops[:, X], tops[:, Y], tall)
+    scores = hog_scores(device.stack([example.image]), torch.from_numpy(regions), device.upload(model.weights), 0.0)
+    best = [device.download(scores).argmax()]
+    aspect = float(widths(example.boxes)[0] / heights(example.boxes)[0])
+    return example._replace(boxes=hanging_from(tops[best], tall[best], aspect))
 
 
 def _negatives(
@@ -101,23 +113,27 @@ def train(
     """Fit to random negatives, then `rounds` more times with the hard ones added."""
     (height, width), top, bottom = LAYOUTS[kind]
     boxes = np.concatenate([example.boxes[example.usable] for example in examples])
-    half = float(np.median((boxes[:, RIGHT] - boxes[:, LEFT]) / heights(boxes))) * (bottom - top) / 2
+    half = float(np.median(widths(boxes) / heights(boxes))) * (bottom - top) / 2
     blank = np.zeros((height // CELL - 1, width // CELL - 1, FEATURES), np.float32)
     model = HogModel(blank, 0.0, (round(width / 2 - half, 2), top, round(width / 2 + half, 2), bottom), kind, 0.0)
 
     random = np.random.default_rng(seed)
     most = max(_NEGATIVES // len(examples), 2)
-    features = torch.cat([_positives(model, example, random, device) for example in examples if example.usable.any()])
-    positives = len(features)
+    negatives = []
+    placed = examples
     for number in range(rounds + 1):
-        found = torch.cat([_negatives(model, example, most, random, device) for example in examples])
-        if not len(found) and not number:
+        if number:
+            placed = [_aligned(model, example, device) for example in examples]
+        own = [_positives(model, example, random, device) for example in placed if example.usable.any()]
+        negatives.append(torch.cat([_negatives(model, example, most, random, device) for example in placed]))
+        if not len(negatives[0]):
             raise InputError(f"the images have no background as large as the {width}x{height} window")
-        features = torch.cat([features, found])
+        features = torch.cat([*own, *negatives])
+        positives = sum(map(len, own))
         labels = torch.where(torch.arange(len(features), device=features.device) < positives, 1.0, -1.0)
         weights, bias = fit_svm(features, labels)
         model = dataclasses.replace(model, weights=weights.reshape(blank.shape), bias=bias)
-        say(f"round {number}: {positives} positives, {len(found)} new {'hard ' if number else ''}negatives")
+        say(f"round {number}: {positives} positives, {len(negatives[-1])} new {'hard ' if number else ''}negatives")
     # Negatives outnumber positives and push all scores down, so the even bet is a typical positive's score.
     scores = device.download(features[:positives] @ device.upload(weights)) + bias
-    return dataclasses.replace(model, threshold=round(float(np.median(scores)), 3))
+    return dataclasses.replace(model, threshold=round(float(np.quantile(scores, _EVEN_BET[kind])), 3))

@@ -10,6 +10,7 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import jit
 
+from .. import trackers
 from ..config import Config, record
 from ..core.results import Result
 from ..core.window import Kind, Window
@@ -19,7 +20,7 @@ from ..geometry.heads import body_to_head, head_to_body
 from ..geometry.regions import Polygon
 from ..motion.flow import Flow
 from ..motion.history import history_of
-from ..motion.smoothing import CONFIDENCE, EXTENDED, LATEST, VX, VY, render
+from ..motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render
 
 _MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
 
@@ -62,6 +63,7 @@ class Smoother:
     """Gives everyone in a window a box in every frame: smoothed, in the frame's own pixels, and on the ground."""
 
     def __init__(self, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
+        self._tracker = trackers.named(config.tracker)
         self._calibration = calibration
         self._name = name
         self._settings = config.output
@@ -96,6 +98,8 @@ class Smoother:
             "classes": latest["class"].copy(),
             "detection": np.where(latest["frame"] == window.frames.base + start + frame, latest["detection"], -1),
         }
+        if self._tracker.samples:
+            columns["certainty"] = (1 - (1 - values[:, CERTAINTY]) ** self._tracker.doubt_power).astype(np.float32)
         if self._calibration:
             ground, speeds = self._on_the_ground(bodies, values[:, [VX, VY]])
             columns |= {"ground": ground.astype(np.float32), "speeds": speeds.astype(np.float32)}

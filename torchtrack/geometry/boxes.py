@@ -52,6 +52,12 @@ def crowns(boxes: Array) -> Array:
     return np.column_stack([(boxes[:, LEFT] + boxes[:, RIGHT]) / 2, boxes[:, TOP]])
 
 
+def enlarged(boxes: Array, factor: float) -> Array:
+    """(N, 4) boxes scaled about their centres."""
+    margin = (boxes[:, RIGHT:] - boxes[:, :RIGHT]) * (factor - 1) / 2
+    return boxes + np.hstack([-margin, margin])
+
+
 def hanging_from(tops: Array, height: Array, aspect: float) -> Array:
     """Boxes whose top edges are centred on `tops`."""
     x, y = tops.T

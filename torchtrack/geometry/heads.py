@@ -7,6 +7,7 @@ from .boxes import BODY_ASPECT, CENTRE, HEADS_PER_BODY, X, Y, crowns, feet, hang
 from .calibration import Calibration, Pinhole
 
 STATURE = 1.75  # metres
+_HEAD = 0.23  # metres: the height of its box
 _HEAD_ASPECT = 0.9
 
 
@@ -26,16 +27,29 @@ def head_to_body(heads: Array, calibration: Calibration | None = None) -> Array:
 def body_to_head(bodies: Array, calibration: Calibration | None = None) -> Array:
     """(N, 4) boxes of the heads of the standing people in these (N, 4) boxes."""
     tops = crowns(bodies)
-    if isinstance(calibration, Pinhole):  # people lean towards the vertical vanishing point
-        lean = calibration.from_ground(calibration.to_ground(feet(bodies)), STATURE)[:, X] - tops[:, X]
-        tops[:, X] += np.nan_to_num(lean) / 2
-    return hanging_from(tops, heights(bodies) / HEADS_PER_BODY, _HEAD_ASPECT)
+    height = heights(bodies) / HEADS_PER_BODY
+    if isinstance(calibration, Pinhole):
+        typical = heads_above(calibration.to_ground(feet(bodies)), calibration)
+        tops[:, X] += np.nan_to_num(crowns(typical)[:, X] - tops[:, X]) / 2  # people lean towards a vanishing point
+        height = np.where(abs(heights(typical) / height - 1) < 0.5, heights(typical), height)
+    return hanging_from(tops, height, _HEAD_ASPECT)
 
 
-def on_a_body(heads: Array, bodies: Array) -> Array:
-    """(N,): whether each of (N, 4) heads has its centre in one of (M, 4) bodies, where that body's head can be."""
+def on_bodies(heads: Array, bodies: Array) -> Array:
+    """(N, M): whether each of (N, 4) heads has its centre in each of (M, 4) bodies, where that body's head can be."""
     x, y = to_shapes(heads)[:, CENTRE].T[..., None]
     size = heights(heads)[:, None]
     left, top, right, bottom = bodies.T
     lowest = np.where(right - left > bottom - top, bottom, top + np.maximum((bottom - top) / 3, size))  # lying, or not
-    return ((left - size / 4 <= x) & (x <= right + size / 4) & (top - size / 2 <= y) & (y <= lowest)).any(1)
+    return (left - size / 4 <= x) & (x <= right + size / 4) & (top - size / 2 <= y) & (y <= lowest)
+
+
+def heads_above(ground: Array, calibration: Pinhole) -> Array:
+    """(N, 4) boxes of the heads of people of `STATURE` who stand at (N, 2) metres.
+
+    A head is nearly a sphere, so unlike a body it is not foreshortened from above.
+    """
+    tops, east, north = (calibration.from_ground(ground + step, STATURE) for step in ([0, 0], [0.01, 0], [0, 0.01]))
+    steps = np.nan_to_num(np.stack([east - tops, north - tops], 1))
+    pixels_per_metre = 100 * np.linalg.svd(steps, compute_uv=False)[:, 0]
+    return hanging_from(tops, _HEAD * pixels_per_metre, _HEAD_ASPECT)

@@ -22,7 +22,7 @@ from .partial_files import is_partial
 log = logging.getLogger("torchtrack")
 _NAMED = ("frame", "id", "left", "top", "right", "bottom", "score")
 _CLASS_HEADINGS = ("class_name", "label", "class", "class_id", "cls", "category", "category_id")
-_VERSIONS = (1, 2)  # of our JSON Lines and CSV; the second adds classes
+_VERSIONS = (1, 2, 3)  # of our JSON Lines and CSV; the second adds classes, and the third certainty
 # The columns of a row, here and in a MOT file, whose box is left, top, width and height instead.
 _FRAME, _ID, _BOX, _SCORE, _CLASS, _VISIBILITY = 0, 1, slice(2, 6), 6, 7, 8
 _MOT15_COLUMNS = 10

@@ -220,7 +220,8 @@ class VideoFile(Source):
         elif clock := stream.metadata.get("DURATION"):  # Matroska
             with contextlib.suppress(ValueError):
                 declared = sum(float(part) * 60**n for n, part in enumerate(clock.split(":")[::-1]))
-        short = declared is not None and declared - stamp > 0.2 + 3 / self.fps
+        own_rate = min(self.fps, frame_rate(self._container, stream) or self.fps)  # whatever `fps` was given
+        short = declared is not None and declared - stamp > 0.2 + 3 / own_rate
         return short or (
             self._container.format.name == "avi" and stream.frames / self.fps - max(stamp, count / self.fps) > 0.2
         )

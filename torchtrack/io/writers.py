@@ -8,12 +8,13 @@ from typing import Any
 from numpy import ndarray as Array
 
 from ..core.errors import InputError
-from ..core.results import CLASS_COLUMNS, Result, Row, class_rows, rows
+from ..core.results import CLASS_COLUMNS, Result, Row, certainties, class_rows, rows
 from .names import cell
 from .partial_files import LineFile, csv_text
 from .sink import Sink
 
 FORMATS = (".txt", ".csv", ".jsonl")
+_VERSION = 3
 _DIGITS = {"time": 4, "left": 2, "top": 2, "right": 2, "bottom": 2, "score": 3, "x": 3, "y": 3, "speed": 3}
 
 
@@ -33,17 +34,17 @@ def _rounded(row: Row) -> Row:
 class ResultFile(Sink):
     """Writes results in the format that the file's extension names.
 
-    With `classes`, CSV and JSON Lines are version 2, which adds `CLASS_COLUMNS`. `flat` MOT rows have
-    no ground position, which TrackEval would take for a class.
+    With `classes`, CSV and JSON Lines have `CLASS_COLUMNS`. `flat` MOT rows have no ground position, which
+    TrackEval would take for a class.
     """
 
     def __init__(self, path: Path, classes: bool = False, flat: bool = False) -> None:
-        self._version = 2 if classes else 1
         self._extra = CLASS_COLUMNS if classes else ()
         self._flat = flat
         suffix = path.suffix.lower()
         self._lines = {".txt": self._mot, ".csv": self._csv, ".jsonl": self._json}[suffix]
-        self._file = LineFile(path, csv_text([[*Row._fields, *self._extra, "version"]]) if suffix == ".csv" else "")
+        header = [*Row._fields, *self._extra, "version", "certainty"]  # so that no column of an older version moves
+        self._file = LineFile(path, csv_text([header]) if suffix == ".csv" else "")
 
     def write(self, result: Result, image: Array | None) -> None:
         self._file.write(self._lines(result))
@@ -59,22 +60,23 @@ class ResultFile(Sink):
             lines.append(f"{row.frame},{row.id},{box},{row.score:.3f},{world}\n")
         return "".join(lines)
 
-    def _people(self, result: Result) -> list[tuple[Row, dict[str, int]]]:
-        pairs = zip(rows(result), class_rows(result), strict=True)
-        return [(_rounded(row), dict(zip(self._extra, more, strict=False))) for row, more in pairs]
+    def _people(self, result: Result) -> list[tuple[Row, dict[str, int], float | None]]:
+        return [
+            (_rounded(row), dict(zip(self._extra, more, strict=False)), None if math.isnan(sure) else round(sure, 4))
+            for row, more, sure in zip(rows(result), class_rows(result), certainties(result), strict=True)
+        ]
 
     def _csv(self, result: Result) -> str:
         return csv_text(
-            [*row._replace(camera=cell(row.camera)), *more.values(), self._version]
-            for row, more in self._people(result)
+            [*row._replace(camera=cell(row.camera)), *more.values(), _VERSION, sure]
+            for row, more, sure in self._people(result)
         )
 
     def _json(self, result: Result) -> str:
         people = []
-        for row, more in self._people(result):
+        for row, more, sure in self._people(result):
             world = {} if row.x is None else {"ground": [row.x, row.y], "speed": row.speed}
-            people.append(
-                {"id": row.id, "box": [row.left, row.top, row.right, row.bottom], "score": row.score, **world, **more}
-            )
+            box = [row.left, row.top, row.right, row.bottom]
+            people.append({"id": row.id, "box": box, "score": row.score, **world, **more, "certainty": sure})
         frame = {"camera": result.camera, "frame": result.index + 1, "time": round(result.time, 4)}
-        return json.dumps({"version": self._version, **frame, "people": people}, ensure_ascii=False) + "\n"
+        return json.dumps({"version": _VERSION, **frame, "people": people}, ensure_ascii=False) + "\n"

@@ -21,7 +21,8 @@ from .kalman1d import predict, see_position, see_velocity
 
 # The columns of `render`'s table: a shape, and then these.
 # LATEST is the row of the last observation up to the frame, or of the first if there is none yet.
-VX, VY, CONFIDENCE, EXTENDED, LATEST = range(4, 9)
+VX, VY, CONFIDENCE, CERTAINTY, EXTENDED, LATEST = range(4, 10)
+_LOOK_BACK = 1.0  # seconds over which CERTAINTY vouches for an identity
 _WEIGHT, _BENDING = 2, 3  # the columns of a step after flow's x and y; the last is 1 while the shape may be changing
 _UPRIGHT = math.log(0.7)  # the widest aspect of someone who stands or walks
 _BENDING_DIFFUSION = (0.05, 0.05, 0.3, 0.3)  # variance per second
@@ -152,6 +153,29 @@ def _smooth(history: History, seen: Array, steps: Array, span: tuple, axis: int,
 
 
 @inline
+def _weigh_doubts(history: History, head: int, closing: int, span: tuple, following: Array, out: Array) -> None:
+    """Set CERTAINTY on frames `span[1]` to before `span[2]`, where `out` begins at `span[0]`.
+
+    A wrong link changes the person at some unknown moment along it, so it counts by its share of the last second.
+    """
+    start, low, stop = span
+    for f in range(low, stop):
+        out[f - start, CERTAINTY] = 1.0
+    at, began = head, 0.0
+    while True:
+        doubt, ended = history.observations[at]["doubt"], history.observations[at]["time"]
+        for f in range(low, stop if doubt > 1e-4 else low):
+            now = history.frames[f]["time"]
+            if now >= ended + _LOOK_BACK:
+                break
+            share = 1.0 if at == head else (min(now, ended) - max(now - _LOOK_BACK, began)) / min(ended - began, 1.0)
+            out[f - start, CERTAINTY] *= 1 - doubt * max(share, 0.0)
+        if at == closing:
+            break
+        at, began = following[at], ended
+
+
+@inline
 def _draw(
     history: History, run: tuple, span: tuple, following: Array, settings: np.void, work: tuple, out: Array
 ) -> None:
@@ -190,6 +214,7 @@ def _draw(
         at = max(at, seen[f])
         if f >= start:
             out[f - start, LATEST] = at
+    _weigh_doubts(history, head, closing, (start, max(low, start), min(high + 1, stop)), following, out)
     for axis in range(4):
         _smooth(history, seen, steps, (low, max(low, start), high), axis, settings, states)
         for f in range(max(low, start), min(high + 1, stop)):
@@ -257,8 +282,9 @@ def _render(
 def render(history: History, start: int, stop: int, options: Array) -> tuple[Array, Array]:
     """Estimate everyone in `history.frames[start:stop]`.
 
-    Returns the identities in order, and (frames, identities, 9): shape and velocity in the camera's
-    pixels, CONFIDENCE (NaN where the person is not shown), EXTENDED (1 beyond the track's ends) and LATEST.
+    Returns the identities in order, and (frames, identities, 10): shape and velocity in the camera's
+    pixels, CONFIDENCE (NaN where the person is not shown), CERTAINTY, EXTENDED (1 beyond the track's ends)
+    and LATEST.
     """
     table = np.full((256, 2), -1)
     following = np.empty(len(history.observations), np.int64)

@@ -8,7 +8,11 @@ from ..geometry.calibration import Calibration
 from .base import BaseTracker
 
 
+def named(name: str) -> type[BaseTracker]:
+    """The class of a tracker. Only its own module is imported."""
+    return getattr(importlib.import_module(f"{__name__}.{name}"), f"{name.title()}Tracker")
+
+
 def create(config: Config, window: Window, calibration: Calibration | None) -> BaseTracker:
-    """The tracker that `config` names. Only its own module is imported."""
-    module = importlib.import_module(f"{__name__}.{config.tracker}")
-    return getattr(module, f"{config.tracker.title()}Tracker")(config, window, calibration)
+    """The tracker that `config` names."""
+    return named(config.tracker)(config, window, calibration)

@@ -30,6 +30,8 @@ class BaseTracker(ABC):
     descriptor: Descriptor | None = None  # what to compute from each detection's pixels
     follows = False  # wants feature flow, which then appears as `flow`
     dense = False  # wants the detector's score volume
+    samples = False  # has a sampler, and so sets `doubt` on its observations
+    doubt_power = 1.0  # makes the doubts of a second, taken together, the probability of a change of identity
     memory = 0.0  # seconds of observations that it needs kept
     flow: Flow | None = None
 

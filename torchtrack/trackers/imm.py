@@ -1,11 +1,14 @@
 """Jiang, Huynh, Moran and Challa: interacting multiple models, with colour and motion for association."""
 
+import math
+
 import numpy as np
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from ..appearance.histograms import Descriptor
-from ..config import Config
+from ..config import Config, ImmSettings
 from ..core.window import Scan, Window
 from ..geometry.boxes import CENTRE, LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..geometry.calibration import Calibration
@@ -15,6 +18,7 @@ from .online import SURE, Columns, Labeller, assign, neighbours, observe, unused
 
 _X, _Y, _VX, _VY, _AX, _AY, _W, _H, _VW, _VH, _SCALE = range(11)  # the state; the last is the HOG scale
 OBSERVED = [_X, _Y, _W, _H, _SCALE]
+_UNLIKE = 0.5  # VAL pairs nobody whose appearance likelihood is lower, or a hidden person would take any box near
 _WINDOW_HEIGHT = 96  # of a person at HOG scale 1
 _SWITCHING = torch.tensor([[0.9, 0.05, 0.05], [0.05, 0.8, 0.15], [0.05, 0.15, 0.8]], dtype=torch.float64)
 _SWITCHES_PER_SECOND = 2.0
@@ -24,6 +28,11 @@ _DRIVE = ((0.004, 0.004), (0.1, 0.03), (0.3, 0.05))  # (x, y) for the three mode
 _WANDER = torch.tensor(
     [0.004, 0.004, 0, 0, 1e-9, 1e-9, 0.006, 0.006, 0, 0, 0.012 / _WINDOW_HEIGHT**2], dtype=torch.float64
 )
+
+
+def _quantile(sigmas: float) -> float:
+    """The squared Mahalanobis distance that holds as much of the innovations as `sigmas` does of one Gaussian."""
+    return float(chdtri(len(OBSERVED), math.erfc(sigmas / math.sqrt(2))))
 
 
 def models(dt: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -37,6 +46,23 @@ def models(dt: float) -> tuple[Tensor, Tensor, Tensor]:
             noises[block] = strength * noise
     values, vectors = torch.linalg.eigh(_SWITCHING)
     return vectors * values ** (dt * _SWITCHES_PER_SECOND) @ vectors.T, transitions, noises + (_WANDER * dt).diag()
+
+
+def edge_weights(settings: ImmSettings, square: Tensor, coefficient: Tensor) -> Tensor:
+    """The weight of each pair in the bipartite graph; 0 where the strategy removes it.
+
+    Args:
+        settings: the strategy and its parameters.
+        square: (N,) squared Mahalanobis distances of the innovations.
+        coefficient: (N,) Bhattacharyya coefficients; NaN without pixels, where motion stands in.
+    """
+    appearance = torch.exp(-0.5 * ((1 - coefficient) / settings.sigma) ** 2)  # eq. 6 and 7
+    appearance = torch.where(coefficient.isnan(), 1 / (1 + square / 20), appearance)
+    if settings.strategy == "val":
+        return appearance * (square < _quantile(settings.gate)) * (appearance > _UNLIKE)
+    motion = torch.exp(-0.5 * square)  # eq. 10, scaled to 1 at its peak
+    weight = settings.weight * appearance + (1 - settings.weight) * motion  # eq. 11
+    return weight * (weight >= settings.threshold)
 
 
 class ImmTracker(BaseTracker):
@@ -101,18 +127,9 @@ class ImmTracker(BaseTracker):
         i, j, square, _ = neighbours(
             expected, spread, found.value, found.spread, 10.0 if settings.strategy == "ttl" else 2 * settings.gate
         )
-        motion = torch.exp(-0.5 * square)  # eq. 10, scaled to 1 at its peak
-        distance = 1 - (tracks.feature[i] * found.feature[j]).sqrt().sum(1)  # eq. 7
+        coefficient = (tracks.feature[i] * found.feature[j]).sqrt().sum(1)
         blind = (tracks.feature[i].sum(1) == 0) | (found.feature[j].sum(1) == 0)
-        appearance = torch.where(
-            blind, 1 / (1 + square / 20), torch.exp(-0.5 * (distance / settings.sigma) ** 2)
-        )  # eq. 6
-        if settings.strategy == "ttl":
-            weight = settings.weight * appearance + (1 - settings.weight) * motion  # eq. 11
-            weight = weight * (weight >= settings.threshold)
-        else:
-            deviation = (spread[i] + found.spread[j]).diagonal(dim1=1, dim2=2).sqrt()
-            weight = appearance * ((found.value[j] - expected[i]).abs() < settings.gate * deviation).all(1)
+        weight = edge_weights(settings, square, torch.where(blind, torch.nan, coefficient))
         # A track that has lost its person, or never proved to have one, must not outbid one that has just seen them.
         weight = weight * (0.5 + 0.5 * (tracks.identity[i] > 0)) / (1 + 0.3 * (tracks.seen.max() - tracks.seen[i]))
         chosen = assign(i, j, weight)

@@ -3,9 +3,10 @@
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 
 from torchtrack_kernels.mcmc import Graphs, sample, score_links
@@ -16,6 +17,20 @@ from ...core.batching import Request, Stage
 from ...core.device import Device, padded
 
 _POLISH = 6  # greedy sweeps, at most
+# The search's scores are no probabilities of being right. They treat their cues as independent, which makes them too
+# sharp, and they let a track start cheaply, since a break does less harm than a wrong link. Draws correct for both.
+TEMPERATURE = 2.5
+BIRTH_COST = 1.5  # nats
+_DRAWS = 4  # chains whose last hypotheses are the draws from that tempered posterior
+_DRAW_STEPS = 0.5  # the length of each, as a share of the search's
+
+
+class Answer(NamedTuple):
+    """What the sampler found for one camera."""
+
+    hypothesis: Array  # (2, N): each node's predecessor, and its track's type
+    scores: Array  # (N, K, 2) of all links
+    draws: Array  # (S, N): predecessors in hypotheses drawn at `TEMPERATURE`
 
 
 def parameters(settings: McmcSettings) -> Array:
@@ -26,7 +41,7 @@ def parameters(settings: McmcSettings) -> Array:
 
 @dataclass
 class Associate(Request):
-    """The answer is a function that reads back the (2, N) hypothesis and the (N, K, 2) scores of all links."""
+    """The answer is a function that reads back an `Answer`."""
 
     stage = Stage.ASSOCIATE
     settings: McmcSettings
@@ -47,10 +62,13 @@ class Associate(Request):
         return self.settings.candidates, self.settings.chains, self.settings.paper
 
     @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], tuple[Array, Array]]]:
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], Answer]]:
         settings = requests[0].settings
         limits = [_POLISH * at.SWEEP * request.candidates.size for request in requests]
-        table = [[len(r.counts), r.key, r.steps, n, n * (r.steps > 0)] for r, n in zip(requests, limits, strict=True)]
+        table = [
+            [len(r.counts), r.key, r.key ^ 1 << 30, r.steps, round(r.steps * _DRAW_STEPS), n, n * (r.steps > 0)]
+            for r, n in zip(requests, limits, strict=True)
+        ]
         fills = {"candidates": -1, "flows": np.nan}
         names = ("hypothesis", "states", "times", "counts", "unary", "start", "candidates", "flows", "bias", "floor")
         numbers, theta, prior, hypothesis, states, times, counts, unary, start, candidates, flows, bias, floor = (
@@ -61,7 +79,7 @@ class Associate(Request):
                 *(padded([getattr(request, name) for request in requests], fills.get(name, 0)) for name in names),
             )
         )
-        sizes, keys, steps, polish, final_polish = numbers
+        sizes, keys, draw_keys, steps, draw_steps, polish, final_polish = numbers
         scores = score_links(states, times, candidates, flows, theta)
         # The paper's false positives stand still. A modern detector's ride along on real people.
         scores = (scores if settings.paper else scores[..., at.PEDESTRIAN, None]).clamp(min=-1e3) + bias
@@ -77,10 +95,17 @@ class Associate(Request):
                     (explored[..., at.BEST] + polished[..., at.LAST]).argmax(1)[:, None, None, None], 1
                 )
 
+            unary, start, cooled, prior = (
+                column / TEMPERATURE for column in (unary, start - BIRTH_COST, scores, prior)
+            )
+            tempered = graphs._replace(unary=unary, start=start, scores=cooled, prior=prior)
+            best = torch.cat([best, sample(tempered, best.expand(-1, _DRAWS, -1, -1), draw_keys, draw_steps)[0]], 1)
         hypotheses, links = device.start_download(best), device.start_download(scores)
 
-        def read(n: int) -> tuple[Array, Array]:
+        def read(n: int) -> Answer:
             size = len(requests[n].counts)
-            return hypotheses.result()[n, 0, :, :size].astype(np.int64), links.result()[n, :size]
+            own = hypotheses.result()[n, ..., :size].astype(np.int64)
+            draws = own[1:] if requests[n].steps else own[:1]
+            return Answer(own[0], links.result()[n, :size], np.ascontiguousarray(draws[:, 0]))
 
         return [functools.partial(read, n) for n in range(len(requests))]

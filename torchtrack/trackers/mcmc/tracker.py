@@ -20,7 +20,8 @@ from ...motion.box_egomotion import BoxEgomotion
 from ...motion.history import history_of
 from ..base import BaseTracker, PendingLabels, add_observations, noise_of
 from . import appearance, links, manoeuvres, nodes
-from .associate import Associate
+from .associate import BIRTH_COST, TEMPERATURE, Answer, Associate
+from .marginals import link_marginals, record_doubts
 from .noise import NoiseEstimator
 
 _EGOMOTION_TRACKS = 24  # people that judge the camera's motion; more add cost and no accuracy
@@ -34,6 +35,8 @@ class McmcTracker(BaseTracker):
     """Samples the links between a window's detections, and which tracks are people."""
 
     follows = True
+    samples = True
+    doubt_power = 2.3  # fitted to the reliability plot of `bench.certainty`
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
@@ -66,20 +69,21 @@ class McmcTracker(BaseTracker):
         answer = yield request
         return functools.partial(self._adopt, scan, active, request, answer)
 
-    def _adopt(self, scan: Scan, active: Array, request: Associate, answer: Callable[[], tuple[Array, Array]]) -> None:
+    def _adopt(self, scan: Scan, active: Array, request: Associate, answer: Callable[[], Answer]) -> None:
         """Label the window with the sampler's hypothesis, and settle the links that it leaves in no doubt."""
         window, settings = self.window, self.settings
-        hypothesis, scores = answer()
+        hypothesis, scores, draws = answer()
         self.nodes["previous"], self.nodes["kind"] = hypothesis
         nodes.thread(self.nodes, window.observations.rows, window.observations.base)
         self._issued = nodes.identify(self.nodes, self._issued)
         nodes.label(self.nodes, window.observations.rows, window.observations.base)
 
         chosen = request.candidates == hypothesis[0][:, None]
-        margin = (
-            nodes.margins(self.nodes, request.candidates, scores[..., PEDESTRIAN] - request.start[:, PEDESTRIAN, None])
-            * active
-        )
+        gains = scores[..., PEDESTRIAN] - request.start[:, PEDESTRIAN, None]
+        margin = nodes.margins(self.nodes, request.candidates, gains) * active
+        marginals = link_marginals(draws, request.candidates, (gains + BIRTH_COST) / TEMPERATURE)
+        table = window.observations
+        record_doubts(self.nodes, active, request.candidates, marginals, table.rows, table.base)
         way_in = np.einsum("nk,nkc->nc", chosen.astype(np.float32), scores)
         self._learn(scan, chosen)
         if not settings.paper:

@@ -19,7 +19,8 @@ from .linking import HEADING, TIME, TRAIL, LinkModel
 _SAMPLING = 0.2  # seconds between the appearance models and trail states that a track retains
 _RIVALS = 6  # tracks in the denominator of eq. 4: the nearest ones
 _UNTRACKED = 0.55  # the coefficient of someone who has no track, so that a lone track is not always certain
-_LINK_COST = 9.0
+_LINK_COST = 5.0  # nats of eq. 5, beyond which an ended track is not continued
+_VISIBLE = 7  # the fewest parts of a subset in eq. 4: on a part or two, nearly every track is the best match
 
 
 class OcclusionTracker(BaseTracker):
@@ -104,7 +105,7 @@ class OcclusionTracker(BaseTracker):
         table = torch.full((len(features), _RIVALS + 1, parts), torch.nan)
         table[:, -1] = _UNTRACKED
         table[j[near], rank[near]] = (models[i[near]] * features[j[near]]).sqrt().sum(2)
-        least = 1 if self._settings.similarity == "union" else parts
+        least = _VISIBLE if self._settings.similarity == "union" else parts
         posterior = union.log_posterior(table, self._settings.base, least)[j, rank.clamp(max=_RIVALS - 1)]
         blind = (features[j, 0].sum(1) == 0) | (models[i, 0].sum(1) == 0)
         return torch.where(blind, 0.0, torch.where(near, posterior, -torch.inf)).double()

@@ -17,6 +17,8 @@ from .sampler import FAR, SITE, SOURCES, SUPPORTS, sample
 from .volume import Volume
 
 _MOST_SCANS = 20  # in the window, whatever the detection rate
+_STAGES = 4  # of sampling per scan; the hypothesis after each is a draw from the posterior
+_SETTLING = 1.0  # seconds of draws that a doubt averages over
 _OPTIONS = np.dtype([("acceleration", "f8"), ("expected", "f8"), ("track_cost", "f8"), ("gap_cost", "f8")])
 
 
@@ -24,10 +26,12 @@ class TrackletsTracker(BaseTracker):
     """Finds short paths through the detector's scores, and samples the tracks that explain them."""
 
     dense = True
+    samples = True
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self._settings = config.tracklets
+        self.min_confidence = 0.0  # weak boxes start no tracklet, but belong in the volume
         self.memory = self._settings.window + self._settings.max_gap
         self._volume = Volume(self._settings)
         self._sites = Table(SITE)
@@ -36,7 +40,7 @@ class TrackletsTracker(BaseTracker):
 
     def update(self, scan: Scan) -> None:
         settings, window, sites = self._settings, self.window, self._sites
-        shapes, quality = self._volume.add(scan, window.interval)
+        scan, shapes, quality = self._volume.add(scan, window.interval)
         add_observations(window, scan, noise_of(scan))
         sites.append(len(scan), time=scan.time)
         observations = window.observations.rows
@@ -74,11 +78,15 @@ class TrackletsTracker(BaseTracker):
             ],
             _OPTIONS,
         )
-        sample(observations, sites.rows, first, opening, self._draws(opening, len(observations), len(scan)), options)
+        visited = []
+        for draws in self._draws(opening, len(observations), len(scan)):
+            sample(observations, sites.rows, first, opening, draws, options)
+            visited.append(observations["previous"][opening:].copy())
         self._issued = _identify(observations, opening, self._issued)
+        _record_doubts(observations, opening, np.array(visited[:-1]), window.interval)
 
-    def _draws(self, opening: int, stop: int, new: int) -> Array:
-        """Link the new scan greedily, sample the whole window, then polish."""
+    def _draws(self, opening: int, stop: int, new: int) -> list[Array]:
+        """Runs of proposals: link the new scan greedily, sample the whole window in stages, and last, polish."""
         random = self._random
         count = round(self._settings.sweeps * (stop - opening) * min(self.window.interval, 0.5))
         sampled = [
@@ -90,7 +98,18 @@ class TrackletsTracker(BaseTracker):
         recent = np.arange(max(stop - 3 * new, opening), stop)
         greedy = np.array(np.meshgrid(np.arange(SOURCES), recent, [0], [0], indexing="ij")).reshape(4, -1)[[1, 0, 2, 3]]
         undo = np.stack([sampled[0], sampled[1], sampled[2], np.zeros(count)])
-        return np.concatenate([greedy, np.stack(sampled), undo, greedy], 1).T.copy()
+        first, *stages = np.array_split(np.stack(sampled), _STAGES, 1)
+        return [run.T.copy() for run in (np.hstack([greedy, first]), *stages, np.hstack([undo, greedy]))]
+
+
+def _record_doubts(observations: Array, opening: int, visited: Array, interval: float) -> None:
+    """Blend into `doubt` how often each open row followed someone else in the (S, N) `visited` values of `previous`."""
+    rows = observations[opening:]
+    sources = np.maximum(np.arange(opening, len(observations)) - visited, 0)
+    theirs = np.where(visited > 0, observations["identity"][sources], 0)
+    wrong = np.where(rows["previous"] > 0, theirs != rows["identity"], (theirs > 0) & (theirs != rows["identity"]))
+    weight = np.where(rows["scan"] == rows["scan"][-1], 1.0, min(interval / _SETTLING, 0.5))
+    rows["doubt"] += weight * (wrong.mean(0) - rows["doubt"])
 
 
 @jit

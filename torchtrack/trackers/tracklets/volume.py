@@ -2,19 +2,25 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from scipy.special import expit, logit
 
 from torchtrack_kernels.jit import jit
 
 from ...config import TrackletSettings
 from ...core.window import Scan
-from ...geometry.boxes import LOG_HEIGHT, X, Y, to_shapes
+from ...geometry.boxes import LOG_HEIGHT, X, Y, from_shapes, overlaps, to_shapes
 from .viterbi import viterbi
 
-_SCORE = 3  # the column of a point after its x, y and log height
+_SCORE, _ODDS, _ROW = 4, 5, 6  # a point's columns after its shape: log likelihood ratio, log odds, and row in its scan
+_PLACE = slice(0, 3)  # x, y and log height
+_DISTINCT = 0.3  # a state that overlaps a detection by more than this is that detection
 _RADIUS = 3  # lattice cells that a person can cross between scans
 _JITTER = 0.08  # heights that a box may move without its person moving
 _FLOOR = -2.0  # the log likelihood ratio where the detector says nothing
@@ -32,7 +38,7 @@ class ObservationModel:
 
     def fit(self, odds: Array) -> None:
         """Take in the (N,) log odds of a scan's peaks."""
-        person = 1 / (1 + np.exp(-odds))  # the detector's own belief anchors the two components to their meanings
+        person = expit(odds)  # the detector's own belief anchors the two components to their meanings
         self._sums = 0.995 * self._sums + np.stack([1 - person, person]) @ odds[:, None] ** np.arange(3)
 
     def __call__(self, odds: Array) -> Array:
@@ -44,7 +50,7 @@ class ObservationModel:
 
 @jit
 def _paint(seeds: Array, points: Array, step: float, tolerance: float, scores: Array, sources: Array) -> None:
-    """Render points (x, y, log height, score), sorted by x, into each seed's lattice, keeping each cell's best."""
+    """Render points that are sorted by x into each seed's lattice, keeping each cell's best."""
     middle = scores.shape[1] // 2
     for n in range(len(seeds)):
         cell = step * math.exp(seeds[n, LOG_HEIGHT])
@@ -58,49 +64,83 @@ def _paint(seeds: Array, points: Array, step: float, tolerance: float, scores: A
                 scores[n, row, column], sources[n, row, column] = score, p
 
 
+class Tracklets(NamedTuple):
+    """The tracklets that end in one scan."""
+
+    ends: Scan  # their newest states: the detections, and then those that the threshold missed
+    states: Array  # (N, length, 3) x, y and log height, newest first; NaN where the path crossed empty volume
+    quality: Array  # (N,) mean log likelihood ratio
+
+
 class Volume:
-    """Each scan's windows above a floor. A detector that gives only boxes has one window per box."""
+    """Each scan's windows above a floor. A detector that gives only boxes has one window per box, however weak."""
 
     def __init__(self, settings: TrackletSettings) -> None:
         self._settings = settings
         self._model = ObservationModel()
-        self._scans: deque[Array] = deque(maxlen=settings.length)
+        self._scans: deque[Array] = deque(maxlen=settings.length)  # of points, newest first
+        self._detections: deque[tuple[Scan, Array]] = deque(maxlen=settings.length)  # and their points
         self.length = 1  # of the latest tracklets
 
-    def add(self, scan: Scan, interval: float) -> tuple[Array, Array]:
-        """Run a tracklet back in time from each detection.
-
-        Returns (N, length, 3) shapes, newest first and NaN where the path crossed empty volume, and
-        each tracklet's mean log likelihood ratio.
-        """
-        confidence = scan.confidence.clip(0.02, 0.98)
-        peaks = np.log(confidence / (1 - confidence))
-        self._model.fit(peaks)
-        seeds = np.column_stack([scan.shapes[:, :_SCORE], self._model(peaks)])
-        points = seeds
+    def add(self, scan: Scan, interval: float) -> Tracklets:
+        """Run a tracklet back from each of this scan's detections, and forward to it from those of the last scans."""
+        odds = logit(scan.confidence.clip(0.02, 0.98))
+        strong = scan.confidence >= self._settings.min_confidence
+        self._model.fit(odds[strong])
+        points = np.column_stack([scan.shapes, self._model(odds), odds, np.arange(len(scan))])
+        seeds = points[strong]
         if scan.volume is not None:
             *edges, odds = scan.volume.T
-            windows = to_shapes(np.column_stack(edges))[:, :_SCORE]
-            points = np.concatenate([seeds, np.column_stack([windows, self._model(odds) - 0.5])])
+            windows = [to_shapes(np.column_stack(edges)), self._model(odds) - 0.5, odds, np.full(len(odds), -1)]
+            points = np.concatenate([points, np.column_stack(windows)])
         self._scans.appendleft(points[np.argsort(points[:, X], kind="stable")])
+        self._detections.appendleft((scan.select(strong), seeds))
+        self.length = min(len(self._scans), max(int(_LONGEST / interval) + 1, 2))
+        paths, quality = self._best_paths(seeds, list(self._scans)[1 : self.length], interval)
+        found = Tracklets(self._detections[0][0], paths[..., _PLACE], quality)
+        for age in range(self.length - 1, 0, -1):
+            found = self._with_missed(found, scan, age, interval)
+        return found
 
-        length = self.length = min(len(self._scans), max(int(_LONGEST / interval) + 1, 2))
-        step = (self._settings.max_speed * interval + _JITTER) / _RADIUS
-        middle = _RADIUS * (length - 1)
-        scores = np.full((length, len(seeds), 2 * middle + 1, 2 * middle + 1), _FLOOR)
+    def _with_missed(self, found: Tracklets, scan: Scan, age: int, interval: float) -> Tracklets:
+        """Add the tracklets from the detections of `age` scans ago that end where nothing has been found."""
+        origin, seeds = self._detections[age]
+        paths, quality = self._best_paths(seeds, list(self._scans)[age - 1 :: -1], interval)
+        paths[:, : age + 1] = paths[:, age::-1]
+        good = np.flatnonzero(np.isfinite(paths[:, 0, X]) & (quality >= self._settings.threshold))
+        good = good[np.argsort(-quality[good], kind="stable")]
+        boxes = from_shapes(paths[good, 0, :_SCORE])
+        taken = overlaps(boxes, from_shapes(found.ends.shapes)).max(1, initial=0) > _DISTINCT
+        new = ~taken & ~np.tril((overlaps(boxes, boxes) > _DISTINCT) & ~taken, -1).any(1)
+        good = good[new]
+        ends = paths[good, 0]
+        missed = replace(
+            origin.select(good),
+            boxes=boxes[new],
+            shapes=ends[:, :_SCORE],
+            confidence=expit(ends[:, _ODDS]),
+            detections=np.append(scan.detections, -1)[ends[:, _ROW].astype(int)],
+        )
+        states = np.concatenate([found.states, paths[good, :, _PLACE]])
+        return Tracklets(found.ends.extended(missed), states, np.concatenate([found.quality, quality[good]]))
+
+    def _best_paths(self, seeds: Array, scans: Sequence[Array], interval: float) -> tuple[Array, Array]:
+        """Each seed's best path through `scans`, as (N, length, 7) points padded with NaN, and its mean score."""
+        paths = np.full((len(seeds), self._settings.length, _ROW + 1), np.nan)
+        paths[:, 0] = seeds
+        if not len(seeds):
+            return paths, np.zeros(0)
+        cell = (self._settings.max_speed * interval + _JITTER) / _RADIUS
+        middle = _RADIUS * len(scans)
+        scores = np.full((len(scans) + 1, len(seeds), 2 * middle + 1, 2 * middle + 1), _FLOOR)
         sources = np.full(scores.shape, -1)
-        for back in range(1, length):
-            _paint(seeds, self._scans[back], step, 0.1 * (1 + back * interval), scores[back], sources[back])
+        for step, points in enumerate(scans, 1):
+            _paint(seeds, points, cell, 0.1 * (1 + step * interval), scores[step], sources[step])
         scores[0] = -np.inf
         scores[0, :, middle, middle] = seeds[:, _SCORE]
-        shapes = np.full((len(seeds), self._settings.length, 3), np.nan)
-        if not len(seeds):
-            return shapes, np.zeros(0)
-        cells, totals = viterbi(
-            torch.from_numpy(scores).transpose(0, 1), torch.linspace(-1, 1, 2 * _RADIUS + 1) ** 2 * _LEAP
-        )
-        shapes[:, 0] = seeds[:, :_SCORE]
-        for back in range(1, length):
-            source = sources[back].reshape(len(seeds), -1)[np.arange(len(seeds)), cells[:, back].numpy()]
-            shapes[source >= 0, back] = self._scans[back][source[source >= 0], :_SCORE]
-        return shapes, totals.numpy() / length
+        costs = torch.linspace(-1, 1, 2 * _RADIUS + 1) ** 2 * _LEAP
+        cells, totals = viterbi(torch.from_numpy(scores).transpose(0, 1), costs)
+        for step, points in enumerate(scans, 1):
+            source = sources[step].reshape(len(seeds), -1)[np.arange(len(seeds)), cells[:, step].numpy()]
+            paths[source >= 0, step] = points[source[source >= 0]]
+        return paths, totals.numpy() / len(scores)

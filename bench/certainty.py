@@ -1,0 +1,100 @@
+"""How well `Result.certainty` finds identity switches, and how far it is a probability: `python -m bench.certainty`."""
+
+import sys
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+from scipy.optimize import linear_sum_assignment
+
+from torchtrack import Result
+from torchtrack.analytics.truth import read_truth
+from torchtrack.geometry.boxes import overlaps
+from torchtrack.io.annotations import Annotations
+
+from .harness import BOX_SET, VIDEO_SET, Run, data, markdown, results_of
+
+SHARE = 0.05  # of the boxes, to review
+_BINS = (0, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99, 1.01)
+
+
+class Judged(NamedTuple):
+    """One sequence's boxes against its labels; each column is (N,)."""
+
+    times: Array
+    ids: Array
+    certainty: Array
+    switched: Array  # CLEAR's identity switch: the person's last match had another identity
+    kept: Array  # 1 if the person had this identity a second ago, 0 if another, NaN if that cannot be told
+
+
+def judge(results: Sequence[Result], truth: Annotations) -> Judged:
+    """Match boxes to labels as CLEAR does: at an overlap of a half, preferring the last frame's matches."""
+    history: dict[int, list[tuple[float, int]]] = {}
+    before: dict[int, int] = {}
+    table = []
+    for result in results:
+        rows = np.arange(len(truth.ids))[truth.rows_of(result.index)]
+        rows = rows[truth.scores[rows] != 0]
+        people, ids = truth.ids[rows].tolist(), result.ids.numpy()
+        overlap = overlaps(truth.boxes[rows], result.boxes.double().numpy())
+        continued = np.array([before.get(person, 0) for person in people]).reshape(-1, 1) == ids
+        gains = (1000 * continued + overlap) * (overlap >= 0.5)
+        switched, kept, before = np.zeros(len(ids)), np.full(len(ids), np.nan), {}
+        for i, j in zip(*linear_sum_assignment(gains, maximize=True), strict=True):
+            if gains[i, j] > 0:
+                seen = history.setdefault(people[i], [])
+                switched[j] = bool(seen) and seen[-1][1] != ids[j]
+                then = next((own for time, own in reversed(seen) if time <= result.time - 1 + 1e-6), None)
+                kept[j] = np.nan if then is None else then == ids[j]
+                seen.append((result.time, ids[j]))
+                before[people[i]] = ids[j]
+        table.append(np.column_stack([np.full(len(ids), result.time), ids, result.certainty, switched, kept]))
+    return Judged(*np.concatenate(table).T)
+
+
+def found(sequences: Sequence[Judged]) -> int:
+    """How many switches lie within a second of one of the least certain boxes of all `sequences`, on the same track."""
+    certainty = np.concatenate([own.certainty for own in sequences])
+    limit = np.sort(certainty)[round(SHARE * len(certainty))]
+    count = 0
+    for own in sequences:
+        doubtful, switches = own.certainty < limit, own.switched > 0
+        near = abs(own.times[switches, None] - own.times[doubtful]) <= 1 + 1e-6
+        count += int((near & (own.ids[switches, None] == own.ids[doubtful])).any(1).sum())
+    return count
+
+
+def reliability(sequences: Sequence[Judged]) -> Array:
+    """For each bin of certainty that has boxes: their mean certainty, the share that kept their identity, their count."""
+    certainty, kept = (np.concatenate([getattr(own, name) for own in sequences]) for name in ("certainty", "kept"))
+    bins = np.where(np.isnan(kept), -1, np.digitize(certainty, _BINS))
+    return np.array(
+        [[certainty[bins == n].mean(), kept[bins == n].mean(), (bins == n).sum()] for n in np.unique(bins[bins > 0])]
+    )
+
+
+def main(plot: str) -> None:
+    """Print the share of switches found at one detection a second, and draw the reliability plot."""
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(4.6, 4.2), layout="constrained")
+    axes.plot([0, 1], [0, 1], ":", color="grey")
+    rows = []
+    for title, names in (("Video set", VIDEO_SET), ("Box set", BOX_SET)):
+        folders = [data() / name for name in names]
+        judged = [judge(results_of(folder, [Run("", 1)])[0], read_truth(folder).rows) for folder in folders]
+        switches = int(sum(own.switched.sum() for own in judged))
+        rows.append(
+            [title, switches, 100 * found(judged) / switches, 100 * sum(found([own]) for own in judged) / switches]
+        )
+        axes.plot(*reliability(judged)[:, :2].T, "o-", label=title)
+    axes.set(xlabel="Certainty", ylabel="Share with the identity of a second ago", xlim=(0, 1.02), ylim=(0, 1.02))
+    axes.legend()
+    figure.savefig(plot, dpi=100)
+    print(markdown(["", "Switches", "Found, %", "With 5% of each sequence"], rows))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1] if sys.argv[1:] else "docs/reliability.png")
