@@ -67,7 +67,7 @@ def found(sequences: Sequence[Judged]) -> int:
 
 
 def reliability(sequences: Sequence[Judged]) -> Array:
-    """For each bin of certainty that has boxes: their mean certainty, the share that kept their identity, their count."""
+    """For each bin of certainty with boxes: their mean certainty, the share that kept their identity, their count."""
     certainty, kept = (np.concatenate([getattr(own, name) for own in sequences]) for name in ("certainty", "kept"))
     bins = np.where(np.isnan(kept), -1, np.digitize(certainty, _BINS))
     return np.array(

@@ -30,7 +30,7 @@ _OPS = {
 }
 # Where each stage's work is, in any version.
 _STAGES = {
-    "Detection and appearance": ("engine.detection.Detect._detect", "engine.detection.Detect._examine"),
+    "Detection and appearance": ("engine.detection.Detect._detect", "engine.detection.Examine._examine"),
     "Pyramids": ("motion.pyramids.Ingest.serve",),
     "Flow": ("motion.flow.Flow.step", "motion.follow.Follow.serve"),
     "Association": (
@@ -38,7 +38,7 @@ _STAGES = {
         "trackers.mcmc.tracker.McmcTracker.update",
         "trackers.mcmc.associate.Associate.serve",
     ),
-    "Smoothing": ("engine.smoother.Smoother.__call__", "engine.output.Renderer.__call__"),
+    "Smoothing": ("engine.smoother.Smoother.__call__", "engine.output.Reporter.__call__"),
 }
 _KERNELS, _REST = "Kernels", "The rest"
 _FRAMES = 240

@@ -26,7 +26,7 @@ STAGES = {
     "Grouping and scene evidence": [
         (hog.HogDetector, "_people"),
         (hog.HogDetector, "_search"),
-        (hog.Foreground, "update"),
+        (hog.Foreground, "weigh"),
     ],
     "Histograms": [(Descriptor, "__call__")],
     "Pyramids": [(Ingest, "serve")],

@@ -1,6 +1,5 @@
 """Registers an op with PyTorch and routes it to a back end by the device of its tensors."""
 
-import contextlib
 import functools
 import importlib
 import importlib.util
@@ -8,6 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+
+from . import toolchain
 
 # `Library` rather than `custom_op`: the latter imports torch._dynamo on its first call (over a second).
 _LIBRARY = torch.library.Library("torchtrack", "DEF")
@@ -24,25 +25,33 @@ def backend_name(device_type: str) -> str:
 
 
 def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[..., Any]:
-    """Declare `torchtrack::<schema>`, served by the function of that name in `package`'s back ends."""
+    """Declare `torchtrack::<schema>`, served by the function of that name in `package`'s back ends.
+
+    An overload, `op.overload`, is served by `op_overload`.
+    """
     name = schema.partition("(")[0]
+    op, _, overload = name.partition(".")
 
     @functools.cache
     def implementation(device_type: str) -> Callable[..., Any]:
-        return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name)
+        if backend_name(device_type) == "cuda":
+            toolchain.announce()
+        return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name.replace(".", "_"))
 
     def run(*args: Any) -> Any:
+        dense = [a.contiguous() if isinstance(a, torch.Tensor) else a for a in args]
+        if args[0].is_cpu:
+            return implementation("cpu")(*dense)
         device = args[0].device
-        dense = (a.contiguous() if isinstance(a, torch.Tensor) else a for a in args)
-        with (
-            torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
-        ):  # Triton uses the current one
+        if device.type != "cuda":
+            return implementation(device.type)(*dense)
+        with torch.cuda.device(device):  # Triton uses the current one
             return implementation(device.type)(*dense)
 
     _LIBRARY.define(schema)
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"torchtrack::{name}", fake, lib=_LIBRARY)
-    return getattr(torch.ops.torchtrack, name).default
+    return getattr(getattr(torch.ops.torchtrack, op), overload or "default")
 
 
 def require(condition: bool, message: str) -> None:

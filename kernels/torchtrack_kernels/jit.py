@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import itertools
 import logging
 import os
@@ -13,28 +14,47 @@ import numba
 import torch
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import CPUCodeLibrary
 from numba.core.runtime import rtsys
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
-class _Notice(event.Listener):
-    """Says once that the long pause is compilation."""
+class _Compiling(event.Listener):
+    """Says once that the long pause is compilation, and shortens it. Numba's lock is held from start to end."""
 
-    said = False
+    def __init__(self) -> None:
+        self._said = False
+        self._depth = 0
+        self._undo = contextlib.ExitStack()
 
     def on_start(self, started: event.Event) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("torchtrack"):
-            self.said = True
-            logging.getLogger("torchtrack").warning(
-                "compiling CPU kernels; this takes a minute or so, and only the first time"
-            )
+        if not (self._depth or started.data["dispatcher"].py_func.__module__.startswith("torchtrack")):
+            return
+        self._depth += 1
+        if self._depth > 1:
+            return
+        if not self._said:
+            self._said = True
+            logging.getLogger("torchtrack").warning("compiling CPU kernels; only the first run does this")
+        if gc.isenabled():  # the compiler makes millions of objects, and each collection walks PyTorch's too
+            gc.disable()
+            self._undo.callback(gc.enable)
+        if passes := getattr(CPUCodeLibrary, "_optimize_functions", None):  # the module's passes repeat them
+            CPUCodeLibrary._optimize_functions = _set_layout
+            self._undo.callback(setattr, CPUCodeLibrary, "_optimize_functions", passes)
 
     def on_end(self, ended: event.Event) -> None:
-        pass
+        self._depth = max(self._depth - 1, 0)
+        if not self._depth:
+            self._undo.close()
 
 
-event.register("numba:compile", _Notice())
+def _set_layout(library: Any, module: Any) -> None:
+    module.data_layout = str(library.codegen.target_data)
+
+
+event.register("numba:compile", _Compiling())
 
 
 class _QuickCache(FunctionCache):
@@ -64,13 +84,11 @@ def flat(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a `flat` helper into its callers."""
-    options: dict[str, Any] = _OPTIONS | {
-        "forceinline": True,
-        "_nrt": False,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-    }
-    return numba.njit(**options)(function)
+    helper: Any = numba.njit(**_OPTIONS, forceinline=True, _nrt=False, no_cpython_wrapper=True)(function)
+    template = helper.get_call_template
+    # Numba would compile it again for each constant that it is called with. Inlining folds those in any case.
+    helper.get_call_template = lambda kinds, named: template(tuple(map(numba.types.unliteral, kinds)), named)
+    return helper
 
 
 @functools.cache

@@ -3,13 +3,23 @@
 from .loading import dumps, load, read_toml, with_paths
 from .presets import PRESETS
 from .schema import Config
-from .tables import DetectorSettings, FlowSettings, InputSettings, McmcSettings, MhtSettings, TrackletSettings, record
+from .tables import (
+    DetectorSettings,
+    FlowSettings,
+    ImmSettings,
+    InputSettings,
+    McmcSettings,
+    MhtSettings,
+    TrackletSettings,
+    record,
+)
 
 __all__ = [
     "PRESETS",
     "Config",
     "DetectorSettings",
     "FlowSettings",
+    "ImmSettings",
     "InputSettings",
     "McmcSettings",
     "MhtSettings",

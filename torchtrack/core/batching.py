@@ -6,7 +6,8 @@ a step reads as if its camera were alone.
 """
 
 import enum
-from collections.abc import Generator, Hashable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
 from concurrent import futures
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
@@ -46,6 +47,16 @@ class Await(Request):
         return [None] * len(requests)
 
 
+class Pause(Request):
+    """Comes between the launches of a long piece of work, so that live cameras need not wait for all of it."""
+
+    stage = Stage.INGEST
+
+    @classmethod
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
+        return [None] * len(requests)
+
+
 class ReadBack(Request):
     """Comes before a camera reads its downloads. All have launched their work by then, so one copy serves them."""
 
@@ -59,10 +70,11 @@ class ReadBack(Request):
 Step = Generator[Request, Any, None]
 
 
-def run(steps: Mapping[Key, Step], device: Device, park: bool = False) -> dict[Key, Exception]:
+def run(steps: Mapping[Key, Step], device: Device, park: Callable[[], None] | None = None) -> dict[Key, Exception]:
     """Run every step to its end. Returns the errors of those that failed; the rest are unaffected.
 
     With `park`, a step that would have to wait for a detector is left unfinished, for a later call to resume.
+    So is one that pauses, and `park` is then called to say that the later call need not wait.
     """
     waiting: dict[Key, Request] = {}
     failures: dict[Key, Exception] = {}
@@ -75,14 +87,17 @@ def run(steps: Mapping[Key, Step], device: Device, park: bool = False) -> dict[K
         except Exception as error:
             failures[key] = error
             return
-        if not (park and isinstance(request, Await)):
+        if park and type(request) is Pause:
+            park()
+        elif not (park and type(request) is Await):
             waiting[key] = request
 
     for key in steps:
         advance(key, None)
     while waiting:
-        first = min(waiting.values(), key=lambda request: request.stage)
-        keys = [key for key, other in waiting.items() if type(other) is type(first) and other.group() == first.group()]
+        first = min(waiting.values(), key=operator.attrgetter("stage"))
+        kind, group = type(first), first.group()
+        keys = [key for key, other in waiting.items() if type(other) is kind and other.group() == group]
         try:
             answers = first.serve([waiting.pop(key) for key in keys], device)
         except Exception as error:  # such as a lack of memory: it costs the cameras of this launch alone

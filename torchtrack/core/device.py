@@ -49,7 +49,7 @@ class PendingCopy:
     def __init__(self, tensor: Tensor, waiting: list["PendingCopy"]) -> None:
         self._tensor = tensor
         self._waiting = waiting
-        self._array = tensor.numpy() if tensor.device.type == "cpu" else None
+        self._array = tensor.numpy() if tensor.is_cpu else None
         if self._array is None:
             waiting.append(self)
 
@@ -73,17 +73,20 @@ class Device:
     def __init__(self, device: torch.device) -> None:
         process.prepare()
         self.torch = device
+        self._on_host = device.type == "cpu"
         self.cuda = device.type == "cuda"
         self._copies = torch.cuda.Stream(device) if self.cuda else None
         self._waiting: list[PendingCopy] = []
+        self._scratch = np.empty(0, np.uint8)
 
     def upload(self, array: Array) -> Tensor:
         """Copy an array to the device without waiting. On the CPU the tensor shares its memory."""
-        return self._send(torch.from_numpy(array if array.flags.carray else np.array(array, order="C")))
+        host = torch.from_numpy(array if array.flags.carray else np.array(array, order="C"))
+        return host if self._on_host else self._send(host)
 
     def upload_all(self, *arrays: Array) -> list[Tensor]:
         """Upload many small tables in one copy."""
-        if self.torch.type == "cpu":
+        if self._on_host:
             return [self.upload(array) for array in arrays]
         starts = np.cumsum([0, *(-(-array.nbytes // 16) * 16 for array in arrays)]).tolist()  # kernels like alignment
         packed = np.zeros(starts[-1] + 16, np.uint8)  # never empty
@@ -95,20 +98,35 @@ class Device:
             for array, start in zip(arrays, starts, strict=False)
         ]
 
-    def stack(self, images: Sequence[Array | Tensor]) -> Tensor:
-        """Bring same-sized uint8 images together on the device, in one copy if they are on the host."""
+    def stack(self, images: Sequence[Array | Tensor], brief: bool = False) -> Tensor:
+        """Bring same-sized uint8 images together on the device, in one copy if they are on the host.
+
+        A `brief` result is valid only until the next one, which spares the CPU the cost of fresh memory.
+        """
         arrays = [image for image in images if isinstance(image, np.ndarray)]
         if len(arrays) < len(images):
             return torch.stack([self.upload(x) if isinstance(x, np.ndarray) else x.to(self.torch) for x in images])
+        if self._copies is None and len(arrays) == 1:
+            return self.upload(arrays[0][None])
         if self._copies is None:
-            return self.upload(arrays[0][None] if len(arrays) == 1 else np.stack(arrays))
+            size = len(arrays) * arrays[0].size
+            if brief and len(self._scratch) < size:
+                self._scratch = np.empty(size, np.uint8)
+            out = self._scratch[:size].reshape(-1, *arrays[0].shape) if brief else None
+            return self.upload(np.stack(arrays, out=out))
         staging = torch.empty((len(arrays), *arrays[0].shape), dtype=torch.uint8, pin_memory=True)
         np.stack(arrays, out=staging.numpy())
         return self._send(staging)
 
+    def batches(self, images: Sequence[Array | Tensor]) -> list[Tensor]:
+        """`stack` in pieces, each (B_i, ...). Images that are already on the device are not copied."""
+        if not self._on_host and any(isinstance(image, np.ndarray) for image in images):
+            return [self.stack(images)]
+        return [self.upload(x[None]) if isinstance(x, np.ndarray) else x.to(self.torch)[None] for x in images]
+
     def _send(self, host: Tensor) -> Tensor:
         if self._copies is None:
-            return host if self.torch.type == "cpu" else host.to(self.torch)
+            return host.to(self.torch)
         # PyTorch's allocator recycles a pinned buffer only when its copy is done. The copy has its own
         # stream, so it overlaps whatever the compute and detector streams are running.
         compute = torch.cuda.current_stream(self.torch)
@@ -121,6 +139,11 @@ class Device:
     def start_download(self, tensor: Tensor) -> PendingCopy:
         """Queue a tensor for the next copy to the host."""
         return PendingCopy(tensor, self._waiting)
+
+    def finish_downloads(self) -> None:
+        """Wait for every copy that is queued."""
+        if self._waiting:
+            self._waiting[0].result()
 
     def download(self, tensor: Tensor) -> Array:
         """Copy a tensor to the host now, with any others that are queued."""

@@ -1,8 +1,14 @@
 """A table that grows at the end and is dropped from the front, as a sliding window is."""
 
+import bisect
 from typing import Any
 
 import numpy as np
+
+
+def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Concatenate rows of one structured dtype as bytes. NumPy would copy them field by field."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(first.dtype)
 
 
 class Table:
@@ -28,7 +34,7 @@ class Table:
         size = len(self.rows)
         if self._first + size + count > len(self._storage):
             self._storage = np.zeros((size + count) * 3 // 2 + 16, self._dtype)
-            self._storage[:size] = self.rows
+            self._storage[:size].view(np.uint8)[:] = self.rows.view(np.uint8)
             self._first = 0
         self.rows = self._storage[self._first : self._first + size + count]
         for name, values in columns.items():
@@ -37,9 +43,8 @@ class Table:
 
     def drop_before(self, column: str, value: float) -> int:
         """Drop the leading rows whose `column`, which must be sorted, is below `value`. Returns how many."""
-        values, count = self.rows[column], 0
-        while count < len(values) and values[count] < value:
-            count += 1
+        values = self.rows[column]
+        count = bisect.bisect_left(values, value) if len(values) and values[0] < value else 0
         self.drop(count)
         return count
 

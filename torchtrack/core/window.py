@@ -1,9 +1,10 @@
 """The recent past of one camera, which trackers fill in and the smoother reads."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
@@ -49,6 +50,17 @@ class Kind(enum.IntEnum):
     HEAD = 2
 
 
+class Surroundings(NamedTuple):
+    """What a frame's pixels say of its detections and of its scene."""
+
+    stirring: Array  # (N,): the box differs from the empty scene
+    textured: Array  # (N,): it has the contrast to judge that by
+    foreground: Array | None  # (N,) log odds of being a person, if they are to count
+    new_view: bool  # the camera has moved, or the light has been switched
+    colours: Array  # a coarse histogram of the frame
+    colourless: bool
+
+
 @dataclass
 class Scan:
     """One run of the detector."""
@@ -64,8 +76,7 @@ class Scan:
     rows: Array  # (N,): where each detection is in `described` and `embedded`, which a batch of cameras shares
     described: PendingCopy | None = None
     embedded: PendingCopy | None = None
-    thumbnail: PendingCopy | None = None  # (B, 3, h, w) of the batch's frames...
-    place: int = 0  # ...and which is this scan's
+    surroundings: Callable[[Array], Surroundings] | None = None  # reads back those of some `rows`
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
     bundles: Array | int = -1
@@ -108,15 +119,18 @@ class Window:
         self.size: tuple[int, int] | None = None  # height and width of the first frame
         self.frames = Table(FRAME)
         self.observations = Table(OBSERVATION)
+        self.now = 0.0  # the newest frame's time, in seconds
         self.scans = 0
         self.scan_time = -np.inf
         self.interval = 1 / fps  # between the last two scans
         self.noise_scale = 1.0  # how noisy the detector is, against a typical one, if the tracker measures that
 
-    @property
-    def now(self) -> float:
-        """The newest frame's time, in seconds."""
-        return float(self.frames.rows["time"][-1])
+    def add_frame(self, index: int, time: float, zoom: Array | float = 1.0) -> None:
+        """Add a frame, with the scene where it was in the last."""
+        rows = self.frames.rows
+        offset = rows[-1]["offset"] if len(rows) else 0.0
+        self.frames.append(1)[0] = index, time, offset, zoom, self.scans
+        self.now = float(time)
 
     def frame(self, number: int) -> Any:
         """The row of the frame with this number, counted from the window's first ever."""

@@ -3,9 +3,11 @@
 import numpy as np
 from numpy import ndarray as Array
 
+from torchtrack_kernels.jit import flat
+
 from ..config import DetectorSettings
 from ..core.window import Kind, Scan
-from ..geometry.boxes import BOTTOM, LOG_HEIGHT, overlaps
+from ..geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, overlap
 from .base import View
 from .scene import Perspective
 
@@ -13,6 +15,7 @@ _REMEMBERED = 2000  # scores, and scans
 _EMPTY = 0.4  # a scan whose best score is under this share of a high one has nobody in it
 _PLAUSIBLE = 0.6  # the share of a top score below which nothing is learned from...
 _OPEN_MINDED = 50  # ...after this many scans
+_RETHINK = 8  # from then on the scale moves slowly, and is worked out once in this many
 _EVEN = 0.5  # the share of a top score that is an even bet...
 _SATURATED = 0.4  # ...and how much more it is for scores that crowd at a ceiling, less...
 _SHORTFALL, _ROOM = 4.0, 8.0  # ...these times the median score's distance under the top, and a high score's over it
@@ -33,19 +36,36 @@ def logit(share: Array) -> Array:
 
 def with_evidence(confidence: Array, nats: Array) -> Array:
     """Confidence after adding to its log odds."""
-    return 1 / (1 + np.exp(-logit(confidence) - nats))
+    return expit(logit(confidence) + nats)
+
+
+def expit(odds: Array) -> Array:
+    """Log odds to probabilities."""
+    return 1 / (1 + np.exp(-odds))
 
 
 def _middle(values: Array) -> float:
     return np.partition(values, len(values) // 2)[len(values) // 2]
 
 
-def _merged(scan: Scan, sure: Array) -> Array:
-    """(N,): sure boxes that nearly coincide with one as strong. They look like that person, and may fail to link."""
-    boxes, scores = scan.boxes[sure], scan.scores[sure]
-    merged = np.zeros(len(scan), bool)
-    merged[sure] = ((overlaps(boxes, boxes) > _MERGED) & (scores >= scores[:, None])).sum(1) > 1  # itself is one
-    return merged
+@flat
+def _rivalry(boxes: Array, scores: Array, classes: Array, confidence: Array, overlaps: Array, merged: Array) -> None:
+    """Fill in each box's greatest overlap with a likely, stronger one of its class, and whether it is `merged`.
+
+    A sure box is, if it nearly coincides with one as strong. It looks like that person, and may fail to link.
+    """
+    for j in range(len(boxes)):
+        for i in range(len(boxes) if confidence[j] > 0.5 else 0):
+            if (
+                i != j
+                and scores[j] >= scores[i]
+                and boxes[i, LEFT] < boxes[j, RIGHT]
+                and boxes[j, LEFT] < boxes[i, RIGHT]
+            ):
+                shared = overlap(boxes[i], boxes[j])
+                if scores[j] > scores[i] and classes[j] == classes[i]:
+                    overlaps[i] = max(overlaps[i], shared)
+                merged[i] |= shared > _MERGED and min(confidence[i], confidence[j]) > _SURE
 
 
 class ScoreScale:
@@ -59,24 +79,30 @@ class ScoreScale:
         self._least_top = least_top
         self._bests = np.zeros(0)
         self._plausible = np.zeros(0)
-        self._low = self._top = self._high = 0.0
+        self._low = self._top = self._high = self._even_odds = 0.0
+        self._scans = 0
 
     def __call__(self, scores: Array) -> Array:
         """(N,) confidence from 0 to 1 for one scan's scores."""
         if not len(scores):
             return scores
         self._low = min(self._low, scores.min())
-        self._learn_top(scores.max())
+        self._scans += 1
+        rethink = self._scans < _OPEN_MINDED or self._scans % _RETHINK == 0
+        self._learn_top(scores.max(), rethink)
         if self._top <= self._low:
             return np.ones_like(scores)
         shares = self._share(scores)
         self._plausible = np.append(self._plausible[-_REMEMBERED:], scores[shares > _PLAUSIBLE])
-        odds = logit(shares.clip(0, _CEILING) / _HEADROOM) - logit(np.array(self._even() / _HEADROOM))
-        return 1 / (1 + np.exp(-_SLOPE * odds))
+        if rethink:
+            self._even_odds = float(logit(np.array(self._even() / _HEADROOM)))
+        return expit(_SLOPE * (logit(shares.clip(0, _CEILING) / _HEADROOM) - self._even_odds))
 
-    def _learn_top(self, best: float) -> None:
+    def _learn_top(self, best: float, rethink: bool) -> None:
         if len(self._bests) < _OPEN_MINDED or self._share(best) > _PLAUSIBLE:
             self._bests = np.append(self._bests[-_REMEMBERED:], best)
+        if not rethink:
+            return
         # A scene may start out empty, and then its first scans hold only junk.
         ordered = np.sort(self._bests)
         self._high = ordered[-min(1 + len(ordered) // 20, 10)]
@@ -109,17 +135,13 @@ class Confidence:
         if not (len(scan) and self._settings.context):
             return confidence
         sure = confidence > _SURE
-        doubt = self._duplication(scan, confidence > 0.5) + self._smallness(scan, sure)
+        overlaps, merged = np.zeros(len(scan)), np.zeros(len(scan), bool)
+        _rivalry(scan.boxes, scan.scores, scan.classes, confidence, overlaps, merged)
+        doubt = _DUPLICATE * np.maximum(overlaps - _NEIGHBOUR, 0) + self._smallness(scan, sure)
         if view and self._settings.perspective and not scan.calibrated:
             doubt += self._misplacement(scan, sure, view)
         confidence = with_evidence(confidence, -doubt)
-        return np.where(_merged(scan, sure), np.minimum(confidence, _MOST_IF_MERGED), confidence)
-
-    def _duplication(self, scan: Scan, likely: Array) -> Array:
-        """Nats against a box that overlaps a stronger one of its class: two boxes cannot be one person."""
-        rivals = (scan.scores[likely] > scan.scores[:, None]) & (scan.classes[likely] == scan.classes[:, None])
-        overlap = (overlaps(scan.boxes, scan.boxes[likely]) * rivals).max(1, initial=0)
-        return _DUPLICATE * np.maximum(overlap - _NEIGHBOUR, 0)
+        return np.where(merged, np.minimum(confidence, _MOST_IF_MERGED), confidence)
 
     def _smallness(self, scan: Scan, sure: Array) -> Array:
         """Nats against a box that is shorter than the scene's typical person."""

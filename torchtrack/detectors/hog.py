@@ -1,7 +1,9 @@
 """The built-in detector: HOG scores, weighed with what the camera's scene has taught it."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +20,10 @@ from ..geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
 from ..geometry.heads import head_to_body
 from .base import Detector, View, working_size
 from .detections import Detections
+from .foreground import Background, Foreground
 from .hog_model import HogModel
 from .hog_search import Search, group, ladder
-from .scene import Foreground, Perspective
+from .scene import Perspective
 from .vocabularies import Vocabulary
 
 _THUMBNAIL = 160  # rows, about
@@ -39,8 +42,17 @@ class _Scene:
     """What has been learned of one camera's view."""
 
     perspectives: dict[str, Perspective]  # by the kind of model
-    foreground: Foreground
+    background: Background
     scans: int = 0
+
+
+class _Windows(NamedTuple):
+    """The windows of one model in one frame that are worth a thought, best first."""
+
+    model: HogModel
+    margins: Array  # (N,) over the model's threshold
+    objects: Array  # (N, 4)
+    bodies: Array  # (N, 4): the objects, or for heads the bodies below them
 
 
 class HogDetector(Detector):
@@ -74,30 +86,45 @@ class HogDetector(Detector):
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         for view in views:
             view.memory = view.memory or self._scene(view)
-            view.memory.scans += 1
-        searches = [[self._search(model, view) for view in views] for model in self._models]
-        scores = []
-        for model, weights, row in zip(self._models, self._weights, searches, strict=True):
-            regions = np.concatenate([search.regions for search in row])
-            regions[:, IMAGE] = np.repeat(np.arange(len(row)), [len(search.regions) for search in row])
-            scores.append(hog_scores(images, torch.from_numpy(regions), weights, model.bias))
-        counts = [search.grids.prod(1).sum() for row in searches for search in row]
-        step = max(images.shape[2] // _THUMBNAIL, 1)
-        thumbnails = device.start_download(images[..., step // 2 :: step, step // 2 :: step])
-        parts = np.split(device.download(torch.cat(scores)), np.cumsum(counts)[:-1])
+        found = [self._windows(*own, images, views, device) for own in zip(self._models, self._weights, strict=True)]
+        by_view = list(zip(*found, strict=True))
+        bodies = [np.concatenate([own.bodies for own in windows]) for windows in by_view]
+        evidence = np.zeros(sum(map(len, bodies)))
         if self._settings.foreground:
-            for view, thumbnail in zip(views, thumbnails.result(), strict=True):
-                view.memory.foreground.update(thumbnail.copy(), view.time)
-        return [
-            self._people(view, [row[n] for row in searches], parts[n :: len(views)]) for n, view in enumerate(views)
-        ]
+            step = max(images.shape[2] // _THUMBNAIL, 1)
+            thumbnails = images[..., step // 2 :: step, step // 2 :: step]
+            foreground = Foreground.of(thumbnails, [view.memory.background for view in views], [v.time for v in views])
+            evidence = foreground.weigh(bodies, [view.size for view in views], device).result()
+        parts = np.split(evidence, np.cumsum(list(map(len, bodies)))[:-1])
+        return [self._people(*own) for own in zip(views, by_view, parts, strict=True)]
+
+    def _windows(
+        self, model: HogModel, weights: Tensor, images: Tensor, views: Sequence[View], device: Device
+    ) -> list[_Windows]:
+        """Score every view's windows, and threshold them on the device."""
+        searches = [self._search(model, view) for view in views]
+        regions = np.concatenate([search.regions for search in searches])
+        regions[:, IMAGE] = np.repeat(np.arange(len(views)), [len(search.regions) for search in searches])
+        scores = hog_scores(images, torch.from_numpy(regions), weights, model.bias)
+        threshold = model.threshold if self._settings.threshold is None else self._settings.threshold
+        above = (scores > threshold + _LEAST_MARGIN).nonzero()[:, 0]
+        copies = device.start_download(above), device.start_download(scores.take(above))
+        places, margins = copies[0].result(), copies[1].result() - threshold
+        starts = np.cumsum([0, *(search.grids.prod(1).sum() for search in searches)])
+        windows = []
+        for view, search, start, (first, last) in zip(
+            views, searches, starts, itertools.pairwise(np.searchsorted(places, starts)), strict=False
+        ):
+            best = first + np.argsort(-margins[first:last], kind="stable")[:_MOST_WINDOWS]
+            objects = search.boxes(places[best] - start)
+            bodies = head_to_body(objects, view.calibration) if model.kind == "head" else objects
+            windows.append(_Windows(model, margins[best], objects, bodies))
+        return windows
 
     def _scene(self, view: View) -> _Scene:
         calibration = view.calibration if self._settings.perspective else None
         kinds = {model.kind for model in self._models}
-        return _Scene(
-            {kind: Perspective(view.size, calibration, kind == "head") for kind in kinds}, Foreground(view.size)
-        )
+        return _Scene({kind: Perspective(view.size, calibration, kind == "head") for kind in kinds}, Background())
 
     def _search(self, model: HogModel, view: View) -> Search:
         scene = view.memory
@@ -109,7 +136,7 @@ class HogDetector(Detector):
 
         def band(tall: Array) -> tuple[Array, Array]:
             highest, lowest = perspective.band(tall)
-            turn = np.arange(len(tall)) + 5 * scene.scans
+            turn = np.arange(len(tall)) + 5 * (scene.scans + 1)
             # The smallest scales cost the most, and neighbouring scales see the same people.
             highest[perspective.rare(tall) & (turn % 3 > 0)] = np.inf
             survey = turn % _SURVEY == 0  # so that a wrong guess can be unlearned
@@ -117,34 +144,31 @@ class HogDetector(Detector):
 
         return Search.over(model, view.size, heights, band)
 
-    def _people(self, view: View, searches: Sequence[Search], scores: Sequence[Array]) -> Detections:
+    def _people(self, view: View, candidates: Sequence[_Windows], evidence: Array) -> Detections:
+        view.memory.scans += 1
         boxes = np.zeros((0, 4))
         odds = np.zeros(0)
         kinds = np.zeros(0, int)
         volume = []
-        for search, dense in zip(searches, scores, strict=True):
-            found, belief, windows = self._detect(view, search, dense)
+        for own in candidates:
+            found, belief, windows = self._detect(view, own, evidence[: len(own.margins)])
+            evidence = evidence[len(own.margins) :]
             new = (
                 overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3
             )  # a head adds nothing to a body that was seen
             boxes, odds = np.concatenate([boxes, found[new]]), np.concatenate([odds, belief[new]])
-            kind = Kind.FROM_HEAD if search.model.kind == "head" else Kind.BODY
+            kind = Kind.FROM_HEAD if own.model.kind == "head" else Kind.BODY
             kinds = np.concatenate([kinds, np.full(new.sum(), kind)])
             volume.append(windows)
         return Detections(
             boxes, 1 / (1 + np.exp(-odds)), kinds, np.concatenate(volume) if view.dense else None, calibrated=True
         )
 
-    def _detect(self, view: View, search: Search, scores: Array) -> tuple[Array, Array, Array]:
+    def _detect(self, view: View, windows: _Windows, evidence: Array) -> tuple[Array, Array, Array]:
         """One model's people and their log odds, and (N, 5) boxes and log odds of all windows worth a thought."""
-        model, scene = search.model, view.memory
-        margins = scores - (model.threshold if self._settings.threshold is None else self._settings.threshold)
-        windows = np.flatnonzero(margins > _LEAST_MARGIN)
-        windows = windows[np.argsort(-margins[windows], kind="stable")[:_MOST_WINDOWS]]
-        objects = search.boxes(windows)
-        bodies = head_to_body(objects, view.calibration) if model.kind == "head" else objects
-        seen = _SLOPE * margins[windows].astype(float) + scene.foreground.evidence(bodies)
-        perspective = scene.perspectives[model.kind]
+        model, margins, objects, bodies = windows
+        seen = _SLOPE * margins.astype(float) + evidence
+        perspective = view.memory.perspectives[model.kind]
         odds = seen - np.minimum(0.3 * np.maximum(perspective.surprise(objects) ** 2 - 1, 0), 5.0)
         likely = odds > _LEAST_WINDOW
         spread = _HEAD_SPREAD if model.kind == "head" else 1.0

@@ -1,4 +1,4 @@
-"""What a detector learns about one camera's scene without labels: its perspective and its background."""
+"""What a detector learns about one camera's scene without labels: its perspective."""
 
 import numpy as np
 from numpy import ndarray as Array
@@ -12,9 +12,8 @@ _STATURES = 0.06  # the spread of real heights: the least that a fit can leave
 _HEAD_SIZES = 0.11  # the same for heads, whose place says less of their distance
 _BAND = 2.5  # deviations
 _SMALLER = 0.85
-_CHANGE = 20  # grey levels
-_SAMPLES, _SAMPLING = 15, 0.6  # thumbnails in the background's median, and about the seconds between them
 _REMEMBERED = 400
+_NEWS = 0.15  # the share of new people among those that is worth a new fit
 _FEET, _TALL = slice(0, 2), 2  # the columns of the people seen
 
 
@@ -26,6 +25,8 @@ class Perspective:
         self._size = size
         self._seen = np.zeros((0, 3))  # x and y of the feet, and height, all as shares of the frame's height
         self._plane: Array | None = None
+        self._unfitted = 0  # people seen since the last fit
+        self._reach: Array | None = None  # of `band`, for the present fit
         self._spread = 0.0  # of log height about the plane
         if isinstance(calibration, Pinhole):
             grid = np.stack(np.meshgrid(*(np.linspace(0, side, 12) for side in size[::-1])), -1).reshape(-1, 2)
@@ -42,8 +43,11 @@ class Perspective:
 
     def _add(self, samples: Array) -> None:
         self._seen = np.concatenate([self._seen[-_REMEMBERED:], samples / self._size[0]])
-        if len(self._seen) < _ENOUGH or not len(samples):
+        self._unfitted += len(samples)
+        if len(self._seen) < _ENOUGH or self._unfitted <= _NEWS * len(self._seen):
             return
+        self._unfitted = 0
+        self._reach = None
         centre = self._seen[:, _FEET].mean(0)
         tall = self._seen[:, _TALL]
         terms = np.column_stack([self._seen[:, _FEET] - centre, np.ones(len(tall))])
@@ -87,61 +91,9 @@ class Perspective:
         if self._plane is None:
             return np.full(len(tall), -np.inf), np.full(len(tall), np.inf)
         rows = np.linspace(0, 1.2 * self._size[0], 121)
-        fits = np.zeros((len(tall), len(rows)), bool)
-        for x in (0.1, 0.9):
-            mean, deviation = self._expected(np.full(len(rows), x * self._size[1]), rows)
-            fits |= abs(tall[:, None] - mean) < _BAND * deviation
+        if self._reach is None:
+            sides = [self._expected(np.full(len(rows), x * self._size[1]), rows) for x in (0.1, 0.9)]
+            self._reach = np.array(sides).swapaxes(0, 1)
+        mean, deviation = self._reach
+        fits = (abs(tall[:, None, None] - mean) < _BAND * deviation).any(1)
         return np.where(fits, rows, np.inf).min(1), np.where(fits, rows, -np.inf).max(1)
-
-
-class Foreground:
-    """Compares a thumbnail with the median of earlier ones."""
-
-    def __init__(self, size: Size) -> None:
-        self._size = size
-        self._samples: list[Array] = []
-        self._sampled = -np.inf
-        self._background: Array | None = None
-        self._sums: Array | None = None
-        self._trust = 0.0  # 0 to 1: little while the background is young, none while the camera moves
-
-    def update(self, thumbnail: Array, time: float) -> None:
-        """`thumbnail` is (3, h, w) uint8."""
-        if self._background is not None:
-            changed = abs(thumbnail.astype(np.int16) - self._background).max(0) > _CHANGE
-            self._sums = np.pad(changed.cumsum(0, dtype=np.int32).cumsum(1, dtype=np.int32), [(1, 0), (1, 0)])
-            self._trust = min(len(self._samples) / 6, 1) * float(np.interp(changed.mean(), [0.35, 0.5], [1, 0]))
-        if time - self._sampled >= _SAMPLING * max(len(self._samples) / 8, 0.5):
-            self._samples = [*self._samples[1 - _SAMPLES :], thumbnail]
-            self._sampled = time
-            self._background = _median(self._samples)
-
-    def evidence(self, boxes: Array) -> Array:
-        """Log odds that each box is a person: change should fill its core, and stop at its top and bottom."""
-        size = np.tile(boxes[:, 2:] - boxes[:, :2], 2)
-        corner = np.tile(boxes[:, :2], 2)
-        parts = np.array(
-            [[0.2, 0.05, 0.8, 0.5], [0.15, 0.5, 0.85, 0.95], [0.2, -0.2, 0.8, -0.03], [0.2, 1.03, 0.8, 1.2]]
-        )
-        trunk, legs, above, below = self._share((corner + parts[:, None] * size).reshape(-1, 4)).reshape(4, -1)
-        return self._trust * (3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2)
-
-    def _share(self, boxes: Array) -> Array:
-        """How much of each box has changed."""
-        if self._sums is None:
-            return np.zeros(len(boxes))
-        limit = np.tile(np.subtract(self._sums.shape, 1)[::-1], 2)
-        left, top, right, bottom = np.rint(boxes * limit / np.tile(self._size[::-1], 2)).clip(0, limit).astype(int).T
-        sums = self._sums
-        return (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]) / np.maximum(
-            (right - left) * (bottom - top), 1
-        )
-
-
-def _median(images: list[Array]) -> Array:
-    """By a sorting network over whole images, which is many times faster than `np.median` along a short axis."""
-    images = list(images)
-    for done in range(len(images) // 2 + 1):
-        for i in range(len(images) - 1, done, -1):
-            images[i - 1], images[i] = np.minimum(images[i - 1], images[i]), np.maximum(images[i - 1], images[i])
-    return images[len(images) // 2]

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from ..core.batching import ReadBack, Step
 from ..core.window import Scan
 from ..detectors.confidence import with_evidence
-from ..detectors.scene import Foreground
 from ..detectors.scenery import Fixtures, Lighting
 from ..trackers.base import BaseTracker, PendingLabels
 
@@ -23,9 +22,8 @@ class Association:
         self._tracker = tracker
         self._window = tracker.window
         self._fixtures = Fixtures() if tracker.config.detection.foreground else None
-        self._foreground: Foreground | None = None
         self._lighting = Lighting()
-        self._pending: PendingLabels | None = None
+        self.pending: PendingLabels | None = None
 
     def update(self, scans: Sequence[Scan]) -> Step:
         """Take in the last step's labels, and then give the tracker each of this step's `scans`."""
@@ -34,7 +32,7 @@ class Association:
         for scan in scans:
             self._apply()
             self._window.count(scan)
-            self._pending = yield from self._tracker.update(self._in_its_scene(scan)) or ()
+            self.pending = yield from self._tracker.update(self._in_its_scene(scan)) or ()
 
     def label_up_to(self, time: float) -> None:
         """Make sure that the window holds every label that bears on the frames up to `time`, in seconds."""
@@ -43,21 +41,19 @@ class Association:
 
     def _in_its_scene(self, scan: Scan) -> Scan:
         """Weigh foreground, leave out fixtures, and tell the tracker if people no longer look as they did."""
-        if not (scan.thumbnail and self._window.size):
+        if not scan.surroundings:
             return scan
-        thumbnail = scan.thumbnail.result()[scan.place]
-        if self._tracker.config.detection.foreground and not scan.calibrated:
-            self._foreground = self._foreground or Foreground(self._window.size)
-            self._foreground.update(thumbnail.copy(), scan.time)
-            scan.confidence = with_evidence(scan.confidence, self._foreground.evidence(scan.boxes))
-        if len(scan) and self._lighting.switched(thumbnail):
+        seen = scan.surroundings(scan.rows)
+        if seen.foreground is not None:
+            scan.confidence = with_evidence(scan.confidence, seen.foreground)
+        if len(scan) and self._lighting.switched(seen.colours, seen.colourless):
             self._tracker.forget_appearance()
-        if self._fixtures and (fixtures := self._fixtures(scan, thumbnail, self._window.size)).any():
+        if self._fixtures and (fixtures := self._fixtures(scan, seen.stirring, seen.new_view) & seen.textured).any():
             return scan.select(~fixtures)
         return scan
 
     def _apply(self) -> None:
-        pending = self._pending
-        self._pending = None
+        pending = self.pending
+        self.pending = None
         if pending:
             pending()

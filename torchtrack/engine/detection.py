@@ -1,5 +1,6 @@
 """The request to find and describe the people in a frame."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -17,10 +18,13 @@ from ..core.window import Kind, Scan
 from ..detectors.base import Detector, View, magnification, working_size
 from ..detectors.detections import Detections
 from ..detectors.intake import Intake
-from ..detectors.scenery import THUMBNAIL
+from ..detectors.neural import CallableDetector
+from ..detectors.surroundings import SceneMemory, survey
 from ..geometry.boxes import HEADS_PER_BODY, LOG_HEIGHT, Size, to_shapes
 from ..io.pictures import Picture
 from .detector_thread import DetectorThread
+
+_MOST_FRAMES, _MOST_PIXELS = 16, 8 * 1920 * 1080  # in one batch
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -60,6 +64,7 @@ class Detect(Request):
     time: float
     picture: Picture | None
     view: View | None
+    scene: SceneMemory | None
     intake: Intake
     given: Detections | None
     detector: Detector | None
@@ -108,9 +113,21 @@ class Detect(Request):
         scans: dict[int, Scan | BaseException] = {}
         for size in dict.fromkeys(sizes):
             places = [place for place, own in enumerate(sizes) if own == size]
-            batch = _attempt(cls._detect, [requests[place] for place in places], device)
-            scans.update(zip(places, [batch] * len(places) if isinstance(batch, Exception) else batch, strict=True))
+            most = min(max(_MOST_PIXELS // math.prod(size), 1), _MOST_FRAMES) if size else len(places)
+            for batch in (places[start : start + most] for start in range(0, len(places), most)):
+                scans.update(zip(batch, cls._split_on_failure([requests[n] for n in batch], device), strict=True))
         return [scans[place] for place in range(len(requests))]
+
+    @classmethod
+    def _split_on_failure(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
+        """A batch that fails, as for lack of memory, is tried in halves. Only a camera that fails alone has failed."""
+        try:
+            return cls._detect(requests, device)
+        except Exception as error:
+            if len(requests) == 1:
+                return [error]
+        half = len(requests) // 2  # outside the handler, whose traceback would keep the batch's memory
+        return cls._split_on_failure(requests[:half], device) + cls._split_on_failure(requests[half:], device)
 
     @classmethod
     def _detect(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
@@ -125,7 +142,7 @@ class Detect(Request):
             rest = iter(cls._detect(usable, device) if usable else ())
             return [image if isinstance(image, Exception) else next(rest) for image in pixels]
 
-        images = device.stack(pixels)
+        images = device.stack(pixels, brief=not isinstance(first.detector, CallableDetector))
         views = [request.view for request in requests if request.view]
         found: Sequence[Detections | Exception] = [request.given for request in requests if request.given]
         if first.detector:
@@ -137,29 +154,30 @@ class Detect(Request):
             for request, detections in zip(requests, found, strict=True)
         ]
         if good := {n: scan for n, scan in enumerate(scans) if isinstance(scan, Scan)}:
-            first._describe(good, images, views, device)
+            first._describe(good, images, requests, device)
         return list(scans)
 
-    def _describe(self, scans: dict[int, Scan], images: Tensor, views: Sequence[View], device: Device) -> None:
-        """Give each scan the features and embeddings of its boxes. Its key is its place in `images` and `views`."""
-        owners = np.repeat(list(scans), [len(scan) for scan in scans.values()])
-        boxes = np.concatenate([scan.boxes / magnification(views[n].size, images) for n, scan in scans.items()])
-        described = device.start_download(self.descriptor(images, owners, boxes, device)) if self.descriptor else None
-        embedded = (
-            device.start_download(self.embedder(images, owners, boxes, device))
-            if self.embedder and len(boxes)
-            else None
+    def _describe(self, scans: dict[int, Scan], images: Tensor, requests: Sequence[Self], device: Device) -> None:
+        """Give each scan the features, embeddings and surroundings of its boxes. Its key is its place in the batch."""
+        if len(scans) < len(images):
+            images = torch.stack([images[n] for n in scans])
+        scenes = [scene for n in scans if (scene := requests[n].scene)]
+        own = list(scans.values())
+        owners = np.repeat(np.arange(len(own)), list(map(len, own)))
+        boxes = np.concatenate(
+            [s.boxes / magnification(scene.size, images) for s, scene in zip(own, scenes, strict=True)]
         )
-        thumbnails = device.start_download(torch.nn.functional.interpolate(images, THUMBNAIL, mode="nearest-exact"))
-        for n, scan in scans.items():
-            scan.thumbnail = thumbnails
-            scan.place = n
+        described = device.start_download(self.descriptor(images, owners, boxes, device)) if self.descriptor else None
+        embedded = None
+        if self.embedder and len(boxes):
+            embedded = device.start_download(self.embedder(images, owners, boxes, device))
+        for n, scan in enumerate(own):
             scan.rows = np.flatnonzero(owners == n)
             scan.described = described
             scan.embedded = embedded
-        for copy in (described, embedded, thumbnails):
-            if copy and self.thread:  # it belongs to this stream; otherwise it comes back with the step's flow
-                copy.result()
+        survey(images, own, scenes, device)
+        if self.thread:  # the copies belong to this stream; otherwise they come back with the step's flow
+            device.finish_downloads()
 
     def _scan(self, found: Detections) -> Scan:
         return as_scan(self.frame, self.time, self.intake(found, self.view))

@@ -19,6 +19,7 @@ from ..detectors.base import View
 from ..detectors.confidence import Confidence
 from ..detectors.detections import Detections
 from ..detectors.intake import Intake
+from ..detectors.surroundings import SceneMemory
 from ..geometry.boxes import Size, scale_between
 from ..io.calibration_files import fit_to_frame
 from ..io.pictures import Frame
@@ -85,6 +86,7 @@ class Pipeline:
         self._silence = Silence(detector, name)
         self._confidence = Confidence(config.detection, detector.least_top if detector else 0.0)
         self._view: View | None = None
+        self._scene: SceneMemory | None = None
         self._frame_gap = 1 / fps  # seconds between the last two frames
         self._begin(fps, size)
 
@@ -105,20 +107,27 @@ class Pipeline:
             yield from self._restart()
         self._add(frame)
         scans = yield from self._detect(frame, given)
-        yield from self._follow(frame, scans)
-        yield from self.association.update(scans)
-        self._smooth(self._count_due())
+        if self.flow:
+            yield from self._follow(frame, scans, self.flow)
+        if scans or self.association.pending:
+            yield from self.association.update(scans)
+        if due := self._count_due():
+            if self.flow and self.flow.reached < self._first_open + due - 1:
+                yield from self.flow.catch_up(self.flow.ring.newest)
+            self._smooth(due)
 
     def finish(self) -> Step:
         """Wait for the detector, and make every frame so far final."""
         scans = yield from self._collect(math.inf)
-        yield from self._follow(None, scans)
+        if self.flow and scans and self.flow.wanted(scans):
+            yield from self.flow.step(scans, advanced=False)
         yield from self.association.update(scans)
         self.flush()
         self._silence.end(self.scans)
 
     def flush(self, count: int | None = None) -> None:
         """Make the `count` oldest open frames final, or all of them, on the detections that are already in."""
+        self._catch_up()
         still_open = self.window.frames.end - self._first_open
         self._smooth(still_open if count is None else min(count, still_open))
 
@@ -126,6 +135,7 @@ class Pipeline:
         """The best estimate for the newest frame."""
         if self.final and self._first_open == self.window.frames.end:
             return copy.deepcopy(self.final[-1])  # the caller may edit it
+        self._catch_up()
         self.association.label_up_to(self.window.now)
         stop = len(self.window.frames)
         return self._smoother(self.window, self.flow, stop - 1, stop, online=True)[0]
@@ -165,10 +175,10 @@ class Pipeline:
     def _add(self, frame: Frame) -> None:
         """Give the frame a row in the window. The first with pixels fixes the size at which all are tracked."""
         window = self.window
-        zoom = np.ones(4)
+        zoom: Any = 1.0
         if frame.picture:
             window.size = window.size or frame.picture.size
-            zoom = scale_between(window.size, frame.picture.size)
+            zoom = zoom if frame.picture.size == window.size else scale_between(window.size, frame.picture.size)
             if not self.flow and self._config.flow.enabled and (self.tracker.follows or self._novelty):
                 arena = self._resources.arena(window.size)
                 self.flow = self.tracker.flow = Flow(window, arena, self._config.flow, bool(self._novelty))
@@ -176,8 +186,8 @@ class Pipeline:
             if self.calibration:
                 fit_to_frame(self.calibration, window.size)
             self._view = View(window.size, self.calibration, self.tracker.dense)
-        offset = window.frames.rows["offset"][-1].copy() if len(window.frames) else 0
-        window.frames.append(1, index=frame.index, time=frame.time, offset=offset, zoom=zoom, scans=window.scans)
+            self._scene = SceneMemory(window.size, self._config.detection.foreground)
+        window.add_frame(frame.index, frame.time, zoom)
 
     def _detect(self, frame: Frame, given: Detections | None) -> Generator[Request, Any, list[Scan]]:
         """Ask for this frame's scan if one is due, and return the scans that are in."""
@@ -205,6 +215,7 @@ class Pipeline:
             time=frame.time,
             picture=frame.picture.kept() if models.thread and frame.picture else frame.picture,
             view=self._view,
+            scene=self._scene,
             intake=self.intake,
             given=given,
             detector=models.detector,
@@ -232,17 +243,19 @@ class Pipeline:
         self.scans += len(scans)
         return scans
 
-    def _follow(self, frame: Frame | None, scans: list[Scan]) -> Step:
-        """Carry all corners on to `frame`, if there is a new one, and find corners on the people of `scans`."""
-        if not self.flow:
-            return
-        ring = self.flow.ring
-        if frame and frame.picture:
-            yield Ingest(ring, frame.picture.grey(ring.arena.source_size))
-        elif frame:
-            ring.skip()
-        if ring.newest >= ring.oldest and (frame or scans):
-            yield from self.flow.step(scans, advanced=frame is not None)
+    def _follow(self, frame: Frame, scans: list[Scan], flow: Flow) -> Step:
+        """Put the frame into the ring, and when that is due, carry all corners on to it and find those of `scans`."""
+        if frame.picture:
+            yield Ingest(flow.ring, frame.picture.grey(flow.ring.arena.source_size))
+        else:
+            yield from flow.skip()
+        if flow.wanted(scans):
+            yield from flow.step(scans, advanced=True)
+
+    def _catch_up(self) -> None:
+        """Bring the flow up to the newest frame, outside a step. If that fails, results do without it."""
+        if self.flow and self.flow.reached < self.flow.ring.newest:
+            self._resources.run({0: self.flow.catch_up(self.flow.ring.newest)})
 
     def _count_due(self) -> int:
         """How many open frames to make final now, so that none waits for longer than the latency."""

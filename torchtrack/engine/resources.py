@@ -76,7 +76,7 @@ class Resources:
     def run(self, steps: Mapping[Key, Step], park: bool = False) -> dict[Key, Exception]:
         """Run one step of each camera together, and return the errors of those that failed."""
         with torch.no_grad(), torch.cuda.device(self.device.torch) if self.device.cuda else contextlib.nullcontext():
-            return run(steps, self.device, park)
+            return run(steps, self.device, self._wake if park else None)
 
     def run_alone(self, step: Step) -> None:
         """Run one camera's step, and raise its error if it fails."""

@@ -22,6 +22,7 @@ from ..motion.flow import Flow
 from ..motion.history import history_of
 from ..motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render
 
+_ONLINE_SCANS = 15
 _MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
 
 
@@ -55,7 +56,7 @@ def _within(region: Polygon, boxes: Array, size: Size | None) -> Array:
     return (covered > _MOSTLY) | (region.depth(feet(boxes), size) >= 0)
 
 
-def _zoomed(size: Size | None, zoom: Array) -> Size | None:
+def _zoomed(size: Size | None, zoom: list[float]) -> Size | None:
     return size and (round(size[0] * zoom[Y]), round(size[1] * zoom[X]))
 
 
@@ -70,7 +71,7 @@ class Smoother:
         self._heads = heads
         self._ignored = [Polygon(region.points) for region in config.ignore]
         self._with_hindsight = record(config.output)
-        self._online = record(dataclasses.replace(config.output, coast=config.output.live_coast))
+        self._online = record(dataclasses.replace(config.output, coast=config.output.live_coast)).copy()
         self._retired = self._highest = 0
 
     def retire_identities(self) -> None:
@@ -80,23 +81,26 @@ class Smoother:
     def __call__(self, window: Window, flow: Flow | None, start: int, stop: int, online: bool) -> list[Result]:
         """Results for rows `start` to `stop` of the window's frames."""
         frames = window.frames.rows[start:stop]
-        identities, table = render(
-            history_of(window, flow), start, stop, self._online if online else self._with_hindsight
-        )
+        options = self._online if online else self._with_hindsight
+        if online:  # this runs for every frame, and older scans would change little
+            options["context"] = min(self._settings.context, _ONLINE_SCANS * window.interval)
+        identities, table = render(history_of(window, flow), start, stop, options)
         frame, track = np.nonzero(np.isfinite(table[..., CONFIDENCE]))
         values = table[frame, track]
-        latest = window.observations.rows[values[:, LATEST].astype(int)]
-        boxes, bodies, shown = self._place(values, latest["kind"] == Kind.HEAD, window)
-        frame, track, values, latest, boxes, bodies = (
-            rows[shown] for rows in (frame, track, values, latest, boxes, bodies)
-        )
+        seen, latest = window.observations.rows, values[:, LATEST].astype(int)
+        boxes, bodies, shown = self._place(values, seen["kind"][latest] == Kind.HEAD.value, window)
+        if not shown.all():
+            frame, track, values, latest, boxes, bodies = (
+                rows[shown] for rows in (frame, track, values, latest, boxes, bodies)
+            )
 
+        fresh = seen["frame"][latest] == window.frames.base + start + frame
         columns = {
             "ids": identities[track] + self._retired,
             "boxes": (boxes * frames["zoom"][frame]).astype(np.float32),
             "scores": values[:, CONFIDENCE].astype(np.float32),
-            "classes": latest["class"].copy(),
-            "detection": np.where(latest["frame"] == window.frames.base + start + frame, latest["detection"], -1),
+            "classes": seen["class"][latest],
+            "detection": np.where(fresh, seen["detection"][latest], -1),
         }
         if self._tracker.samples:
             columns["certainty"] = (1 - (1 - values[:, CERTAINTY]) ** self._tracker.doubt_power).astype(np.float32)
@@ -104,16 +108,17 @@ class Smoother:
             ground, speeds = self._on_the_ground(bodies, values[:, [VX, VY]])
             columns |= {"ground": ground.astype(np.float32), "speeds": speeds.astype(np.float32)}
         self._highest = int(columns["ids"].max(initial=self._highest))
+        about = zip(*(frames[name].tolist() for name in ("index", "time", "zoom")), strict=True)
         bounds = itertools.pairwise(np.searchsorted(frame, np.arange(len(frames) + 1)).tolist())
         return [
             Result(
-                int(row["index"]),
-                float(row["time"]),
+                index,
+                time,
                 camera=self._name,
-                size=_zoomed(window.size, row["zoom"]),
+                size=_zoomed(window.size, zoom),
                 **{name: torch.from_numpy(column[a:b]) for name, column in columns.items()},
             )
-            for row, (a, b) in zip(frames, bounds, strict=True)
+            for (index, time, zoom), (a, b) in zip(about, bounds, strict=True)
         ]
 
     def _place(self, values: Array, heads: Array, window: Window) -> tuple[Array, Array, Array]:

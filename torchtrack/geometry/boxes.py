@@ -22,8 +22,8 @@ def scale_between(size: Size, other: Size) -> Array:
 
 def to_shapes(boxes: Array) -> Array:
     """(N, 4) boxes to (N, 4) shapes."""
-    sizes = np.column_stack([heights(boxes), widths(boxes)])
-    return np.column_stack([(boxes[:, :2] + boxes[:, 2:]) / 2, np.log(sizes)])
+    corners, ends = boxes[:, :RIGHT], boxes[:, RIGHT:]
+    return np.concatenate([(corners + ends) / 2, np.log(ends - corners)[:, ::-1]], 1)
 
 
 def from_shapes(shapes: Array) -> Array:

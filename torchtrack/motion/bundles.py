@@ -10,19 +10,22 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.flow.layout import COARSE, FINE, RESIDUAL, ROUTE, STEPS
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import flat, inline, jit
 
 from ..core.table import Table
 from ..geometry.boxes import BOTTOM, TOP, X, Y
 
 _BUNDLE, _SIGNED_STEPS = range(2)  # the columns of a leg
+_SLOTS = 512  # at first; memory is not taken until a slot is written
 BUNDLE = np.dtype(
     [
         ("time", "f8"),
+        ("slot", "i8"),  # of its path and centre
         ("seed", "i8"),
         ("origin", "i8"),  # the frame of element 0 of its path
         ("first", "i8"),
         ("last", "i8"),
+        ("goal", "i8"),  # the frame to which it is to be followed back
         ("lives", "i8"),  # followed forwards until newer bundles have taken over this often
         ("level", "i8"),
         ("box", "f8", 4),
@@ -32,27 +35,36 @@ BUNDLE = np.dtype(
 
 
 class Bundles(Table):
-    """A table of `BUNDLE`. Paths are kept beside it, so that compiled code does not depend on their shape."""
+    """A table of `BUNDLE`. Paths are kept beside it, so that compiled code does not depend on their shape.
 
-    def __init__(self, points: int, span: int) -> None:
+    They are large, so they stay in their slots while the table slides.
+    """
+
+    def __init__(self, points: int, span: int, slots: int = _SLOTS) -> None:
         super().__init__(BUNDLE)
-        self.paths = Table(("f4", (2 * span + 1, points, 2)))
-        self.centres = Table(("f4", (2 * span + 1, 2)))
+        self._span = span
+        self.paths = np.zeros((slots, 2 * span + 1, points, 2), np.float32)
+        self.centres = np.zeros((slots, 2 * span + 1, 2), np.float32)
 
     def append(self, count: int, **columns: Any) -> Array:
-        self.paths.append(count)
-        self.centres.append(count)
-        return super().append(count, **columns)
+        if len(self) + count > len(self.paths):
+            self.pack(2 * (len(self) + count))
+        slots = ((self.rows["slot"][-1] + 1 if len(self) else 0) + np.arange(count)) % len(self.paths)
+        self.centres[slots, self._span] = 0
+        return super().append(count, slot=slots, **columns)
 
-    def drop(self, count: int) -> None:
-        self.paths.drop(count)
-        self.centres.drop(count)
-        super().drop(count)
+    def pack(self, slots: int) -> None:
+        """Move the paths to the first of this many slots."""
+        old = self.paths, self.centres
+        self.paths, self.centres = (np.zeros((slots, *array.shape[1:]), np.float32) for array in old)
+        for array, new in zip(old, (self.paths, self.centres), strict=True):
+            new[: len(self)] = array[self.rows["slot"]]
+        self.rows["slot"] = np.arange(len(self))
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
-        """The (N,) rows, (N, frames, points, 2) paths and (N, frames, 2) centres."""
-        return self.rows, self.paths.rows, self.centres.rows
+        """The (N,) rows, (slots, frames, points, 2) paths and (slots, frames, 2) centres."""
+        return self.rows, self.paths, self.centres
 
 
 @inline
@@ -88,7 +100,7 @@ def predicted_boxes(bundles: Array, _paths: Array, centres: Array, frame: int) -
     for i in range(len(bundles)):
         bundle = bundles[i]
         if bundle["lives"] > 0 and bundle["first"] <= frame <= bundle["last"] + 1:
-            centre = centres[i]
+            centre = centres[bundle["slot"]]
             at = place(bundle, min(frame, bundle["last"]))
             coast = frame > bundle["last"] > bundle["first"]
             for side in range(4):
@@ -99,54 +111,59 @@ def predicted_boxes(bundles: Array, _paths: Array, centres: Array, frame: int) -
     return alive[:count], out[:count]
 
 
-@jit
-def plan_routes(
-    bundles: Array, paths: Array, centres: Array, back: Array, ring: tuple, levels: tuple, scale: int, spare: int
-) -> tuple:
-    """Plan a `Follow`: every live bundle up to the newest frame, and the last `len(back)` that many frames back.
+@flat
+def plan_legs(bundles: Array, span: int, oldest: int, goal: int, most: int, legs: Array) -> tuple[int, bool]:
+    """Fill `legs` with the way of every live bundle up to frame `goal`, and of every new one back to its own goal.
 
-    The route is the ring's frames, `ring` = (oldest, newest), forwards and then backwards. `levels` is how
-    many to use and how many there are. Returns (legs, points, corner, plan); the last three have `spare`
-    rows left over. A point's first guess is its bundle's last step.
+    A leg has at most `most` steps. Returns how many there are, and whether any was cut short.
     """
-    oldest, newest = ring
-    known = len(bundles) - len(back)
-    span = paths.shape[1] // 2
-    size = paths.shape[2]
-    legs = np.empty((len(bundles) + len(back), 2), np.int64)
     count = 0
+    short = False
     for i in range(len(bundles)):
-        goal = min(bundles[i]["seed"] + span, newest)
-        if bundles[i]["lives"] > 0 and oldest <= bundles[i]["last"] < goal:
-            legs[count, _BUNDLE] = i
-            legs[count, _SIGNED_STEPS] = goal - bundles[i]["last"]
-            count = count + 1
-    for i in range(len(back)):
-        legs[count, _BUNDLE] = known + i
-        legs[count, _SIGNED_STEPS] = -back[i]
-        count = count + 1
+        bundle = bundles[i]
+        ahead = min(bundle["seed"] + span, goal) - bundle["last"] if bundle["lives"] > 0 else 0
+        behind = bundle["first"] - max(bundle["goal"], oldest)
+        for sign, steps in ((1, ahead if bundle["last"] >= oldest else 0), (-1, behind)):
+            if steps > 0:
+                legs[count, _BUNDLE] = i
+                legs[count, _SIGNED_STEPS] = sign * min(steps, most)
+                short |= steps > most
+                count += 1
+    return count, short
 
-    points = np.zeros((count * size + spare, 4), np.float32)
-    corner = np.full(count * size + spare, -1)
-    plan = np.zeros((len(points), 5), np.int32)
-    for leg in range(count):
-        bundle, steps = bundles[legs[leg, _BUNDLE]], legs[leg, _SIGNED_STEPS]
-        at = place(bundle, bundle["last"])
-        level = bundle["level"]
+
+@flat
+def plan_points(
+    bundles: Array, paths: Array, centres: Array, legs: Array, numbers: tuple, points: Array, corner: Array, plan: Array
+) -> None:
+    """Fill the `points`, `corner` and `plan` of a `Follow` for each corner of each leg.
+
+    The route is the ring's frames, forwards and then backwards. `numbers` are the ring's oldest and newest frame, the
+    levels to use and all that there are, the frame's pixels to one of level 0, and the first bundle without corners.
+    A point's first guess is its own last step, or else its bundle's.
+    """
+    oldest, newest, levels, all_levels, scale, known = numbers
+    size = paths.shape[2]
+    for leg in range(len(legs)):
+        i, steps = legs[leg, _BUNDLE], legs[leg, _SIGNED_STEPS]
+        bundle = bundles[i]
+        slot = bundle["slot"]
+        frame = bundle["last"] if steps > 0 else bundle["first"]
+        at = place(bundle, frame)
+        before = at - 1 if steps > 0 else at + 1
         for k in range(size):
             n = leg * size + k
-            plan[n, ROUTE] = bundle["last"] - oldest if steps > 0 else 2 * newest - oldest + 1 - bundle["seed"]
+            plan[n, ROUTE] = frame - oldest if steps > 0 else 2 * newest - oldest + 1 - frame
             plan[n, STEPS] = abs(steps)
-            plan[n, FINE] = level
-            plan[n, COARSE] = min(level + levels[0], levels[1]) - 1
-            corner[n] = max((legs[leg, _BUNDLE] - known) * size + k, -1)
+            plan[n, FINE] = bundle["level"]
+            plan[n, COARSE] = min(bundle["level"] + levels, all_levels) - 1
+            corner[n] = (i - known) * size + k if i >= known else -1
             for axis in range(2):
-                points[n, axis] = paths[legs[leg, _BUNDLE], at, k, axis] / scale
+                points[n, axis] = paths[slot, at, k, axis] / scale
                 if bundle["last"] > bundle["first"]:
-                    points[n, 2 + axis] = (
-                        centres[legs[leg, _BUNDLE], at, axis] - centres[legs[leg, _BUNDLE], at - 1, axis]
-                    ) / scale
-    return legs[:count], points, corner, plan
+                    step = paths[slot, at, k, axis] - paths[slot, before, k, axis]
+                    step = step if step == step else centres[slot, at, axis] - centres[slot, before, axis]
+                    points[n, 2 + axis] = step / scale
 
 
 @jit
@@ -164,12 +181,13 @@ def absorb(
     start = 0
     lost = 0
     dx, dy = np.empty(points), np.empty(points)
-    for index, signed in legs:
+    for leg in range(len(legs)):
+        index, signed = legs[leg, _BUNDLE], legs[leg, _SIGNED_STEPS]
         bundle = bundles[index]
         steps = abs(signed)
         direction = 1 if signed > 0 else -1
-        path = paths[index]
-        centre = centres[index]
+        path = paths[bundle["slot"]]
+        centre = centres[bundle["slot"]]
         origin = place(bundle, bundle["seed"])
         frame = bundle["last"] if signed > 0 else bundle["first"]
         height = bundle["box"][BOTTOM] - bundle["box"][TOP]
@@ -191,6 +209,7 @@ def absorb(
             if count < quorum:
                 lost += signed > 0 and bundle["lives"] > 0
                 bundle["lives"] *= signed < 0
+                bundle["goal"] = bundle["goal"] if signed > 0 else frame
                 break
             centre[to, X], centre[to, Y] = centre[at, X] + median(dx, count), centre[at, Y] + median(dy, count)
             for k in range(points):

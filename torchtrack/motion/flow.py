@@ -1,12 +1,15 @@
 """Feature flow for one camera: which detections get corners, and how far each is followed."""
 
+from collections.abc import Generator
+from typing import Any
+
 import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.flow.layout import CELL_X, CELL_Y, LEVEL, PLACE, SEARCH, SLOT, SPACING, halved
 
 from ..config import FlowSettings
-from ..core.batching import ReadBack, Step
+from ..core.batching import Pause, ReadBack, Request, Step
 from ..core.window import Scan, Window
 from ..geometry.boxes import heights, overlaps, widths
 from . import bundles as bundle_ops
@@ -15,10 +18,18 @@ from .follow import Follow
 from .pyramids import LEVELS, Arena, Ring
 
 _MAX_SPAN = 240  # frames each way, whatever the frame rate
+_LAG = 0.4  # seconds of frames that may wait, to be followed through in one launch
+_LAG_WHILE_MOVING = 3  # frames; the grid that measures the camera's motion soon slides off its corners
+MOST_STEPS = 32  # of a point in one launch. A GPU takes them one after another, and all cameras wait for that
+_NO_CELLS = np.zeros((0, 5), np.int32)
 
 
 class Flow:
-    """Follows corners on one camera's people through its ring of pyramids, and measures the camera's motion."""
+    """Follows corners on one camera's people through its ring of pyramids, and measures the camera's motion.
+
+    Nothing needs the flow before the next scan or result, so frames wait and are followed through many at a time.
+    Calling `catch_up` sooner changes no number.
+    """
 
     def __init__(self, window: Window, arena: Arena, settings: FlowSettings, thumbnails: bool) -> None:
         self._window = window
@@ -31,43 +42,91 @@ class Flow:
         self.bundles = bundle_ops.Bundles(self._points, self._span)
         self._thumbnails = thumbnails
         self._relieved: list[int] = []
+        self._lag = min(max(round(_LAG * window.fps), 1), self._span, MOST_STEPS)
+        self.reached = self.ring.newest  # the last frame that has been followed to
+        self._due = self.reached + 1  # the frame at which to catch up in any case
         self.thumbnail: Array | None = None  # the newest frame's coarsest level, if `thumbnails`
         self.lost = 0  # bundles that failed before anything took over from them
+
+    def wanted(self, scans: list[Scan]) -> bool:
+        """Whether `step` has work to do."""
+        ring = self.ring
+        return (bool(scans) or ring.newest >= self._due or self._thumbnails) and ring.newest >= ring.oldest
 
     def step(self, scans: list[Scan], advanced: bool) -> Step:
         """Bring all bundles up to the newest frame, and start new ones for `scans`, which may be late."""
         ring = self.ring
-        settings = self._settings
         known = len(self.bundles)
-        slots = self.ring.slots()
-        back = np.zeros(0, np.int64)
-        cells = np.zeros((0, 5), np.int32)
+        cells = [_NO_CELLS]
+        if scans:
+            yield from self.catch_up(ring.newest - advanced)
         for scan in scans:
-            steps, boxes, level = self._seed(scan)
-            if len(steps):
-                new = self._cells(boxes / self._scale, level, slots[scan.frame - ring.oldest])
-                back, cells = np.concatenate([back, steps]), np.concatenate([cells, new])
-        arrays = self.bundles.arrays
-        seeded = len(cells)
-        egomotion = self._egomotion if advanced and ring.newest > ring.oldest else None
-        legs, points, corner, plan = bundle_ops.plan_routes(
-            *arrays,
-            back,
-            (ring.oldest, ring.newest),
-            (settings.levels, LEVELS),
-            self._scale,
-            egomotion.count if egomotion else 0,
-        )
+            boxes, level = self._seed(scan)
+            cells.append(self._cells(boxes / self._scale, level, ring.places[scan.frame % ring.length]))
+        yield from self._follow(ring.newest, known, np.concatenate(cells))
+        if scans or ring.newest >= self._due:
+            lag = self._lag
+            if self._egomotion:
+                self._egomotion.refresh(bundle_ops.predicted_boxes(*self.bundles.arrays, ring.newest)[1] / self._scale)
+                lag = min(lag, _LAG_WHILE_MOVING) if self._egomotion.moving else lag
+            self._due = ring.newest + lag
+
+    def catch_up(self, frame: int) -> Step:
+        """Follow all bundles up to the frame of this number, if they are behind it."""
+        if self.reached < frame and self.ring.newest >= self.ring.oldest:
+            yield from self._follow(frame, len(self.bundles), _NO_CELLS)
+
+    def skip(self) -> Step:
+        """Pass a frame that has no pixels."""
+        yield from self.catch_up(self.ring.newest)
+        self.ring.skip()
+        self.reached = self.ring.newest
+        self._due = self.reached + 1
+
+    def _follow(self, goal: int, known: int, cells: Array) -> Step:
+        """The bundles from row `known` on are new, and find their corners in `cells`."""
+        while (yield from self._launch(goal, known, cells)):
+            known, cells = len(self.bundles), _NO_CELLS
+            yield Pause()
+
+    def _launch(self, goal: int, known: int, cells: Array) -> Generator[Request, Any, bool]:
+        """Follow every bundle for up to `MOST_STEPS`, and return whether any has further to go."""
+        ring, settings, arrays = self.ring, self._settings, self.bundles.arrays
+        oldest, seeded = ring.oldest, len(cells)
+        legs = np.empty((2 * len(self.bundles), 2), np.int64)
+        count, short = bundle_ops.plan_legs(self.bundles.rows, self._span, oldest, goal, MOST_STEPS, legs)
+        legs = legs[:count]
         while self._relieved:  # only now, so that they still reach the detections that take over from them
             self.bundles.rows["lives"][self._relieved.pop()] -= 1
+        start = max(self.reached, oldest)
+        egomotion = self._egomotion if goal > start else None
+        count = count * self._points + (egomotion.count * (goal - start) if egomotion else 0)
+        if not (count or seeded or self._thumbnails):
+            self.reached = goal
+            return False
+
+        points, corner, plan = np.zeros((count, 4), np.float32), np.full(count, -1), np.zeros((count, 5), np.int32)
+        numbers = oldest, ring.newest, settings.levels, LEVELS, self._scale, known
+        bundle_ops.plan_points(*arrays, legs, numbers, points, corner, plan)
+        slots = ring.slots()
         if egomotion:
-            cells = egomotion.add(slots, cells, points, corner, plan)
-        if not len(points) and not self._thumbnails:
-            return
+            cells = egomotion.add(
+                slots[start - oldest], range(start - oldest, goal - oldest), cells, points, corner, plan
+            )
+        assert ring.bank
         route = np.concatenate([slots, slots[::-1]])
         thumbnail = slots[-1] if self._thumbnails else None
         answer = yield Follow(
-            ring.arena, settings.window, settings.tolerance, cells, points, corner, plan, route, thumbnail
+            ring.bank,
+            ring.arena.size,
+            settings.window,
+            settings.tolerance,
+            cells,
+            points,
+            corner,
+            plan,
+            route,
+            thumbnail,
         )
         yield ReadBack()
         corners, tracked, seen = answer()
@@ -75,26 +134,30 @@ class Flow:
         frames = self._window.frames
         if self._thumbnails:
             self.thumbnail = seen.reshape(halved(ring.arena.size[0], LEVELS - 1), -1)
-        if egomotion:
-            people = bundle_ops.predicted_boxes(*arrays, ring.newest)[1] / self._scale
-            frames.rows["offset"][-1] += egomotion.shift(corners, tracked, people) * self._scale
+        if egomotion and (shifts := egomotion.shifts(corners, tracked, goal - start)).any():
+            offsets = frames.rows["offset"][start - frames.base :]
+            offsets[: len(shifts) + 1] = np.vstack([offsets[0], shifts * self._scale]).cumsum(0)
+            offsets[len(shifts) + 1 :] = offsets[len(shifts)]
         tracked[:, PLACE] *= self._scale
         if seeded:
-            self.bundles.paths.rows[known:, self._span] = corners[:seeded].reshape(-1, self._points, 2) * self._scale
+            new = self.bundles.rows["slot"][known:]
+            self.bundles.paths[new, self._span] = corners[:seeded].reshape(-1, self._points, 2) * self._scale
         limits = (settings.residual, settings.stray, settings.quorum)
         self.lost += bundle_ops.absorb(*arrays, legs, tracked, frames.rows, frames.base, limits)
+        self.reached = goal
+        return short
 
-    def _seed(self, scan: Scan) -> tuple[Array, Array, Array]:
+    def _seed(self, scan: Scan) -> tuple[Array, Array]:
         """Give each detection a bundle: a young one that is already on it, or a new one.
 
-        Returns how many frames to follow each new bundle back, its box, and its finest level.
+        Returns each new bundle's box and its finest level.
         """
         settings = self._settings
         rows = self.bundles.rows
         ring = self.ring
         scan.bundles = np.full(len(scan), -1)
         if scan.frame < ring.oldest or not len(scan):
-            return np.zeros(0), np.zeros(0), np.zeros(0)
+            return np.zeros((0, 4)), np.zeros(0)
         alive, carried = bundle_ops.predicted_boxes(*self.bundles.arrays, scan.frame)
         wanted = np.ones(len(scan), bool)
         since = np.full(len(scan), max(scan.frame - self._span, ring.oldest, self._window.frames.base))
@@ -115,9 +178,15 @@ class Flow:
         scan.bundles[wanted] = self.bundles.end + np.arange(len(boxes))
         frames = {"seed": scan.frame, "origin": scan.frame - self._span, "first": scan.frame, "last": scan.frame}
         self.bundles.append(
-            len(boxes), time=scan.time, lives=max(settings.handover, 1), level=level, box=boxes, **frames
+            len(boxes),
+            time=scan.time,
+            lives=max(settings.handover, 1),
+            level=level,
+            box=boxes,
+            goal=since[wanted],
+            **frames,
         )
-        return scan.frame - since[wanted], boxes, level
+        return boxes, level
 
     def _cells(self, boxes: Array, level: Array, slot: int) -> Array:
         """A grid over the head and trunk, where a box is least likely to hold background."""

@@ -13,7 +13,8 @@ from torchtrack_kernels.flow.layout import OUT, PLACE, ROUTE, STEPS, level_offse
 
 from ..core.batching import Request, Stage
 from ..core.device import Device
-from .pyramids import LEVELS, Arena
+from ..geometry.boxes import Size
+from .pyramids import LEVELS, Bank
 
 
 @dataclass
@@ -25,7 +26,8 @@ class Follow(Request):
     """
 
     stage = Stage.FOLLOW
-    arena: Arena
+    bank: Bank
+    size: Size  # of level 0
     window: int
     tolerance: float
     cells: Array  # (C, 5) int32, as `find_corners` takes them
@@ -36,11 +38,12 @@ class Follow(Request):
     thumbnail: int | None = None
 
     def group(self) -> Hashable:
-        return self.arena, self.window, self.tolerance, self.thumbnail is None
+        return self.bank, self.window, self.tolerance, self.thumbnail is None
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], tuple[Array, Array, Array | None]]]:
-        first, arena = requests[0], requests[0].arena
+        first = requests[0]
+        pyramids = first.bank.pyramids
         spans = []
         points = 0
         routes = 0
@@ -64,14 +67,14 @@ class Follow(Request):
         starts, route, places, journeys, *pairs = device.upload_all(*joined, plan, seeded, corner[seeded])
         found = thumbnails = None
         if cells:
-            corners = find_corners(arena.pyramids, arena.size, places)
+            corners = find_corners(pyramids, first.size, places)
             starts[:, PLACE].index_copy_(0, pairs[0], corners.index_select(0, pairs[1]))
             found = device.start_download(corners)
         paths = device.start_download(
-            track_points(arena.pyramids, arena.size, starts, journeys, route, rows, first.window, first.tolerance)
+            track_points(pyramids, first.size, starts, journeys, route, rows, first.window, first.tolerance)
         )
         if first.thumbnail is not None:
-            coarsest = arena.pyramids[:, slice(*level_offsets(*arena.size, LEVELS)[-2:])]
+            coarsest = pyramids[:, slice(*level_offsets(*first.size, LEVELS)[-2:])]
             thumbnails = device.start_download(
                 coarsest.index_select(0, device.upload(np.array([r.thumbnail for r in requests])))
             )

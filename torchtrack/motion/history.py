@@ -8,7 +8,7 @@ from ..core.window import Window
 from .bundles import Bundles
 from .flow import Flow
 
-_NO_BUNDLES = Bundles(1, 0)
+_NO_BUNDLES = Bundles(1, 0, 0)
 
 
 class History(NamedTuple):

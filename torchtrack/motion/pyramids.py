@@ -1,6 +1,6 @@
 """The ring of recent pyramids that flow runs on, in both directions."""
 
-from collections import deque
+import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from torchtrack_kernels.flow import build_pyramids
+from torchtrack_kernels.flow import build_pyramids_into
 from torchtrack_kernels.flow.layout import halved, packed_length
 
 from ..core.batching import Request, Stage
@@ -19,6 +19,7 @@ from ..geometry.boxes import Size
 
 LEVELS = 5
 _WORKING_PIXELS = 1280 * 800  # frames are halved until they fit
+_RINGS_PER_BANK = 8  # banks double up to this as cameras join one by one: few launches, and little lies unused
 
 
 def halvings(size: Size) -> int:
@@ -26,56 +27,66 @@ def halvings(size: Size) -> int:
     return next(n for n in range(16) if halved(size[0], n) * halved(size[1], n) <= _WORKING_PIXELS)
 
 
+class Bank:
+    """Pyramid slots in one tensor, so that one launch can reach them all. It lives for as long as a ring is in it."""
+
+    def __init__(self, pyramids: Tensor) -> None:
+        self.pyramids = pyramids  # (slots, bytes) uint8
+        self.free = list(range(len(pyramids)))
+
+
 class Arena:
-    """Pyramid slots for all cameras of one size, in one tensor so that one launch can reach them all."""
+    """The pyramid memory of all cameras of one size. It grows by adding banks, so nothing is ever copied."""
 
     def __init__(self, size: Size, device: Device) -> None:
         self.source_size = size
         self.skip = halvings(size)
         self.size = (halved(size[0], self.skip), halved(size[1], self.skip))
-        self.pyramids = torch.empty((0, packed_length(*self.size, LEVELS)), dtype=torch.uint8, device=device.torch)
-        self._free: list[int] = []
-        self._wanted = 0
+        self._device = device.torch
+        self._banks: weakref.WeakSet[Bank] = weakref.WeakSet()
 
-    def take(self, count: int) -> list[int]:
-        """Reserve `count` slots."""
-        fresh = max(count - len(self._free), 0)
-        self._free += range(self._wanted, self._wanted + fresh)
-        self._wanted += fresh
-        return [self._free.pop() for _ in range(count)]
+    def house(self, rings: Sequence["Ring"]) -> None:
+        """Give slots to those of `rings` that have none. Cameras that join together share a bank."""
+        waiting = [ring for ring in rings if ring.bank is None]
+        for n, ring in enumerate(waiting):
+            bank = next((bank for bank in self._banks if len(bank.free) >= ring.length), None)
+            if bank is None:
+                spare = min(sum(len(bank.pyramids) for bank in self._banks), _RINGS_PER_BANK * ring.length)
+                shape = max(sum(ring.length for ring in waiting[n:]), spare), packed_length(*self.size, LEVELS)
+                bank = Bank(torch.empty(shape, dtype=torch.uint8, device=self._device))
+                self._banks.add(bank)
+            ring.bank = bank
+            ring.places = np.array([bank.free.pop() for _ in range(ring.length)], np.int32)
 
-    def give_back(self, slots: Sequence[int]) -> None:
-        """Free slots for other cameras."""
-        self._free += slots
-
-    def store(self, slots: Tensor, pyramids: Tensor) -> None:
-        """Put (B, bytes) pyramids into (B,) slots."""
-        if self._wanted > len(self.pyramids):  # grown here, once for all the cameras that have just joined
-            old = self.pyramids
-            self.pyramids = self.pyramids.new_empty((self._wanted, pyramids.shape[1]))
-            self.pyramids[: len(old)] = old
-        self.pyramids.view(torch.int64).index_copy_(0, slots, pyramids.view(torch.int64))
+    def store(self, rings: Sequence["Ring"], frames: list[Tensor], device: Device) -> None:
+        """Add the pyramid of the next frame to each of `rings`, which are of one bank. `frames` are (B_i, H, W)."""
+        assert rings[0].bank
+        slots = device.upload(np.array([ring.advance() for ring in rings]))
+        build_pyramids_into(rings[0].bank.pyramids, slots, frames, self.skip, LEVELS)
 
 
 class Ring:
-    """One camera's slots, oldest first."""
+    """One camera's slots, which hold its last `length` frames."""
+
+    TRANSIENT = ("arena", "bank", "places")
 
     def __init__(self, arena: Arena, length: int, first: int) -> None:
         self.arena = arena
-        self._slots = deque(arena.take(length))
+        self.length = length
+        self.bank: Bank | None = None
+        self.places = np.zeros(0, np.int32)  # frame f is in slot places[f % length]
         self._first = first
         self.newest = first - 1  # frame numbers
 
     @property
     def oldest(self) -> int:
         """The number of the first frame that can still be followed to."""
-        return max(self.newest - len(self._slots) + 1, self._first)
+        return max(self.newest - self.length + 1, self._first)
 
     def advance(self) -> int:
         """Reuse the oldest slot for the next frame."""
-        self._slots.rotate(-1)
         self.newest += 1
-        return self._slots[-1]
+        return self.places.item(self.newest % self.length)
 
     def skip(self) -> None:
         """Pass a frame that has no pixels. Nothing can be followed across it."""
@@ -84,12 +95,13 @@ class Ring:
 
     def slots(self) -> Array:
         """The slots of frames `oldest` to `newest`."""
-        return np.array(self._slots, np.int32)[self.oldest - self.newest - 1 :]
+        return self.places.take(np.arange(self.oldest, self.newest + 1) % self.length)
 
     def close(self) -> None:
-        """Give the slots back to the arena."""
-        self.arena.give_back(self._slots)
-        self._slots.clear()
+        """Give the slots back."""
+        if self.bank:
+            self.bank.free += self.places.tolist()
+        self.bank = None
 
 
 @dataclass
@@ -106,7 +118,8 @@ class Ingest(Request):
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
         arena = requests[0].ring.arena
-        frames = device.stack([request.grey for request in requests])
-        slots = device.upload(np.array([request.ring.advance() for request in requests]))
-        arena.store(slots, build_pyramids(frames, arena.skip, LEVELS))
+        arena.house([request.ring for request in requests])
+        for bank in dict.fromkeys(request.ring.bank for request in requests):
+            own = [request for request in requests if request.ring.bank is bank]
+            arena.store([request.ring for request in own], device.batches([request.grey for request in own]), device)
         return [None] * len(requests)

@@ -48,7 +48,7 @@ def _add_steps(history: History, own: np.void, other: np.void, spread: float, st
     base = history.frame_base
     if not covers(bundle, own["frame"]):
         return
-    path = history.paths[own["bundle"] - history.bundle_base]
+    path = history.paths[bundle["slot"]]
     start = place(bundle, own["frame"])
     direction = 1 if other["frame"] > own["frame"] else -1
     room = abs(min(max(other["frame"], bundle["first"]), bundle["last"]) - own["frame"])
@@ -104,7 +104,7 @@ def _extend(history: History, end: np.void, direction: int, limit: int, settings
             bundle = history.bundles[end["bundle"] - history.bundle_base]
             at = place(bundle, max(frame, to) + base)
             row = steps[max(frame, to)]
-            centre = history.centres[end["bundle"] - history.bundle_base]
+            centre = history.centres[bundle["slot"]]
             row[X] = centre[at, X] - centre[at - 1, X]
             row[Y] = centre[at, Y] - centre[at - 1, Y]
             row[_WEIGHT] = 1.0

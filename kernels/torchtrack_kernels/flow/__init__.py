@@ -13,6 +13,11 @@ def _fake_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
 
 
 _build = define(__name__, "build_pyramids(Tensor frames, int skip, int levels) -> Tensor", _fake_pyramids)
+_build_into = define(
+    __name__,
+    "build_pyramids.into(Tensor(a!) pyramids, Tensor slots, Tensor[] frames, int skip, int levels) -> ()",
+    lambda *_: None,
+)
 _corners = define(
     __name__,
     "find_corners(Tensor pyramids, int height, int width, Tensor cells) -> Tensor",
@@ -44,6 +49,21 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     require(frames.dtype == torch.uint8 and frames.dim() == 3, "frames must be uint8 (B, H, W)")
     require(skip >= 0 and levels >= 1 and min(frames.shape[1:]) > 0, "a pyramid needs pixels and a level")
     return _build(frames, skip, levels)
+
+
+def build_pyramids_into(pyramids: Tensor, slots: Tensor, frames: list[Tensor], skip: int, levels: int) -> None:
+    """`build_pyramids` for frames that lie apart, into rows of an existing tensor.
+
+    Args:
+        pyramids: (slots, bytes) uint8, contiguous.
+        slots: (B,) int64: the row for each frame.
+        frames: uint8 batches, each (B_i, H, W), of B frames in all.
+        skip, levels: as for `build_pyramids`.
+    """
+    size = frames[0].shape[1:]
+    require(all(x.dtype == torch.uint8 and x.shape[1:] == size for x in frames), "frames must be uint8, of one size")
+    require(pyramids.shape[1] == packed_length(*(halved(side, skip) for side in size), levels), "wrong size of slot")
+    _build_into(pyramids, slots, frames, skip, levels)
 
 
 def find_corners(pyramids: Tensor, size: tuple[int, int], cells: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ _STEPS_PER_TASK = 200  # about half a millisecond: enough to pay for waking a th
 
 @inline
 def _mirror(index: int, size: int) -> int:
+    if 0 <= index < size:
+        return index
     period = max(2 * size - 2, 1)
     return min(index % period, period - index % period)
 
@@ -56,28 +58,41 @@ def _halve(source: Array, height: int, width: int, out: Array) -> None:
                     out[y * half + x + lane] = tail[lane]
 
 
+def _build(sources: list[Array], targets: list[Array], skip: int, levels: int) -> None:
+    """Write the pyramid of each (H, W) source into its packed target."""
+    sizes = [(halved(len(sources[0]), n), halved(sources[0].shape[1], n)) for n in range(skip + levels)]
+    offsets = level_offsets(*sizes[skip], levels)
+
+    def task(i: int) -> None:
+        image, target = sources[i].ravel(), targets[i]
+        target[offsets[-1] :] = 0
+        if not skip:
+            target[: offsets[1]] = image
+        for n in range(1, skip + levels):
+            if n < skip:
+                smaller = np.empty(sizes[n][0] * sizes[n][1], np.uint8)
+            else:
+                smaller = target[offsets[n - skip] : offsets[n - skip + 1]]
+            _halve(image, *sizes[n - 1], smaller)
+            image = smaller
+
+    spread(task, len(sources))
+
+
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     """`flow.build_pyramids` with Numba. The op documents the arguments."""
     count, height, width = frames.shape
-    offsets = level_offsets(halved(height, skip), halved(width, skip), levels)
-    sources = frames.numpy()
-    targets = np.empty((count, packed_length(halved(height, skip), halved(width, skip), levels)), np.uint8)
-    targets[:, offsets[-1] :] = 0
+    out = frames.new_empty((count, packed_length(halved(height, skip), halved(width, skip), levels)))
+    if count:
+        _build(list(frames.numpy()), list(out.numpy()), skip, levels)
+    return out
 
-    def task(i: int) -> None:
-        image = sources[i].ravel()
-        if not skip:
-            targets[i, : offsets[1]] = image
-        for n in range(1, skip + levels):
-            if n < skip:
-                smaller = np.empty(halved(height, n) * halved(width, n), np.uint8)
-            else:
-                smaller = targets[i, offsets[n - skip] : offsets[n - skip + 1]]
-            _halve(image, halved(height, n - 1), halved(width, n - 1), smaller)
-            image = smaller
 
-    spread(task, count)
-    return torch.from_numpy(targets) if count else frames.new_empty(targets.shape)
+def build_pyramids_into(pyramids: Tensor, slots: Tensor, frames: list[Tensor], skip: int, levels: int) -> None:
+    """`flow.build_pyramids_into` with Numba. The op documents the arguments."""
+    rows = pyramids.numpy()
+    sources = [frame for batch in frames for frame in batch.numpy()]
+    _build(sources, [rows[slot] for slot in slots.tolist()], skip, levels)
 
 
 @jit
@@ -238,7 +253,9 @@ def _follow(
         for step in range(plan[1]):
             a, b = route[plan[0] + step] * length, route[plan[0] + step + 1] * length
             dx, dy, residual = _step(pixels, shapes, (a, b), (x, y, gx, gy), plan, window, patch, spare)
-            x, y = x + dx, y + dy
+            # Rounded as the result is, so that a route gives the same in one launch as in many.
+            last_x, last_y = np.float32(x), np.float32(y)
+            x, y = np.float64(np.float32(x + dx)), np.float64(np.float32(y + dy))
             if not (residual >= 0 and 0 <= x <= shapes[0, 2] - 1 and 0 <= y <= shapes[0, 1] - 1):
                 break
             if tolerance > 0:
@@ -246,7 +263,7 @@ def _follow(
                 if not (back >= 0 and np.hypot(dx + bx, dy + by) <= tolerance * (1 << plan[3])):
                     break
             out[plan[2] + step, 0], out[plan[2] + step, 1], out[plan[2] + step, 2] = x, y, residual
-            gx, gy = dx, dy
+            gx, gy = np.float64(np.float32(x) - last_x), np.float64(np.float32(y) - last_y)
 
 
 def track_points(

@@ -195,6 +195,12 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     return out
 
 
+def build_pyramids_into(pyramids: Tensor, slots: Tensor, frames: list[Tensor], skip: int, levels: int) -> None:
+    """`flow.build_pyramids_into` with Triton. The op documents the arguments."""
+    built = build_pyramids(torch.cat(frames) if len(frames) > 1 else frames[0].contiguous(), skip, levels)
+    pyramids.view(torch.int64).index_copy_(0, slots, built.view(torch.int64))
+
+
 def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
     """`flow.find_corners` with Triton. The op documents the arguments."""
     out = cells.new_empty((len(cells), 2), dtype=torch.float32)

@@ -24,6 +24,11 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
     return torch.nn.functional.pad(packed, (0, -packed.shape[1] % 8))
 
 
+def build_pyramids_into(pyramids: Tensor, slots: Tensor, frames: list[Tensor], skip: int, levels: int) -> None:
+    """`flow.build_pyramids_into` in plain PyTorch. The op documents the arguments."""
+    pyramids.index_copy_(0, slots, build_pyramids(torch.cat(frames), skip, levels))
+
+
 def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Tensor:
     """`flow.find_corners` in plain PyTorch. The op documents the arguments."""
     slot, level, x, y, step = cells.long()[..., None].unbind(1)

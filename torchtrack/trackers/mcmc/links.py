@@ -32,7 +32,7 @@ def _carried(history: History, observation: np.void, start: int, stop: int, axis
     base = history.frame_base
     if not (covers(bundle, start) and covers(bundle, stop)):
         return np.nan
-    centre = history.centres[observation["bundle"] - history.bundle_base]
+    centre = history.centres[bundle["slot"]]
     moved = centre[place(bundle, stop), axis] - centre[place(bundle, start), axis]
     return moved - frames[stop - base]["offset"][axis] + frames[start - base]["offset"][axis]
 
@@ -249,7 +249,7 @@ def flows_of(history: History, ends: Array, candidates: Array) -> Array:
                     continue
                 bundle = history.bundles[number - history.bundle_base]
                 if covers(bundle, a["frame"]) and covers(bundle, b["frame"]):
-                    path = history.paths[number - history.bundle_base]
+                    path = history.paths[bundle["slot"]]
                     start = place(bundle, a["frame"])
                     stop = place(bundle, b["frame"])
                     for axis in range(2):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
-from torchtrack_kernels.mcmc.layout import END, START, VELOCITY
+from torchtrack_kernels.jit import flat, inline, jit
+from torchtrack_kernels.mcmc.layout import END, POSITION, START, VELOCITY
 
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ...motion.smoothing import bent
@@ -82,6 +82,17 @@ def _step(a: np.void, b: np.void) -> float:
     duration = b["time"] - a["time"]
     possible = max(FAST * duration, _SHORTEST_STEP) < length < min(_FASTEST * duration, _LONGEST_STEP)
     return length if possible and abs(b["shape"][LOG_HEIGHT] - a["shape"][LOG_HEIGHT]) < 0.25 else np.inf
+
+
+@flat
+def pass_on(nodes: Array, states: Array, observations: Array, base: int) -> None:
+    """Give the last observation of each of `nodes` its predecessor's velocity, if that is a fast mover's."""
+    for n in range(len(nodes)):
+        if nodes[n]["previous"] >= 0:
+            state = states[nodes[n]["previous"], END]
+            if math.hypot(state[X, VELOCITY], state[Y, VELOCITY]) > FAST * math.exp(state[LOG_HEIGHT, POSITION]):
+                velocity = observations[nodes[n]["last"] - base]["velocity"]
+                velocity[X], velocity[Y] = state[X, VELOCITY], state[Y, VELOCITY]
 
 
 @jit

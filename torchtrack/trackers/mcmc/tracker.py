@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START, VELOCITY
+from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
 
 from ...appearance.histograms import Descriptor
 from ...config import Config, record
 from ...core.batching import Request
+from ...core.table import joined
 from ...core.window import Scan, Window
-from ...geometry.boxes import CENTRE, LOG_HEIGHT, hidden
+from ...geometry.boxes import LOG_HEIGHT, hidden
 from ...geometry.calibration import Calibration
 from ...motion.box_egomotion import BoxEgomotion
 from ...motion.history import history_of
@@ -84,8 +85,8 @@ class McmcTracker(BaseTracker):
         marginals = link_marginals(draws, request.candidates, (gains + BIRTH_COST) / TEMPERATURE)
         table = window.observations
         record_doubts(self.nodes, active, request.candidates, marginals, table.rows, table.base)
-        way_in = np.einsum("nk,nkc->nc", chosen.astype(np.float32), scores)
-        self._learn(scan, chosen)
+        way_in = (chosen[:, None].astype(np.float32) @ scores)[:, 0]
+        self._learn(scan)
         if not settings.paper:
             self._note_speeds(scan, request.states)
         count = nodes.settle(self.nodes, self._features, margin, way_in, scan.time, window.scans, record(settings))
@@ -174,11 +175,7 @@ class McmcTracker(BaseTracker):
     def _note_speeds(self, scan: Scan, states: Array) -> None:
         """Pass a fast mover's velocity on along their track, and look for fast movers among unlinked detections."""
         rows, graph = self.window.observations, self.nodes
-        new = graph[len(graph) - len(scan) :]
-        linked = new[new["previous"] >= 0]
-        velocity = states[linked["previous"], END, CENTRE, VELOCITY]
-        fast = np.hypot(*velocity.T) > manoeuvres.FAST * np.exp(states[linked["previous"], END, LOG_HEIGHT, POSITION])
-        rows.rows["velocity"][linked["last"][fast] - rows.base] = velocity[fast]
+        manoeuvres.pass_on(graph[len(graph) - len(scan) :], states, rows.rows, rows.base)
         loners = graph["last"][(graph["previous"] < 0) & (graph["count"] == 1)] - rows.base
         manoeuvres.initiate(rows.rows, loners[loners >= 0], self.window.scans)
 
@@ -214,7 +211,7 @@ class McmcTracker(BaseTracker):
             clear = confidence * (1.05 - covered) ** 2
             new["weight"] = clear * min(window.interval, 0.5)
             features *= new["weight"][:, None].astype(np.float32)
-        self.nodes = np.concatenate([self.nodes, new], dtype=nodes.NODE, casting="no")
+        self.nodes = joined(self.nodes, new)
         self._features = np.concatenate([self._features, features])
 
     def _describe(self, scan: Scan) -> Array:
@@ -236,11 +233,11 @@ class McmcTracker(BaseTracker):
             self._cues[name].write(features, vectors)
         return features
 
-    def _learn(self, scan: Scan, chosen: Array) -> None:
+    def _learn(self, scan: Scan) -> None:
         """Learn the detector's noise and the range of appearances from the newest confident links."""
         window = self.window
         newest = np.arange(len(self.nodes) - len(scan), len(self.nodes))
-        graph = self.nodes[newest]
+        graph = self.nodes[len(self.nodes) - len(scan) :]
         sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > 0.6)
         window.noise_scale = self._estimate_noise(window, graph["last"][sure])
         if self._cues and sure.sum() > 1:

@@ -1,0 +1,119 @@
+"""Change against a learned background, as evidence for a box. Pixels stay on the device, and cameras share launches."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from torchtrack_kernels.jit import flat, inline
+
+from ..core.device import Device, PendingCopy
+from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size
+
+_CHANGE = 20  # grey levels
+_SAMPLES, _SAMPLING = 15, 0.6  # thumbnails in the background's median, and about the seconds between them
+# A box's trunk and legs, and the strips above and below it, as shares of the box.
+_PARTS = np.array([[0.2, 0.05, 0.8, 0.5], [0.15, 0.5, 0.85, 0.95], [0.2, -0.2, 0.8, -0.03], [0.2, 1.03, 0.8, 1.2]])
+
+
+class Background:
+    """The median of one camera's earlier thumbnails."""
+
+    def __init__(self) -> None:
+        self.samples: list[Tensor] = []
+        self.image: Tensor | None = None
+        self._sampled = -np.inf
+
+    def due(self, time: float) -> bool:
+        """Whether to take a sample now. Asking counts as taking it."""
+        due = time - self._sampled >= _SAMPLING * max(len(self.samples) / 8, 0.5)
+        self._sampled = time if due else self._sampled
+        return due
+
+
+class Foreground(NamedTuple):
+    """Where a batch of frames differs from its backgrounds."""
+
+    sums: Tensor  # (B, h + 1, w + 1) int32: the integral image of the changed pixels
+    ages: list[int]  # the samples in each background
+
+    @classmethod
+    def of(cls, thumbnails: Tensor, backgrounds: Sequence[Background], times: Sequence[float]) -> "Foreground":
+        """Compare (B, 3, h, w) uint8 frames with their backgrounds, and then let those learn from them."""
+        thumbnails = thumbnails.contiguous()
+        pairs = list(zip(backgrounds, thumbnails.unbind(), strict=True))
+        before = torch.stack([image if own.image is None else own.image for own, image in pairs])
+        change = (thumbnails.maximum(before) - thumbnails.minimum(before)).amax(1).gt_(_CHANGE)
+        sums = torch.nn.functional.pad(change, (1, 0, 1, 0)).cumsum(2, dtype=torch.int32).cumsum_(1)
+        ages = [len(own.samples) for own in backgrounds]
+        for (own, image), time in zip(pairs, times, strict=True):
+            if own.due(time):
+                own.samples = [*own.samples[1 - _SAMPLES :], image.clone()]
+                own.image = _median(own.samples)
+        return cls(sums, ages)
+
+    def weigh(self, boxes: Sequence[Array], sizes: Sequence[Size], device: Device) -> "Evidence":
+        """Start to measure each frame's (N, 4) `boxes`, which are in the pixels of a frame of its size."""
+        _, height, width = self.sums.shape
+        limit = np.array([width - 1, height - 1] * 2)
+        cells = [own * (limit / (size[::-1] * 2)) for own, size in zip(boxes, sizes, strict=True)]
+        index = np.empty((sum(map(len, cells)), len(_PARTS), 4), np.int64)
+        areas = np.empty(index.shape[:2])
+        owners = np.repeat(np.arange(len(cells)), list(map(len, cells)))
+        _corners(np.concatenate(cells), owners, _PARTS, height, width, index, areas)
+        values = device.start_download(self.sums.take(device.upload(index)))
+        totals = device.start_download(self.sums[:, -1, -1])
+        return Evidence(values, totals, areas, owners, np.array(self.ages), (height - 1) * (width - 1))
+
+
+class Evidence(NamedTuple):
+    """The change in and around each box of a batch, on its way to the host."""
+
+    corners: PendingCopy  # (N, parts, 4) values of the integral image
+    totals: PendingCopy  # (B,)
+    areas: Array  # (N, parts)
+    owners: Array  # (N,)
+    ages: Array  # (B,)
+    pixels: int
+
+    def result(self) -> Array:
+        """(N,) log odds that each box is a person: change should fill its core, and stop at its top and bottom."""
+        first, second, third, fourth = self.corners.result().T
+        trunk, legs, above, below = (first - second - third + fourth) / self.areas.T
+        # A young background is trusted little, and none is while the camera moves.
+        trust = np.minimum(self.ages / 6, 1) * np.interp(self.totals.result() / self.pixels, [0.35, 0.5], [1, 0])
+        return trust[self.owners] * (3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2)
+
+
+@flat
+def _corners(boxes: Array, owners: Array, parts: Array, height: int, width: int, index: Array, areas: Array) -> None:
+    """Fill in where the corners of each part of each box are in a batch of integral images, and its area."""
+    for n in range(len(boxes)):
+        x, y = boxes[n, LEFT], boxes[n, TOP]
+        wide, tall = boxes[n, RIGHT] - x, boxes[n, BOTTOM] - y
+        for k in range(len(parts)):
+            left, right = _nearest(x + parts[k, LEFT] * wide, width), _nearest(x + parts[k, RIGHT] * wide, width)
+            top, bottom = _nearest(y + parts[k, TOP] * tall, height), _nearest(y + parts[k, BOTTOM] * tall, height)
+            upper, lower = (owners[n] * height + top) * width, (owners[n] * height + bottom) * width
+            index[n, k, 0], index[n, k, 1] = upper + left, upper + right
+            index[n, k, 2], index[n, k, 3] = lower + left, lower + right
+            areas[n, k] = max((right - left) * (bottom - top), 1)
+
+
+@inline
+def _nearest(place: float, count: int) -> int:
+    return min(int(place + 0.5), count - 1) if place > 0 else 0
+
+
+def _median(images: list[Tensor]) -> Tensor:
+    """The upper median. On the CPU a sorting network over whole images is many times faster than PyTorch's."""
+    if images[0].device.type != "cpu":
+        return torch.stack(images).kthvalue(len(images) // 2 + 1, 0).values
+    arrays = [image.numpy() for image in images]
+    for done in range(len(arrays) // 2 + 1):
+        for i in range(len(arrays) - 1, done, -1):
+            arrays[i - 1], arrays[i] = np.minimum(arrays[i - 1], arrays[i]), np.maximum(arrays[i - 1], arrays[i])
+    return torch.from_numpy(arrays[len(arrays) // 2])
