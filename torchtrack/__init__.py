@@ -1,6 +1,6 @@
 """Track people in video, with a detector that need run only a few times a second.
 
-The names here are the public interface. Submodules are internal and may change.
+The names here and in `torchtrack.ops` are the public interface. Other submodules are internal and may change.
 """
 
 import importlib
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .core.errors import InputError
 
 if TYPE_CHECKING:
+    from . import ops as ops
     from .analytics.counting import LineCounter, ZoneCounter
     from .api.group import CameraGroup
     from .api.tracker import Tracker, track
@@ -42,10 +43,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "ops":
+        return importlib.import_module(f"{__name__}.ops")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "ops", "__version__"]

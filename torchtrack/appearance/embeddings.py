@@ -18,7 +18,6 @@ from ..core.errors import InputError
 from ..core.onnx_session import Session
 from ..geometry.boxes import Size
 from ..io.preprocessing import IMAGENET_RGB, RAW_BGR, UNIT_RGB, Preprocessing, allowed
-from .histograms import sample
 
 log = logging.getLogger("torchtrack")
 # (B, 3, H, W) uint8 RGB frames, the (N,) frame of each box and (N, 4) xyxy boxes, to (N, E) vectors.
@@ -38,7 +37,7 @@ def create(spec: Any, settings: InputSettings, device: Device) -> Embedder:
     session = Session(Path(spec), device)
 
     def network(crops: Tensor) -> Tensor:
-        return torch.from_numpy(np.stack([session(crop)[0][:1].ravel() for crop in crops]))
+        return torch.cat([outputs[0][:1].reshape(1, -1) for outputs in session.each(crops)])
 
     choices = allowed([RAW_BGR] if session.takes_bytes else [RAW_BGR, IMAGENET_RGB], settings)  # OpenVINO; torchreid
     embedders = [functools.partial(_embed, network, session.size(_SIZE), choice) for choice in choices]
@@ -50,6 +49,23 @@ def create(spec: Any, settings: InputSettings, device: Device) -> Embedder:
     return embedders[0]
 
 
+def crop(images: Tensor, owners: Array, boxes: Array, device: Device, size: Size) -> Tensor:
+    """(N, 3, *size) float32: each of (N, 4) boxes in `images[owners]`, resampled bilinearly. `owners` is sorted."""
+    from kornia.geometry.transform import remap
+
+    left, top, right, bottom = boxes.T[..., None]
+    ys = top + (bottom - top) * (np.arange(size[0]) + 0.5) / size[0] - 0.5
+    xs = left + (right - left) * (np.arange(size[1]) + 0.5) / size[1] - 0.5
+    down, across = device.upload_all(ys.astype(np.float32), xs.astype(np.float32))
+    crops = []
+    for owner, first, count in zip(*np.unique(owners, return_index=True, return_counts=True), strict=True):
+        own = slice(first, first + count)
+        x, y = (grid.reshape(1, -1, size[1]) for grid in torch.broadcast_tensors(across[own, None], down[own, :, None]))
+        strip = remap(images[int(owner), None].float(), x, y, padding_mode="border", align_corners=True)
+        crops.append(strip.view(3, -1, *size).transpose(0, 1))
+    return torch.cat(crops)
+
+
 def _embed(
     network: _Network,
     size: Size,
@@ -59,7 +75,7 @@ def _embed(
     boxes: Array,
     device: Device,
 ) -> Tensor:
-    crops = preprocess(sample(images, owners, boxes, device, size))
+    crops = preprocess(crop(images, owners, boxes, device, size))
     # On the CPU each camera goes alone, so that its rounding is that of a solo run.
     batches = [crops] if device.cuda else crops.split(np.unique(owners, return_counts=True)[1].tolist())
     vectors = torch.cat([network(batch).flatten(1).float() for batch in batches]).nan_to_num(0, 0, 0)

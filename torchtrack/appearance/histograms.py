@@ -13,18 +13,16 @@ from ..core.device import Device
 ROWS, COLUMNS = 32, 16  # samples per box
 
 
-def sample(
-    images: Tensor, owners: Array, boxes: Array, device: Device, size: tuple[int, int] = (ROWS, COLUMNS)
-) -> Tensor:
+def sample(images: Tensor, owners: Array, boxes: Array, device: Device) -> Tensor:
     """Take the nearest pixels on a grid over each box: (B, 3, H, W) to (N, 3, rows, columns)."""
     _, _, height, width = images.shape
     left, top, right, bottom = boxes.T[..., None]
-    ys = top + (bottom - top) * (np.arange(size[0]) + 0.5) / size[0]
-    xs = left + (right - left) * (np.arange(size[1]) + 0.5) / size[1]
+    ys = top + (bottom - top) * (np.arange(ROWS) + 0.5) / ROWS
+    xs = left + (right - left) * (np.arange(COLUMNS) + 0.5) / COLUMNS
     lines = (3 * owners[:, None, None] + np.arange(3)[:, None]) * height + ys.clip(0, height - 1).astype(int)[:, None]
     starts, columns = device.upload_all(lines * width, xs.clip(0, width - 1).astype(int))
     index = starts[..., None] + columns[:, None, None]
-    return images.flatten().index_select(0, index.flatten()).view(index.shape)
+    return images.take(index)
 
 
 def _layout(name: str) -> Array:

@@ -1,11 +1,15 @@
 """The only door between the host and the device."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
+
+from torchtrack_kernels import toolchain
+from torchtrack_kernels.dispatch import backend_name
 
 from . import process
 from .errors import InputError
@@ -30,7 +34,19 @@ def resolve(name: str) -> torch.device:
         raise InputError(
             'CUDA cannot be used after a fork; start workers with multiprocessing.get_context("spawn")'
         ) from error
+    if backend_name("cuda") == "cuda" and (lack := toolchain.missing()):
+        raise InputError(f"the GPU's kernels need {lack}; or set device to cpu")
     return torch.device("cuda", int(number) if number else current)
+
+
+def runtime(device: torch.device) -> Any:
+    """The module with the device's streams, or None if it has none. All use of streams starts here."""
+    return torch.cuda if device.type == "cuda" else None
+
+
+def pinned(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Host memory that a GPU can copy from while the host goes on."""
+    return torch.empty(shape, dtype=dtype, pin_memory=True)
 
 
 def padded(arrays: Sequence[Array], fill: float = 0) -> Array:
@@ -74,10 +90,15 @@ class Device:
         process.prepare()
         self.torch = device
         self._on_host = device.type == "cpu"
-        self.cuda = device.type == "cuda"
-        self._copies = torch.cuda.Stream(device) if self.cuda else None
+        self.runtime = runtime(device)
+        self.cuda = self.runtime is not None
+        self._copies = self.runtime.Stream(device) if self.cuda else None
         self._waiting: list[PendingCopy] = []
         self._scratch = np.empty(0, np.uint8)
+
+    def current_stream(self) -> Any:
+        """The stream on which this thread launches its work."""
+        return self.runtime.current_stream(self.torch)
 
     def upload(self, array: Array) -> Tensor:
         """Copy an array to the device without waiting. On the CPU the tensor shares its memory."""
@@ -114,9 +135,9 @@ class Device:
                 self._scratch = np.empty(size, np.uint8)
             out = self._scratch[:size].reshape(-1, *arrays[0].shape) if brief else None
             return self.upload(np.stack(arrays, out=out))
-        staging = torch.empty((len(arrays), *arrays[0].shape), dtype=torch.uint8, pin_memory=True)
+        staging = pinned((len(arrays), *arrays[0].shape), torch.uint8)
         np.stack(arrays, out=staging.numpy())
-        return self._send(staging)
+        return self._send(staging, staged=True)
 
     def batches(self, images: Sequence[Array | Tensor]) -> list[Tensor]:
         """`stack` in pieces, each (B_i, ...). Images that are already on the device are not copied."""
@@ -124,14 +145,15 @@ class Device:
             return [self.stack(images)]
         return [self.upload(x[None]) if isinstance(x, np.ndarray) else x.to(self.torch)[None] for x in images]
 
-    def _send(self, host: Tensor) -> Tensor:
+    def _send(self, host: Tensor, staged: bool = False) -> Tensor:
         if self._copies is None:
             return host.to(self.torch)
         # PyTorch's allocator recycles a pinned buffer only when its copy is done. The copy has its own
         # stream, so it overlaps whatever the compute and detector streams are running.
-        compute = torch.cuda.current_stream(self.torch)
-        with torch.cuda.stream(self._copies):
-            tensor = host.pin_memory().to(self.torch, non_blocking=True)
+        compute = self.current_stream()
+        host = host if staged else pinned(host.shape, host.dtype).copy_(host)
+        with self.runtime.stream(self._copies):
+            tensor = host.to(self.torch, non_blocking=True)
         compute.wait_stream(self._copies)
         tensor.record_stream(compute)
         return tensor

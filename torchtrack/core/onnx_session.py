@@ -1,7 +1,12 @@
 """An ONNX model with one image input, run by onnxruntime."""
 
 import ast
+import contextlib
+import logging
+import math
+from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,7 +17,17 @@ from torch import Tensor
 from .device import Device
 from .errors import InputError, optional
 
+log = logging.getLogger("torchtrack")
+_CUDA = "CUDAExecutionProvider"
+_MOST = 64  # images in one run
 _TYPES = {"tensor(float)": torch.float32, "tensor(float16)": torch.float16, "tensor(uint8)": torch.uint8}
+
+
+def cpu_cause(offered: bool) -> str:
+    """Why a network does not run on the GPU, given whether onnxruntime lists the provider."""
+    if offered:
+        return "onnxruntime could not load its CUDA provider; it must be built for the same CUDA as PyTorch"
+    return "pip uninstall onnxruntime, and then install the gpu extra, which is onnxruntime-gpu"
 
 
 def _literal(text: str) -> Any:
@@ -29,6 +44,7 @@ class Session:
     Attributes:
         sides: its input's height and width, each None if any will do.
         takes_bytes: its input is uint8, so it does its own normalisation.
+        on_gpu: it runs there, and so takes and leaves its tensors there.
         outputs: their names.
         metadata: what its exporter stored in it.
     """
@@ -41,12 +57,19 @@ class Session:
         options.intra_op_num_threads = torch.get_num_threads()
         options.log_severity_level = 4
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # idle threads leave the cores to flow
-        self._on_gpu = device.cuda and "CUDAExecutionProvider" in runtime.get_available_providers()
-        providers = [("CUDAExecutionProvider", {"device_id": device.torch.index})] * self._on_gpu
+        options.add_session_config_entry("session.set_denormal_as_zero", "1")
+        offered = device.cuda and _CUDA in runtime.get_available_providers()
+        providers = [(_CUDA, {"device_id": device.torch.index})] * offered
         try:
-            self._session = runtime.InferenceSession(str(path), options, [*providers, "CPUExecutionProvider"])
+            with _flushing_denormals():
+                self._session = runtime.InferenceSession(str(path), options, [*providers, "CPUExecutionProvider"])
         except Exception as error:
             raise InputError(f"{path} is not an ONNX model that onnxruntime can load: {_cause(error)}") from error
+        self._session.disable_fallback()  # or a run that fails would move it to the CPU, behind our back
+        self._device = device
+        self.on_gpu = _CUDA in self._session.get_providers()
+        if device.cuda and not self.on_gpu:
+            log.warning("%s runs on the CPU: %s", path.name, cpu_cause(offered))
         inputs = self._session.get_inputs()
         shape = inputs[0].shape if len(inputs) == 1 and inputs[0].type in _TYPES else []
         if len(shape) != 4 or not {1, 3} & {shape[1], shape[3]}:
@@ -57,6 +80,7 @@ class Session:
         self._channels_last = shape[1] not in (1, 3)
         batch, channels, *sides = [shape[axis] for axis in ((0, 3, 1, 2) if self._channels_last else range(4))]
         self._batch = batch if isinstance(batch, int) and batch > 0 else 1
+        self._batches = self.on_gpu and not isinstance(batch, int)
         self._grey = channels == 1
         self.sides = [side if isinstance(side, int) and side > 0 else None for side in sides]
         self.takes_bytes = _TYPES[self._input.type] == torch.uint8
@@ -68,26 +92,72 @@ class Session:
         return self.sides[0] or wanted[0], self.sides[1] or wanted[1]
 
     def __call__(self, image: Tensor) -> list[Array]:
-        """All outputs for one (3, H, W) image, each with its batch axis."""
-        if self._grey:
-            image = image.float().mean(0, keepdim=True)
-        batch = (image.permute(1, 2, 0) if self._channels_last else image).expand(self._batch, -1, -1, -1)
-        try:
-            return self._run(batch.to(_TYPES[self._input.type]).contiguous())
-        except Exception as error:
-            raise InputError(f"{self.path} fails on an input of {tuple(batch.shape)}: {_cause(error)}") from error
+        """All outputs for one (3, H, W) image, on the host and each with its batch axis."""
+        return [output.cpu().numpy() for output in self.each(image[None])[0]]
 
-    def _run(self, batch: Tensor) -> list[Array]:
-        if not self._on_gpu:
-            return self._session.run(None, {self._input.name: batch.cpu().numpy()})
-        binding = self._session.io_binding()
+    def each(self, images: Tensor) -> list[list[Tensor]]:
+        """The outputs for each of (B, 3, H, W) images, each with a batch axis of one, where the network runs.
+
+        A GPU takes them in batches if the model does. On the CPU a batch is no faster, and would round differently.
+        """
+        if self._grey:
+            images = images.float().mean(1, keepdim=True)
+        images = (images.permute(0, 2, 3, 1) if self._channels_last else images).to(_TYPES[self._input.type])
+        if len(images) > _MOST:
+            return [own for part in images.split(_MOST) for own in self._each(part)]
+        return self._each(images)
+
+    def _each(self, images: Tensor) -> list[list[Tensor]]:
+        if self._batches and len(images) > 1:
+            with contextlib.suppress(Exception):
+                outputs = self._run(images.contiguous())
+                if all(output.shape[:1] == images.shape[:1] for output in outputs):
+                    return [list(own) for own in zip(*(output.split(1) for output in outputs), strict=True)]
+            self._batches = False  # it only declared the axis dynamic, or memory is short
+        try:
+            return [self._run(image.expand(self._batch, -1, -1, -1).contiguous()) for image in images]
+        except Exception as error:
+            shape = (self._batch, *images.shape[1:])
+            raise InputError(f"{self.path} fails on an input of {shape}: {_cause(error)}") from error
+
+    def _run(self, batch: Tensor) -> list[Tensor]:
+        if not self.on_gpu:
+            with _flushing_denormals():
+                return list(map(torch.from_numpy, self._session.run(None, {self._input.name: batch.cpu().numpy()})))
+        binding, number = self._session.io_binding(), batch.device.index
         element = np.dtype(str(batch.dtype).removeprefix("torch.")).type
-        binding.bind_input(self._input.name, "cuda", batch.device.index, element, tuple(batch.shape), batch.data_ptr())
+        binding.bind_input(self._input.name, "cuda", number, element, tuple(batch.shape), batch.data_ptr())
         for name in self.outputs:
-            binding.bind_output(name)
-        torch.cuda.current_stream(batch.device).synchronize()  # onnxruntime has a stream of its own
+            binding.bind_output(name, "cuda", number)
+        # onnxruntime has a stream of its own. It waits for that before it returns, but knows nothing of ours.
+        stream = self._device.current_stream()
+        stream.synchronize()
         self._session.run_with_iobinding(binding)
-        return binding.copy_outputs_to_cpu()
+        values = binding.get_outputs()
+        outputs = [_view(value, batch.device).clone() for value in values]
+        stream.synchronize()  # before it takes the memory of `values` back
+        return outputs
+
+
+def _view(value: Any, device: torch.device) -> Tensor:
+    """An `OrtValue` in a GPU's memory as a tensor, which is valid for as long as the value is."""
+    name = value.data_type().removeprefix("tensor(").removesuffix(")")
+    kind = np.dtype({"float": "float32", "double": "float64"}.get(name, name))
+    if 0 in value.shape():
+        return torch.empty(value.shape(), dtype=getattr(torch, kind.name), device=device)
+    interface = {"shape": tuple(value.shape()), "typestr": kind.str, "data": (value.data_ptr(), False), "version": 2}
+    return torch.as_tensor(SimpleNamespace(__cuda_array_interface__=interface), device=device)
+
+
+@contextlib.contextmanager
+def _flushing_denormals() -> Iterator[None]:
+    """Some networks are full of tiny numbers, on which a CPU is several times slower. This thread is put back after."""
+    flushing = math.ulp(0.0) * 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(flushing)
 
 
 def _cause(error: Exception) -> str:

@@ -73,6 +73,14 @@ def mixture_step(mixture: Tensor, images: Tensor, rate: Tensor) -> tuple[Tensor,
     return ~explained & ~shadow, ~explained & shadow
 
 
+def clean(masks: Tensor) -> Tensor:
+    """Remove the specks from (B, H, W) masks, and close the gaps up and down a body."""
+    from kornia.morphology import closing, opening
+
+    values = masks[:, None].float()
+    return closing(opening(values, values.new_ones(2, 2)), values.new_ones(7, 3))[:, 0] > 0.5
+
+
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return a[:, :, 0] * b[:, :, 0] + a[:, :, 1] * b[:, :, 1] + a[:, :, 2] * b[:, :, 2]
 
@@ -117,9 +125,11 @@ class BackgroundDetector(Detector):
         mixtures = torch.stack([view.memory.mixture for view in views])
         masks, _ = mixture_step(mixtures, images.float(), device.upload(np.array(rates, np.float32)))
         found = []
-        for view, mixture, mask in zip(views, mixtures, device.download(masks), strict=True):
+        shares = device.start_download(masks.float().mean((1, 2)))
+        cleaned = device.download(clean(masks))
+        for view, mixture, mask, share in zip(views, mixtures, cleaned, shares.result(), strict=True):
             view.memory.mixture = mixture
-            if view.memory.frames > 1 and mask.mean() > _RELIT:
+            if view.memory.frames > 1 and share > _RELIT:
                 view.memory.frames = 0
             found.append(self._blobs(mask & (view.memory.frames > 1), view, magnification(view.size, images)))
         return found
@@ -127,9 +137,7 @@ class BackgroundDetector(Detector):
     def _blobs(self, mask: Array, view: View, scale: Array) -> Detections:
         import cv2
 
-        cleaned = cv2.morphologyEx(mask.astype(np.uint8), cv2.MORPH_OPEN, np.ones((2, 2), np.uint8), anchor=(0, 0))
-        cleaned = cv2.morphologyEx(np.roll(cleaned, (1, 1), (0, 1)), cv2.MORPH_CLOSE, np.ones((7, 3), np.uint8))
-        _, labels, stats, _ = cv2.connectedComponentsWithStats(cleaned)
+        _, labels, stats, _ = cv2.connectedComponentsWithStats(mask.astype(np.uint8))
         least = self._settings.min_height or view.size[0] / 16
         most = self._settings.max_height or np.inf
         parts = [

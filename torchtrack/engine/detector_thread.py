@@ -23,7 +23,7 @@ class DetectorThread:
         self._wake = wake
         self._start()
         _THREADS.add(self)
-        self._stream = torch.cuda.Stream(device) if self._device.cuda else None
+        self._stream = self._device.runtime.Stream(device) if self._device.cuda else None
 
     def _start(self) -> None:
         self._pool = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-detector")
@@ -32,11 +32,11 @@ class DetectorThread:
     def submit(self, job: Callable[[Device], None]) -> None:
         """Queue a job, which is called with this thread's `Device`."""
         if self._stream:  # the frames may have been made on the caller's stream
-            self._stream.wait_stream(torch.cuda.current_stream(self._device.torch))
+            self._stream.wait_stream(self._device.current_stream())
         self._jobs.append(self._pool.submit(self._run, job))
 
     def _run(self, job: Callable[[Device], None]) -> None:
-        with torch.cuda.stream(self._stream) if self._stream else contextlib.nullcontext():
+        with self._device.runtime.stream(self._stream) if self._stream else contextlib.nullcontext():
             job(self._device)
         self._wake()
 

@@ -75,7 +75,8 @@ class Resources:
 
     def run(self, steps: Mapping[Key, Step], park: bool = False) -> dict[Key, Exception]:
         """Run one step of each camera together, and return the errors of those that failed."""
-        with torch.no_grad(), torch.cuda.device(self.device.torch) if self.device.cuda else contextlib.nullcontext():
+        device = self.device
+        with torch.no_grad(), device.runtime.device(device.torch) if device.cuda else contextlib.nullcontext():
             return run(steps, self.device, self._wake if park else None)
 
     def run_alone(self, step: Step) -> None:

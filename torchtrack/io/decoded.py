@@ -1,5 +1,7 @@
 """A frame from FFmpeg, as a player would show it: upright, and in the colours that its tags say."""
 
+import contextlib
+import logging
 from typing import Any
 
 import numpy as np
@@ -7,8 +9,10 @@ from numpy import ndarray as Array
 
 from ..core.errors import InputError
 from ..geometry.boxes import Size
+from . import nvdec
 from .pictures import ArrayPicture, Picture
 
+log = logging.getLogger("torchtrack")
 _PLANAR = {"yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "yuvj444p", "nv12", "gray"}
 # Matrix coefficients by their numbers in ITU-T H.273, which FFmpeg's follow.
 _RGB, _BT709, _UNSPECIFIED, _BT601, _YCGCO, _BT2020 = 0, 1, 2, 5, 8, 9
@@ -37,8 +41,28 @@ def _stand_in(frame: Any) -> int:
     return matrix if matrix in _CONVERTIBLE else _BT2020 if matrix in (10, 11, 14, 15) else _UNSPECIFIED
 
 
+class Pictures:
+    """Makes one source's PyAV frames into pictures, and says once if they do not stay on the GPU as they were to."""
+
+    def __init__(self, name: str, gpu: int | None) -> None:
+        self._name = name
+        self._silent = gpu is None
+
+    def __call__(self, frame: Any) -> Picture:
+        if nvdec.is_on_device(frame):
+            with contextlib.suppress(NotImplementedError):
+                return nvdec.DevicePicture(frame, _orientation(frame))
+        if not self._silent:
+            self._silent = True
+            message = (
+                "%s: its frames go through the host, because NVDEC is missing or full, or cannot take their format"
+            )
+            log.warning(message, self._name)
+        return DecodedPicture(nvdec.downloaded(frame))
+
+
 class DecodedPicture(Picture):
-    """A PyAV frame."""
+    """A PyAV frame in the host's memory."""
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame
@@ -66,8 +90,10 @@ class DecodedPicture(Picture):
             name = self._frame.format.name
             raise InputError(f"FFmpeg cannot convert the colours of {name} with matrix {self._matrix}") from error
 
-    def _planes(self, frame: Any) -> list[Array]:
-        planes = [np.frombuffer(p, np.uint8)[: p.height * p.line_size].reshape(p.height, -1) for p in frame.planes]
+    def _planes(self, frame: Any, count: int = 3) -> list[Array]:
+        planes = [
+            np.frombuffer(p, np.uint8)[: p.height * p.line_size].reshape(p.height, -1) for p in frame.planes[:count]
+        ]
         return [self._upright(plane[: frame.height, : frame.width]) for plane in planes]
 
     @property
@@ -78,7 +104,7 @@ class DecodedPicture(Picture):
         if self._frame.format.is_rgb or self._frame.format.has_palette or self._matrix in _REVERSIBLE_YCGCO:
             return ArrayPicture(self.bgr()).grey(size)
         as_is = size == self.size and self._frame.format.name in _PLANAR
-        return self._planes(self._frame if as_is else self._converted(size, "yuv420p"))[0]
+        return self._planes(self._frame if as_is else self._converted(size, "yuv420p"), 1)[0]
 
     def rgb(self, size: Size) -> Array:
         if self._ycgco:

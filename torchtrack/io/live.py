@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 from ..core.errors import InputError
 from ..core.redaction import redact
+from .decoded import Pictures
 from .locations import is_webcam
 from .pictures import Frame
 from .source import DEFAULT_FPS, Source
@@ -70,6 +71,7 @@ class LiveSource:
         self._name = name
         self._given_fps = fps
         self._gpu = gpu
+        self._pictures = Pictures(name, gpu)
         self._patient = patient
         self._wake = wake
         self._file = file
@@ -137,7 +139,7 @@ class LiveSource:
             return play(self._file)
         if is_webcam(self._spec):
             return open_webcam(self._spec, self._given_fps)
-        return open_stream(str(self._spec), self._given_fps, None if self._barren else self._gpu)
+        return open_stream(str(self._spec), self._given_fps, None if self._barren else self._gpu, self._pictures)
 
     def _read(self, connection: Connection) -> None:
         self.fps = connection.fps

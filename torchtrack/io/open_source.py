@@ -34,7 +34,7 @@ def _video(path: Path, fps: float | None, gpu: int | None) -> Source:
     if gpu is not None:
         with contextlib.suppress(InputError):  # NVDEC may be out of sessions or memory
             return VideoFile(path, fps, gpu)
-    return VideoFile(path, fps)
+    return VideoFile(path, fps, gpu, software=True)
 
 
 def _sequence(folder: Path, fps: float | None, gpu: int | None) -> Source:

@@ -32,7 +32,7 @@ class Preprocessing:
         return cls(colour, normalisation, mean, std)
 
     def __call__(self, images: Tensor) -> Tensor:
-        """(..., 3, H, W) uint8 RGB to float32."""
+        """(..., 3, H, W) RGB, from 0 to 255, to float32."""
         values = (images.flip(-3) if self.colour == "bgr" else images).float()
         if self.normalisation == "raw":
             return values

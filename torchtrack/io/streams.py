@@ -11,7 +11,7 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.limits import check_frame
-from .decoded import DecodedPicture
+from .decoded import Pictures
 from .pictures import ArrayPicture, Frame
 from .source import DEFAULT_FPS, Source
 
@@ -44,7 +44,7 @@ def play(source: Source) -> Connection:
     return Connection(frames(), source.fps, finite=True, pace=math.inf)
 
 
-def open_stream(url: str, fps: float | None, gpu: int | None) -> Connection:
+def open_stream(url: str, fps: float | None, gpu: int | None, pictures: Pictures) -> Connection:
     """Connect to a URL. `fps` overrides its rate, and `gpu` is the number of one to decode on."""
     from .video import deinterlaced, frame_rate, open_video
 
@@ -59,7 +59,7 @@ def open_stream(url: str, fps: float | None, gpu: int | None) -> Connection:
             for count, frame in enumerate(deinterlaced(_decode(container, stream))):
                 check_frame(frame.height, frame.width)
                 stamp = frame.time if timed else count / rate if ahead else None
-                yield Frame(count, math.nan if stamp is None else stamp, DecodedPicture(frame))
+                yield Frame(count, math.nan if stamp is None else stamp, pictures(frame))
 
     return Connection(frames(), rate, finite, JUMP * ahead)
 

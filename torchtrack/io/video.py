@@ -14,7 +14,8 @@ import torch
 
 from ..core.errors import InputError
 from ..core.limits import FPS, check_frame
-from .decoded import DecodedPicture
+from . import nvdec
+from .decoded import Pictures
 from .pictures import Frame
 from .source import DEFAULT_FPS, ROUNDING, Source
 from .timeline import Timeline
@@ -28,11 +29,7 @@ _INDEXED = ("mov,", "matroska,")  # containers that can be counted and sought wi
 
 def open_video(location: str, gpu: int | None, **options: Any) -> tuple[Any, Any]:
     """Open a container and its video stream, decoding on GPU `gpu` if PyAV can."""
-    container = None
-    if gpu is not None and "cuda" in av.codec.hwaccel.hwdevices_available():
-        with contextlib.suppress(av.FFmpegError, RuntimeError):
-            hardware = av.codec.hwaccel.HWAccel("cuda", str(gpu), allow_software_fallback=True)
-            container = av.open(location, metadata_errors="replace", hwaccel=hardware, **options)
+    container = None if gpu is None else nvdec.open_container(location, gpu, metadata_errors="replace", **options)
     container = container or av.open(location, metadata_errors="replace", **options)
     cover = av.stream.Disposition.attached_pic
     stream = next((s for s in container.streams.video if s.codec_context and cover not in s.disposition), None)
@@ -85,7 +82,8 @@ def _measured_rate(path: Path, stream: Any) -> float | None:
 def deinterlaced(frames: Iterator[Any]) -> Iterator[Any]:
     """Pass progressive frames through. Interlaced ones, whose combs would swamp every gradient, go through yadif."""
     graph, layout = None, None
-    for frame in frames:
+    for decoded in frames:
+        frame = nvdec.downloaded(decoded) if decoded.interlaced_frame else decoded
         wanted = (frame.width, frame.height, frame.format.name) if frame.interlaced_frame else None
         if wanted != layout:
             yield from _drain(graph, None)
@@ -111,13 +109,15 @@ def _drain(graph: Any, frame: Any) -> Iterator[Any]:
 class VideoFile(Source):
     """A video's frames with their own timestamps. `fps` overrides those, and `gpu` is one to decode on."""
 
-    def __init__(self, path: Path, fps: float | None, gpu: int | None = None) -> None:
+    def __init__(self, path: Path, fps: float | None, gpu: int | None = None, software: bool = False) -> None:
+        """With `software`, that GPU's decoder has been tried, and is not to be used."""
         self._path = path
+        self._pictures = Pictures(str(path), gpu)
         self._damaged = False
         if path.stat().st_size == 0 and path.is_file():
             raise InputError(f"{path} is empty")
         try:
-            self._container, self._stream = open_video(f"file:{path}", gpu)
+            self._container, self._stream = open_video(f"file:{path}", None if software else gpu)
         except (av.FFmpegError, InputError) as error:
             raise InputError(f"cannot decode {path}: {getattr(error, 'strerror', error)}") from error
         stream, untimed = self._stream, self._container.format.name in _UNTIMED
@@ -130,8 +130,9 @@ class VideoFile(Source):
         )
         self.length = stream.frames or None
         # One thread more than there are cores keeps a frame in flight while the host loop works.
+        # With NVDEC each thread would only hold another surface.
         stream.thread_type = "AUTO"
-        stream.thread_count = min(torch.get_num_threads() + 1, 6)
+        stream.thread_count = 1 if stream.codec_context.is_hwaccel else min(torch.get_num_threads() + 1, 6)
         self._interlaced = False
         self._decoded = deinterlaced(self._decode())
         self._first = next(self._decoded, None)
@@ -172,7 +173,7 @@ class VideoFile(Source):
             following = next(self._decoded, None)
             timeline.advance(self._stamp(frame), self._stamp(following), damaged)
             if timeline.time >= start - ROUNDING:
-                picture = DecodedPicture(frame)
+                picture = self._pictures(frame)
                 check_frame(*picture.size, f"frame {timeline.index + 1} of {self._path}")
                 yield Frame(timeline.index, timeline.time, picture)
             stamp = frame.time or stamp

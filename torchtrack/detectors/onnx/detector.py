@@ -71,48 +71,63 @@ class OnnxDetector(Detector):
         return _scaled(view.size, view.memory.scale)
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
+        passes = [self._passes(image, view) for image, view in zip(images, views, strict=True)]
+        answers = iter(self._run([image for own in passes for image, _ in own]))
+        size = (images.shape[2], images.shape[3])
         found = []
-        for image, view in zip(images, views, strict=True):
-            own = self._search(image, view)
-            boxes = (own.boxes * magnification(view.size, images)).clip(0, view.size[::-1] * 2)
-            found.append(_with_area(replace(own, boxes=boxes, vocabulary=self.vocabulary)))
+        for own, view in zip(passes, views, strict=True):
+            parts = [_placed(next(answers), image, tile, size) for image, tile in own]
+            merged = suppress(concatenate(parts)) if len(parts) > 1 else parts[0]
+            boxes = (merged.boxes * magnification(view.size, images)).clip(0, view.size[::-1] * 2)
+            found.append(_with_area(replace(merged, boxes=boxes, vocabulary=self.vocabulary)))
             if self._zooms and view.memory:
                 view.memory.learn(people_among(found[-1]))
         return found
 
-    def _search(self, image: Tensor, view: View) -> Detections:
-        """One pass over a (3, H, W) image if that will do; or a coarse one, and fine ones where people are small."""
+    def _passes(self, image: Tensor, view: View) -> list[tuple[Tensor, Array | None]]:
+        """What to show the network of a (3, H, W) image, each with its tile, or with None for the whole.
+
+        That is the image itself if it will do; or a coarse copy, and tiles where people are small.
+        """
         size = (image.shape[1], image.shape[2])
         zoom: Zoom | None = view.memory
         dynamic = not any(self._session.sides)
         if not zoom or size == _scaled(view.size, zoom.least) or (dynamic and zoom.tallest() < _TALLEST):
-            return self._run(image)
-        coarse = _scaled(view.size, zoom.least)
-        whole = self._run(resized(image[None], coarse)[0])
-        parts = [replace(whole, boxes=whole.boxes * scale_between(coarse, size))]
+            return [(image, None)]
+        passes: list[tuple[Tensor, Array | None]] = [(resized(image[None], _scaled(view.size, zoom.least))[0], None)]
         band = zoom.band(size[0])
         for tile in tiles(size, band, (band[1] - band[0], size[1]) if dynamic else self._size):
             left, top, right, bottom = tile.tolist()
-            own = self._run(image[:, top:bottom, left:right])
-            boxes = own.boxes + np.array([left, top, left, top])
-            inner = tile != (0, 0, size[1], size[0])
-            cut = (((boxes - tile) * (1, 1, -1, -1) < _MARGIN) & inner).any(1)
-            parts.append(replace(own, boxes=boxes).select(~cut & (heights(boxes) < _TALLEST / 2)))
-        return suppress(concatenate(parts))
+            passes.append((image[:, top:bottom, left:right], tile))
+        return passes
 
     def _rounded(self, size: Sequence[int]) -> Size:
         """The least input that holds an image of `size`."""
         height, width = (-(-side // self._multiple) * self._multiple for side in size)
         return self._session.size((height, width))
 
-    def _run(self, image: Tensor) -> Detections:
-        """The best boxes in a (3, H, W) image, which is padded below and to the right."""
-        size = self._rounded(image.shape[1:])
-        padded = torch.nn.functional.pad(
-            image, (0, size[1] - image.shape[2], 0, size[0] - image.shape[1]), value=_PADDING
-        )
-        found = self._layout.read(self._session(self._preprocess(padded)), size, self._threshold)
-        return found.select(np.argsort(-found.scores, kind="stable")[:DETECTIONS_PER_FRAME])
+    def _run(self, images: Sequence[Tensor]) -> list[Detections]:
+        """The best boxes in each (3, H, W) image. Those of one size are a batch, padded below and to the right."""
+        found = {}
+        for shape in dict.fromkeys(image.shape[1:] for image in images):
+            places = [n for n, image in enumerate(images) if image.shape[1:] == shape]
+            size = self._rounded(shape)
+            margins = 0, size[1] - shape[1], 0, size[0] - shape[0]
+            batch = torch.nn.functional.pad(torch.stack([images[n] for n in places]), margins, value=_PADDING)
+            for n, outputs in zip(places, self._session.each(self._preprocess(batch)), strict=True):
+                own = self._layout.read(outputs, size, self._threshold)
+                found[n] = own.select(np.argsort(-own.scores, kind="stable")[:DETECTIONS_PER_FRAME])
+        return [found[n] for n in range(len(images))]
+
+
+def _placed(found: Detections, image: Tensor, tile: Array | None, size: Size) -> Detections:
+    """One pass's boxes in the frame of `size`, less those that its tile has cut or that are large enough without it."""
+    if tile is None:
+        return replace(found, boxes=found.boxes * scale_between((image.shape[1], image.shape[2]), size))
+    boxes = found.boxes + np.tile(tile[:2], 2)
+    inner = tile != (0, 0, size[1], size[0])
+    cut = (((boxes - tile) * (1, 1, -1, -1) < _MARGIN) & inner).any(1)
+    return replace(found, boxes=boxes).select(~cut & (heights(boxes) < _TALLEST / 2))
 
 
 def _scaled(size: Size, scale: float) -> Size:

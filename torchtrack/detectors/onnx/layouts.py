@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
+from torch import Tensor
 
 from ...geometry.boxes import Size
 from ..detections import Detections
@@ -44,25 +46,24 @@ class Layout:
         """Whether frames are to fill the input, whatever their aspect."""
         return self.name == "rt-detr"
 
-    def read(self, outputs: Sequence[Array], size: Size, threshold: float) -> Detections:
-        """Every class's boxes from `threshold` up, in the pixels of an input of `size`."""
-        rows = as_rows(outputs, self.places)
+    def read(self, outputs: Sequence[Array | Tensor], size: Size, threshold: float) -> Detections:
+        """Every class's boxes from `threshold` up, in the pixels of an input of `size`. Only those reach the host."""
+        rows = torch.column_stack([torch.as_tensor(outputs[place][0]).float() for place in self.places])
         rows = rows.T if self.name.startswith("ultralytics") else rows
-        if self.classes is None:
-            kept = np.flatnonzero(rows[:, SCORE] >= threshold)
-            scores, classes = rows[kept, SCORE], rows[kept, CLASS].astype(np.int64)
-        else:
-            objectness = self.name in _WITH_OBJECTNESS
-            table = rows[:, SCORE + objectness :][:, : self.classes]
-            table = table * rows[:, SCORE, None] if objectness else table
-            kept, classes = np.nonzero(table >= threshold)
-            scores = table[kept, classes]
-        found = Detections(self._boxes(rows, kept, size), scores.astype(float), classes=classes)
-        found = found.select(np.isfinite(found.boxes).all(1))
+        objectness = self.name in _WITH_OBJECTNESS
+        table = rows[:, SCORE + objectness :][:, : self.classes or 1]
+        table = table * rows[:, SCORE, None] if objectness else table
+        row, column = (table >= threshold).nonzero().T
+        chosen = rows.index_select(0, row)
+        kinds = chosen[:, CLASS] if self.classes is None else column
+        columns = [chosen[:, BOX], chosen[:, -1], table[row, column], kinds.float(), row.float()]
+        *edges, angles, scores, classes, kept = torch.column_stack(columns).cpu().double().numpy().T
+        boxes = self._boxes(np.column_stack(edges), angles[:, None], kept.astype(int), size)
+        found = Detections(boxes, scores, classes=classes.astype(np.int64)).select(np.isfinite(boxes).all(1))
         return found if self.classes is None or self.name == "rt-detr" else suppress(found)
 
-    def _boxes(self, rows: Array, kept: Array, size: Size) -> Array:
-        values = rows[kept, BOX].astype(float) * (np.tile(size[::-1], 2) if self.normalised else 1)
+    def _boxes(self, values: Array, angle: Array, kept: Array, size: Size) -> Array:
+        values = values * (np.tile(size[::-1], 2) if self.normalised else 1)
         if self.name in ("end-to-end", "mmdeploy") and not self.rotated:
             return values
         centres, sides = np.hsplit(values, 2)
@@ -70,7 +71,6 @@ class Layout:
             cells, strides = (column[kept] for column in grid(size, self.strides))
             centres, sides = (centres + cells) * strides, np.exp(sides.clip(max=20)) * strides
         if self.rotated:
-            angle = rows[kept, -1:]
             sides = abs(np.cos(angle)) * sides + abs(np.sin(angle)) * sides[:, ::-1]
         return np.hstack([centres - sides / 2, centres + sides / 2])
 
