@@ -25,18 +25,14 @@ def backend_name(device_type: str) -> str:
 
 
 def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[..., Any]:
-    """Declare `torchtrack::<schema>`, served by the function of that name in `package`'s back ends.
-
-    An overload, `op.overload`, is served by `op_overload`.
-    """
+    """Declare `torchtrack::<schema>`, served by the function of that name in `package`'s back ends."""
     name = schema.partition("(")[0]
-    op, _, overload = name.partition(".")
 
     @functools.cache
     def implementation(device_type: str) -> Callable[..., Any]:
         if backend_name(device_type) == "cuda":
             toolchain.announce()
-        return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name.replace(".", "_"))
+        return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name)
 
     def run(*args: Any) -> Any:
         dense = [a.contiguous() if isinstance(a, torch.Tensor) else a for a in args]
@@ -51,7 +47,7 @@ def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[...,
     _LIBRARY.define(schema)
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"torchtrack::{name}", fake, lib=_LIBRARY)
-    return getattr(getattr(torch.ops.torchtrack, op), overload or "default")
+    return getattr(torch.ops.torchtrack, name).default
 
 
 def require(condition: bool, message: str) -> None:

@@ -135,7 +135,7 @@ def test_a_files_classes_reach_the_results(cli, tmp_path, labels, wanted, suffix
     assert len(set(found.ids)) == len(set(found.classes)) == 2
     if suffix == "jsonl":
         frame = json.loads(command[-1].read_text().splitlines()[5])
-        assert frame["version"] == 2 and {each["detection"] for each in frame["people"]} == {1, 2}
+        assert frame["version"] == 3 and {each["detection"] for each in frame["people"]} == {1, 2}
 
 
 def test_a_data_frame_has_classes_when_asked():

@@ -121,7 +121,7 @@ def test_real_files(data):
         ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "entities"),
         ("<dataset><frame>", "not valid XML"),
         ("<Camera/>", "no <frame>"),
-        ('{"version": 3}', "version 3"),
+        ('{"version": 9}', "version 9"),
         ("\x89PNG\0\0\0\r", "not a text file"),
     ],
     ids=lambda value: value[:24],

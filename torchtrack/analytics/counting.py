@@ -5,12 +5,14 @@ a box that jitters on it counts for nothing. A line or zone that reaches the fra
 beyond it, where the feet of someone whom that edge cuts are.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
 
+from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
 from ..geometry.boxes import Size, feet, heights
@@ -36,7 +38,21 @@ class Crossing:
     direction: str  # "right" or "left"
 
 
-class LineCounter:
+class _Counter:
+    """Saving and loading."""
+
+    _shape: list[list[float]]
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of its totals and of who is where, as tensors and plain values."""
+        return state.save(type(self).__name__, vars(self), points=self._shape)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Carry on exactly where the counter of `state_dict` was. It must have had the same points."""
+        vars(self).update(state.load(type(self).__name__, state_dict, points=self._shape))
+
+
+class LineCounter(_Counter):
     """Counts crossings of the segment from `start` to `end`, in pixels.
 
     Looking along the segment on the screen, a person crosses to its `right` or to its `left`: for a
@@ -45,6 +61,7 @@ class LineCounter:
 
     def __init__(self, start: Sequence[float], end: Sequence[float], margin: float = 0.1) -> None:
         self._start = np.array(start, float)
+        self._shape = np.array([start, end], float).tolist()
         along = np.subtract(end, start, dtype=float)
         self._length = float(np.hypot(*along))
         self._margin = margin
@@ -71,7 +88,7 @@ class LineCounter:
                     self.counts[crossings[-1].direction] += 1
                 side = np.sign(across)
             self._sides[identity] = side, along, across, passed, result.time
-        self._sides = {identity: state for identity, state in self._sides.items() if result.time - state[-1] < _FORGET}
+        self._sides = {identity: own for identity, own in self._sides.items() if result.time - own[-1] < _FORGET}
         return crossings
 
     def _extent(self, size: Size | None) -> tuple[float, float]:
@@ -96,13 +113,14 @@ class Visit:
         return self.left - self.entered
 
 
-class ZoneCounter:
+class ZoneCounter(_Counter):
     """Follows who is inside the polygon through `points`, in pixels."""
 
     def __init__(self, points: Sequence[Sequence[float]], margin: float = 0.05) -> None:
         corners = np.array(points, float)
         if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
             raise InputError("a zone needs at least three (x, y) points")
+        self._shape = corners.tolist()
         self._polygon = Polygon(corners)
         self._margin = margin
         self._open: dict[int, Visit] = {}

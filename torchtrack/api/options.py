@@ -50,3 +50,8 @@ class Options(TrackerOptions, total=False):
     lines: Sequence[Table] | None
     zones: Sequence[Table] | None
     cameras: Sequence[Table] | None
+    link: bool | None
+    offset: float | None
+    site: Table | None
+    rotate: float | str | None
+    metrics: int | str | None

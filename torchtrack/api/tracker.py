@@ -3,23 +3,30 @@
 Both take `config`, a TOML file, and keyword arguments with the same names as its keys, which win.
 """
 
+import contextlib
+import dataclasses
 import math
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, Unpack
 
 from .. import config as configs
+from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
 from ..detectors.detections import as_detections
+from ..engine.metrics import serving
 from ..engine.pipeline import Pipeline
 from ..engine.resources import Resources
 from ..engine.runner import Runner
+from ..geometry.boxes import Size
 from ..io.names import source_name
 from ..io.pictures import Frame, as_picture
 from ..io.source import DEFAULT_FPS
 from .options import File, Location, Options, TrackerOptions
+
+_FIXED = ("tracker", "detect_every", "detect_hz", "detect_budget", "latency", "seed", "boxes", "classes", "ignore")
 
 
 def track(
@@ -39,11 +46,9 @@ def track(
     feed = runner.add(source_name(settings.detections if source is None else source), source, settings)
 
     def results() -> Iterator[Result]:
-        try:
+        with contextlib.closing(runner), serving(settings.metrics, lambda: {feed.name: (feed.stats, {})}):
             while runner.feeds:
                 yield from runner.step()
-        finally:
-            runner.close()
         if feed.error:
             raise feed.error
 
@@ -120,3 +125,41 @@ class Tracker:
         """Make every frame so far final, and take all results not yet taken."""
         self._resources.run_alone(self._pipeline.finish())
         return self.finished()
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that the tracker knows, as tensors and plain values, which `torch.save` can store.
+
+        It includes the results that have not been taken, and the last few seconds of frames.
+        """
+        size = self._pipeline.window.size
+        saved = state.save("tracker", (self._pipeline, self._index, self._time), self._shared(size), **self._about())
+        return saved | {"size": size}
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Carry on exactly where the tracker of `state_dict` was. It must have had the same settings.
+
+        A call that raises `InputError` leaves the tracker as it was.
+        """
+        size = state_dict.get("size") if isinstance(state_dict, Mapping) else None
+        shared = self._shared((size[0], size[1]) if isinstance(size, list | tuple) else None)
+        loaded = state.load("tracker", state_dict, shared, self._resources.device.torch, **self._about())
+        self._pipeline.close()
+        self._pipeline, self._index, self._time = loaded
+
+    def _shared(self, size: Size | None) -> dict[str, Any]:
+        """What a state refers to without holding it."""
+        settings, models = self._settings, self._pipeline.models
+        tables = {name: table for name, table in vars(settings).items() if dataclasses.is_dataclass(table)}
+        shared = {"settings": settings, "resources": self._resources, **tables, **models._asdict()}
+        del shared["calibration"]  # it learns the frame's size, and which side of the horizon is ground
+        return shared | ({"arena": self._resources.arena(size)} if size else {})
+
+    def _about(self) -> dict[str, Any]:
+        """The settings that a state is good for."""
+        settings = self._settings
+        about = {name: getattr(settings, name) for name in _FIXED} | {"fps": self._fps}
+        for name in ("flow", "output", "detection", settings.tracker):
+            about |= {f"{name}.{key}": value for key, value in vars(getattr(settings, name)).items()}
+        models = {name: getattr(self._pipeline.models, name) for name in ("detector", "embedder", "calibration")}
+        about |= {name: model and type(model).__name__ for name, model in models.items()}
+        return {name: str(value) for name, value in about.items()} | {"device": self._resources.device.torch.type}

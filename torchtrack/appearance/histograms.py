@@ -106,3 +106,6 @@ class Descriptor:
 def _kernel(bins: tuple[int, ...], smoothing: float) -> Array:
     axes = [np.eye(n) + smoothing * (np.eye(n, k=1) + np.eye(n, k=-1)) for n in bins]
     return functools.reduce(np.kron, [axis / axis.sum(1, keepdims=True) for axis in axes]).astype(np.float32)
+
+
+PARTS = Descriptor("LAB", "nine")

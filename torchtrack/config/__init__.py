@@ -2,7 +2,7 @@
 
 from .loading import dumps, load, read_toml, with_paths
 from .presets import PRESETS
-from .schema import Config
+from .schema import Config, SiteSettings
 from .tables import (
     DetectorSettings,
     FlowSettings,
@@ -23,6 +23,7 @@ __all__ = [
     "InputSettings",
     "McmcSettings",
     "MhtSettings",
+    "SiteSettings",
     "TrackletSettings",
     "dumps",
     "load",

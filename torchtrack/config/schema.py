@@ -19,16 +19,23 @@ from .tables import (
     OutputSettings,
     TrackletSettings,
 )
-from .values import checked_table, class_list, positive, seconds, within
+from .values import address, checked_table, class_list, duration, positive, seconds, within
 
 Point = tuple[float, float]
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")
-_SPELLINGS: dict[str, Callable[[Any], Any]] = {"device": str, "classes": class_list, "start": seconds, "end": seconds}
+_SPELLINGS: dict[str, Callable[[Any], Any]] = {
+    "device": str,
+    "classes": class_list,
+    "start": seconds,
+    "end": seconds,
+    "rotate": duration,
+    "metrics": address,
+}
 
 
 @dataclass(frozen=True)
 class Line:
-    """A line whose crossings are counted, in the first frame's pixels."""
+    """A line whose crossings are counted, in the first frame's pixels or in a site's metres."""
 
     name: str
     points: tuple[Point, Point] = within(dataclasses.MISSING, -limits.COORDINATE)
@@ -36,7 +43,7 @@ class Line:
 
 @dataclass(frozen=True)
 class Zone:
-    """A polygon whose visits are timed, in the first frame's pixels."""
+    """A polygon whose visits are timed, in the first frame's pixels or in a site's metres."""
 
     name: str
     points: tuple[Point, ...] = within(dataclasses.MISSING, -limits.COORDINATE)
@@ -56,6 +63,16 @@ class Region:
     def __post_init__(self) -> None:
         if len(self.points) < 3:
             raise InputError("each of ignore needs at least three points")
+
+
+@dataclass(frozen=True)
+class SiteSettings:
+    """`[site]`: how linked cameras share identities. Its lines and zones are in metres."""
+
+    delay: float = within(4.0, 0, 60)  # how much longer results wait, for what other cameras see next
+    memory: float = positive(120.0, 3600)  # how long someone whom no camera sees can be recognised
+    lines: tuple[Line, ...] = ()
+    zones: tuple[Zone, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -92,6 +109,11 @@ class Config:
     lines: tuple[Line, ...] = ()
     zones: tuple[Zone, ...] = ()
     cameras: tuple[dict, ...] = ()  # each a `source`, a `name`, and any other key for that camera alone
+    link: bool = False  # the cameras are one site
+    offset: float = within(0.0, -limits.SECONDS * 10, limits.SECONDS * 10)  # added to a camera's times, at its site
+    site: SiteSettings = SiteSettings()
+    rotate: float | None = within(None, 1, limits.SECONDS)  # seconds between a stream's new files
+    metrics: Any = None  # the host and port to serve them on
 
     def __post_init__(self) -> None:
         if sum(getattr(self, name) is not None for name in _SCHEDULES) > 1:
@@ -102,10 +124,15 @@ class Config:
             raise InputError(f"end must come after start, but they are {self.end:g} s and {self.start or 0:g} s")
         if self.flow.window % 2 == 0:
             raise InputError(f"flow.window must be odd, not {self.flow.window}")
-        for kind, shapes in (("lines", self.lines), ("zones", self.zones)):
+        for kind, shapes in (
+            ("lines", self.lines),
+            ("zones", self.zones),
+            ("lines", self.site.lines),
+            ("zones", self.site.zones),
+        ):
             if len({shape.name for shape in shapes}) < len(shapes):
                 raise InputError(f"two {kind} have the same name")
-        for line in self.lines:
+        for line in self.lines + self.site.lines:
             if line.points[0] == line.points[1]:
                 raise InputError(f"line {line.name!r} needs two different points")
 

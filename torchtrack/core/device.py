@@ -59,6 +59,11 @@ def padded(arrays: Sequence[Array], fill: float = 0) -> Array:
     return out
 
 
+def _bytes(tensor: Tensor) -> Tensor:
+    flat = tensor.contiguous().view(-1)
+    return flat.as_strided(flat.shape, (1,)).view(torch.uint8)  # a single value counts as contiguous at any stride
+
+
 class PendingCopy:
     """A tensor on its way to the host. Asking for one fetches all that are waiting with it, in one copy."""
 
@@ -69,11 +74,15 @@ class PendingCopy:
         if self._array is None:
             waiting.append(self)
 
+    def to_state(self) -> dict[str, Any]:
+        """Its values."""
+        return {"_array": self.result()}
+
     def result(self) -> Array:
         """Wait for the copy, and return the values."""
         if self._array is None:
             copies = sorted(self._waiting, key=lambda copy: -copy._tensor.itemsize)  # keeps each one aligned
-            flat = [copy._tensor.contiguous().view(-1).view(torch.uint8) for copy in copies]
+            flat = [_bytes(copy._tensor) for copy in copies]
             host = (torch.cat(flat) if len(flat) > 1 else flat[0]).cpu().numpy()
             for copy, part in zip(copies, np.split(host, np.cumsum([len(f) for f in flat])), strict=False):
                 dtype = str(copy._tensor.dtype).removeprefix("torch.")

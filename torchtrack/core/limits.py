@@ -5,7 +5,8 @@ from .errors import InputError
 FRAME_SIDE = 16_384
 SMALLEST_SIDE = 16
 DETECTIONS_PER_FRAME = 5_000
-FRAME_NUMBER = 10_000_000  # in a file: four days at 30 fps
+FRAME_NUMBER = 10**12  # in a file: thirty years at the highest frame rate
+EVERY_FRAME = 10_000_000  # frames; in a longer source without pixels, long stretches without a box are passed over
 XML_DEPTH = 64
 COORDINATE = 1e6  # pixels
 FPS = 1_000

@@ -18,7 +18,7 @@ class Result:
     Attributes:
         index: the frame's number, from 0.
         time: seconds since the first frame.
-        ids: (N,) int64 identities, positive and unique within a camera.
+        ids: (N,) int64 identities, positive and unique within a camera, or within a site.
         boxes: (N, 4) float32 xyxy, in the frame's own pixels.
         scores: (N,) float32 confidence, 0 to 1.
         ground: (N, 2) position of the feet in metres, if the camera is calibrated.
@@ -29,6 +29,7 @@ class Result:
         size: the frame's height and width in pixels, if they are known.
         certainty: (N,) float32: the probability that each identity is the one that the person had a second ago.
             None from a tracker that has no sampler.
+        utc: when the frame arrived, in seconds since 1970, if its source is live.
     """
 
     index: int
@@ -43,6 +44,7 @@ class Result:
     detection: Tensor = None  # type: ignore[assignment]
     size: tuple[int, int] | None = None
     certainty: Tensor | None = None
+    utc: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in (("classes", 0), ("detection", -1)):

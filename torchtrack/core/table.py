@@ -12,14 +12,21 @@ def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Table:
-    """Rows of any dtype. Row numbers count from the first row ever added: `rows[0]` is row `base`."""
+    """Rows of a structured dtype. Row numbers count from the first row ever added: `rows[0]` is row `base`."""
 
     def __init__(self, dtype: Any) -> None:
-        self._dtype = dtype
         self._storage = np.zeros(16, dtype)
         self._first = 0
         self.base = 0
         self.rows = self._storage[:0]
+
+    def to_state(self) -> dict[str, Any]:
+        """Its rows, without the room around them."""
+        return {name: value for name, value in vars(self).items() if name not in ("_storage", "_first")}
+
+    def from_state(self) -> None:
+        """Complete it after loading."""
+        self._storage, self._first = self.rows, 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -33,7 +40,7 @@ class Table:
         """Add rows, zero except for `columns`, and return them."""
         size = len(self.rows)
         if self._first + size + count > len(self._storage):
-            self._storage = np.zeros((size + count) * 3 // 2 + 16, self._dtype)
+            self._storage = np.zeros((size + count) * 3 // 2 + 16, self.rows.dtype)
             self._storage[:size].view(np.uint8)[:] = self.rows.view(np.uint8)
             self._first = 0
         self.rows = self._storage[self._first : self._first + size + count]

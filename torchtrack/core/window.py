@@ -76,6 +76,7 @@ class Scan:
     rows: Array  # (N,): where each detection is in `described` and `embedded`, which a batch of cameras shares
     described: PendingCopy | None = None
     embedded: PendingCopy | None = None
+    colours: PendingCopy | None = None  # histograms of parts, for a site
     surroundings: Callable[[Array], Surroundings] | None = None  # reads back those of some `rows`
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window

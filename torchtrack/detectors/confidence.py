@@ -88,7 +88,7 @@ class ScoreScale:
             return scores
         self._low = min(self._low, scores.min())
         self._scans += 1
-        rethink = self._scans < _OPEN_MINDED or self._scans % _RETHINK == 0
+        rethink = self._scans < _OPEN_MINDED or self._scans % _RETHINK == 0 or scores.max() > self._high
         self._learn_top(scores.max(), rethink)
         if self._top <= self._low:
             return np.ones_like(scores)

@@ -79,13 +79,15 @@ class Evidence(NamedTuple):
     ages: Array  # (B,)
     pixels: int
 
-    def result(self) -> Array:
+    def result(self, rows: Array | slice = slice(None)) -> Array:
         """(N,) log odds that each box is a person: change should fill its core, and stop at its top and bottom."""
-        first, second, third, fourth = self.corners.result().T
-        trunk, legs, above, below = (first - second - third + fourth) / self.areas.T
+        first, second, third, fourth = self.corners.result()[rows].T
+        trunk, legs, above, below = (first - second - third + fourth) / self.areas[rows].T
         # A young background is trusted little, and none is while the camera moves.
         trust = np.minimum(self.ages / 6, 1) * np.interp(self.totals.result() / self.pixels, [0.35, 0.5], [1, 0])
-        return trust[self.owners] * (3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2)
+        return trust[self.owners[rows]] * (
+            3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2
+        )
 
 
 @flat

@@ -35,6 +35,7 @@ class Recorded:
         self._vocabulary = self._read_vocabulary(config)
         # Rows on every Nth frame only mean that the detector ran on those, not that nobody was there between.
         frames = np.unique(self._table.frames)
+        self.frames: list[int] = frames.tolist()  # those that have boxes
         self._first = frames[0]
         self._stride = np.gcd.reduce(np.diff(frames)) if len(frames) > 3 else 1
 

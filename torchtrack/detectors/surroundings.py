@@ -1,18 +1,18 @@
 """Measures the pixels around detections on the device, for a batch of cameras: what has changed, and the light."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..core.device import Device, padded
+from ..core.device import Device, PendingCopy, padded
 from ..core.window import Scan, Surroundings
 from ..geometry.boxes import Size, scale_between
-from .foreground import Background, Foreground
+from .foreground import Background, Evidence, Foreground
 
 _SIZE = (120, 160)  # of a thumbnail
 _CHANGE = 16  # grey levels
@@ -42,25 +42,39 @@ def survey(images: Tensor, scans: Sequence[Scan], memories: Sequence[SceneMemory
     stirring, contrast, new_view = map(device.start_download, _stirring(thumbnails, scans, memories, device))
     colours, colourful = map(device.start_download, _colours(thumbnails))
     evidence = None
-    if any(weighs := [own.weighs and not scan.calibrated for own, scan in zip(memories, scans, strict=True)]):
+    weighs = [own.weighs and not scan.calibrated for own, scan in zip(memories, scans, strict=True)]
+    if any(weighs):
         foreground = Foreground.of(thumbnails, [own.background for own in memories], [scan.time for scan in scans])
         evidence = foreground.weigh([scan.boxes for scan in scans], [own.size for own in memories], device)
-    nats = functools.cache(evidence.result) if evidence else None
-
-    starts = np.cumsum([0, *map(len, scans)])
-
-    def read(n: int, rows: Array) -> Surroundings:
-        return Surroundings(
-            stirring.result()[n, rows - starts[n]],
-            contrast.result()[n, rows - starts[n]].std(1) > _FLAT,
-            nats()[rows] if nats and weighs[n] else None,
-            bool(new_view.result()[n]),
-            colours.result()[n],
-            bool(colourful.result()[n] < 1e-3 * colours.result()[n].sum()),
-        )
-
+    first = 0
     for n, scan in enumerate(scans):
-        scan.surroundings = functools.partial(read, n)
+        own = evidence if weighs[n] else None
+        scan.surroundings = _Survey(n, first, stirring, contrast, own, new_view, colours, colourful)
+        first += len(scan)
+
+
+class _Survey(NamedTuple):
+    """A batch's measurements on their way to the host, with one scan's place and first row among them."""
+
+    place: int
+    first: int
+    stirring: PendingCopy
+    contrast: PendingCopy
+    evidence: Evidence | None
+    new_view: PendingCopy
+    colours: PendingCopy
+    colourful: PendingCopy
+
+    def __call__(self, rows: Array) -> Surroundings:
+        colours = self.colours.result()[self.place]
+        return Surroundings(
+            self.stirring.result()[self.place, rows - self.first],
+            self.contrast.result()[self.place, rows - self.first].std(1) > _FLAT,
+            self.evidence.result(rows) if self.evidence else None,
+            bool(self.new_view.result()[self.place]),
+            colours,
+            bool(self.colourful.result()[self.place] < 1e-3 * colours.sum()),
+        )
 
 
 def _stirring(

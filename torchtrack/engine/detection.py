@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..appearance.embeddings import Embedder
-from ..appearance.histograms import Descriptor
+from ..appearance.histograms import PARTS, Descriptor
 from ..core.batching import Request, Stage
 from ..core.device import Device
 from ..core.window import Kind, Scan
@@ -71,6 +71,7 @@ class Detect(Request):
     thread: DetectorThread | None  # None: work in the caller's thread
     descriptor: Descriptor | None
     embedder: Embedder | None
+    for_site: bool = False  # also describe people in the one way that all of a site's cameras share
 
     def _size(self) -> Size | None:
         if self.view is None or self.picture is None:
@@ -82,7 +83,7 @@ class Detect(Request):
         return working_size(self.view.size)
 
     def group(self) -> Hashable:
-        return id(self.detector), id(self.thread), self.descriptor, id(self.embedder)
+        return id(self.detector), id(self.thread), self.descriptor, id(self.embedder), self.for_site
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Future[Scan]]:
@@ -168,6 +169,9 @@ class Detect(Request):
             [s.boxes / magnification(scene.size, images) for s, scene in zip(own, scenes, strict=True)]
         )
         described = device.start_download(self.descriptor(images, owners, boxes, device)) if self.descriptor else None
+        colours = described if self.descriptor == PARTS else None
+        if self.for_site and not colours:
+            colours = device.start_download(PARTS(images, owners, boxes, device))
         embedded = None
         if self.embedder and len(boxes):
             embedded = device.start_download(self.embedder(images, owners, boxes, device))
@@ -175,6 +179,7 @@ class Detect(Request):
             scan.rows = np.flatnonzero(owners == n)
             scan.described = described
             scan.embedded = embedded
+            scan.colours = colours
         survey(images, own, scenes, device)
         if self.thread:  # the copies belong to this stream; otherwise they come back with the step's flow
             device.finish_downloads()

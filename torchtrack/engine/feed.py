@@ -3,8 +3,10 @@
 import bisect
 import inspect
 import logging
+import math
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,8 +17,10 @@ from ..core.batching import Step
 from ..core.errors import InputError
 from ..core.redaction import redact
 from ..core.results import Result
+from ..core.sightings import Linker
 from ..detectors.recorded import Recorded
-from ..io.live import LiveSource
+from ..io.cameras import in_its_sequence
+from ..io.live import LiveSource, WallClock
 from ..io.locations import is_in_memory, is_stream
 from ..io.memory import InMemory
 from ..io.open_source import open_path
@@ -25,11 +29,12 @@ from ..io.sink import Outbox, Sink
 from ..io.source import DEFAULT_FPS, Blank, Part, Source
 from .overload import LoadShedder
 from .pipeline import Pipeline
+from .relay import Relay
 from .resources import Resources
 from .stats import CameraStats, Meter
 
 log = logging.getLogger("torchtrack")
-Sinks = Callable[[Pipeline, Frame], Sequence[Sink]]
+Sinks = Callable[["Feed", Frame], Sequence[Sink]]
 _OVERDUE = 0.5  # seconds past the latency, by the clock, at which a result stops waiting for later frames
 
 
@@ -71,6 +76,7 @@ def _find_detections(spec: Any, source: Source | None, config: Config) -> tuple[
     recorded = Recorded(file, folder, config)
     if isinstance(source, Blank):
         source.length = source.length or recorded.length
+        source.occupied = recorded.frames
     return config, recorded
 
 
@@ -87,6 +93,7 @@ class Feed:
         phase: float,
         patient: bool,
         wake: Callable[[], None],
+        site: Linker | None = None,
     ) -> None:
         """Opens and checks everything that can be checked before the first frame."""
         self.name = name
@@ -96,7 +103,7 @@ class Feed:
         gpu = resources.device.torch.index if resources.device.cuda else None
         opened = _open(spec, config, gpu)
         try:
-            self._config, self._recorded = _find_detections(spec, opened, config)
+            self._config, self._recorded = _find_detections(spec, opened, in_its_sequence(config, spec))
             self._whole = config.start is None and config.end is None
             if opened and not self._whole:
                 opened = Part(opened, config.start, config.end)
@@ -124,6 +131,16 @@ class Feed:
         self._step: Step | None = None
         self._exhausted = False
         self._start = 0.0  # the first frame's time
+        self._wall_clock = WallClock()
+        self._open: deque[tuple[float, float]] = deque()  # each live frame that is not final: its arrival and its UTC
+        self.origin = 0, 0.0  # added to the source's frame numbers and times, for a stream that resumes
+        self.relay = Relay(site, name, config, is_stream(spec)) if site else None
+        self.ending: tuple[str, Exception | None] | None = None
+
+    @property
+    def endless(self) -> bool:
+        """Whether it is a camera, and no recording."""
+        return isinstance(self._source, LiveSource) and not self._source.finite
 
     @property
     def live(self) -> bool:
@@ -138,7 +155,7 @@ class Feed:
     @property
     def behind(self) -> bool:
         """Whether it is live, and has more than its next frame waiting."""
-        return isinstance(self._source, LiveSource) and self._source.waiting > 1
+        return isinstance(self._source, LiveSource) and self._source.waiting > 1 and not self.ending
 
     @property
     def parked(self) -> Step | None:
@@ -147,12 +164,16 @@ class Feed:
 
     def advance(self) -> Step | None:
         """The camera's next step. None if there is no frame yet; StopIteration if there will be none."""
+        if self.ending:
+            return None
         if not self.parked:
             now = time.monotonic()
             self._step = self._live(self._source, now) if isinstance(self._source, LiveSource) else self._file(now)
         return self._step
 
-    def _file(self, now: float) -> Step:
+    def _file(self, now: float) -> Step | None:
+        if self.relay and self.relay.ahead:
+            return None
         if frame := next(self._frames, None):
             return self._take(frame, now, now)
         if self._exhausted or not self.pipeline:
@@ -162,7 +183,6 @@ class Feed:
 
     def _live(self, source: LiveSource, now: float) -> Step | None:
         waiting = source.poll()
-        arrivals = self._meter.arrivals
         latency = self._config.latency
         self.stats.dropped = source.dropped
         self.stats.reconnects = source.reconnects
@@ -170,26 +190,37 @@ class Feed:
             arrival, frame = waiting
             if self.pipeline:
                 self._shed_load(self.pipeline, source, now, now - arrival)
+            self.stats.last_frame = self._wall_clock(frame.time, arrival)
+            self._open.append((arrival, self.stats.last_frame))
             return self._take(frame, arrival, now)
         if source.ended:
             raise source.error or StopIteration
         # The delay holds by the clock too: results wait neither for a stalled stream nor for slow timestamps.
-        if self.pipeline and arrivals and now - arrivals[0] > latency + _OVERDUE:
-            self.pipeline.flush(bisect.bisect(arrivals, now - latency))
+        if self.pipeline and self._open and now - self._open[0][0] > latency + _OVERDUE:
+            self.pipeline.flush(bisect.bisect(self._open, (now - latency, math.inf)))
         return None
 
     def _take(self, frame: Frame, arrival: float, now: float) -> Step:
-        if self.pipeline is None:
-            config = self._config
-            fps = self._source.fps
-            phase = self._phase if self.live else None
-            self.pipeline = Pipeline(self._resources, config, fps, self.name, self._source.size, phase, self._models)
-            self.outbox = Outbox(self._sinks(self.pipeline, frame) if self._sinks else (), config.latency * fps)
-            self._meter = Meter(self.stats, self.live, now)
-            self._start = frame.time
+        given = self._recorded(frame.index) if self._recorded else None
+        pipeline = self.pipeline or self._begin(frame, now)
+        if self.origin != (0, 0):
+            frame = Frame(frame.index + self.origin[0], frame.time + self.origin[1], frame.picture)
         self.outbox.hold(frame)
+        if self.relay:
+            self.relay.hold(frame)
         self._meter.took(arrival)
-        return self.pipeline.step(frame, self._recorded(frame.index) if self._recorded else None)
+        return pipeline.step(frame, given)
+
+    def _begin(self, frame: Frame, now: float) -> Pipeline:
+        config, fps = self._config, self._source.fps
+        phase = self._phase if self.live else None
+        self.pipeline = Pipeline(self._resources, config, fps, self.name, self._source.size, phase, self._models)
+        self.pipeline.looks = deque() if self.relay else None
+        backlog = config.latency + (config.site.delay if self.relay else 0)
+        self.outbox = Outbox(self._sinks(self, frame) if self._sinks else (), backlog * fps)
+        self._meter = Meter(self.stats, self.live, now)
+        self._start = frame.time + self.origin[1]
+        return self.pipeline
 
     def deliver(self) -> list[Result]:
         """Pass on the results that have become final."""
@@ -197,6 +228,11 @@ class Feed:
             return []
         results = self.pipeline.final
         self.pipeline.final = []
+        if self.live:
+            results = [replace(result, utc=self._open.popleft()[1]) for result in results]
+        if self.relay:
+            self.relay.submit(results, self.pipeline)
+            results = self.relay.linked()
         now = time.monotonic()
         window = self.pipeline.window
         self._meter.gave(results, now)
@@ -205,16 +241,23 @@ class Feed:
             self.outbox.write(result)
         return results
 
+    def leave(self, state: str, error: Exception | None) -> None:
+        """Take no more frames. It is to be closed in this `state` once its site has answered."""
+        self.ending = state, error
+        self._source.close()
+        if self.relay:
+            self.relay.leave()
+
     def close(self, state: str, error: Exception | None = None) -> None:
         """A live camera has no end but being stopped, so stopping it completes its files."""
-        self._source.close()
+        if not self.ending:
+            self.leave(state, error)
         self._meter.close()
         if self.pipeline:
             self.pipeline.close()
         if self._recorded and self._whole and state == "finished":
             self._recorded.check_length(self.pipeline.window.frames.rows["index"][-1] + 1 if self.pipeline else 0)
-        endless = isinstance(self._source, LiveSource) and not self._source.finite
-        complete = state == "finished" or (state == "stopped" and endless)
+        complete = state == "finished" or (state == "stopped" and self.endless)
         try:
             self.outbox.close(complete)
             self.stats.complete = complete

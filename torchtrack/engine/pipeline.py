@@ -4,6 +4,7 @@ import copy
 import math
 from collections import deque
 from collections.abc import Generator
+from concurrent import futures
 from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ _HEAD_START = 0.25  # seconds of a file that flow runs ahead while the detector 
 # Results become final in runs of this share of the latency: smoothing a run costs little more than a frame.
 _CHUNK = 0.08
 _OUTAGE = 10.0  # seconds without a frame that end every track, unless frames are always rare
-_EPSILON = 1e-9  # seconds of rounding
+_EPSILON = 1e-6  # seconds of rounding, even after years
 
 
 class _Requested(NamedTuple):
@@ -74,13 +75,14 @@ class Pipeline:
         self._resources = resources
         self._config = config
         self._live = phase is not None
-        self._models = models or resources.models(config)
-        detector = self._models.detector
-        self.calibration = self._models.calibration
+        self.models = models or resources.models(config)
+        detector = self.models.detector
+        self.calibration = self.models.calibration
         self._heads = config.boxes == "head" if config.boxes else bool(detector and detector.heads)
         self.schedule = Schedule(config, fps, detector.rate if detector else math.inf, phase or 0.0)
         self.final: list[Result] = []
         self.scans = 0
+        self.looks: deque[Scan] | None = None  # if set, gets every scan, described for a site
         self._smoother = Smoother(config, self.calibration, name, self._heads)
         self.intake = Intake(config, name)
         self._silence = Silence(detector, name)
@@ -150,6 +152,32 @@ class Pipeline:
         """Whether the detector is still at work on one of its frames."""
         return any(not requested.scan.done() for requested in self._requested)
 
+    def to_state(self) -> dict[str, Any]:
+        """Everything, once the detector and the sampler have answered."""
+        futures.wait([requested.scan for requested in self._requested])
+        self.association.label_up_to(math.inf)
+        return vars(self)
+
+    def learned(self) -> tuple[Any, ...] | None:
+        """What it has learned of the scene, for `recall`; None while the detector may be changing that."""
+        return None if self.detecting or not self._view else (self._view.memory, self._scene, self._confidence)
+
+    def recall(self, learned: tuple[Any, ...], size: Size) -> None:
+        """Start from what an earlier run had learned of this scene, whose frames are of this size."""
+        self._know_scene(size)
+        assert self._view
+        self._view.memory, self._scene, self._confidence = learned
+
+    def number_from(self, identity: int) -> None:
+        """Give people only identities above this one."""
+        self._smoother.retire_identities(identity)
+
+    def _know_scene(self, size: Size) -> None:
+        if self.calibration:
+            fit_to_frame(self.calibration, size)
+        self._view = View(size, self.calibration, self.tracker.dense)
+        self._scene = SceneMemory(size, self._config.detection.foreground)
+
     def close(self) -> None:
         """Give its pyramids' memory back."""
         if self.flow:
@@ -183,10 +211,7 @@ class Pipeline:
                 arena = self._resources.arena(window.size)
                 self.flow = self.tracker.flow = Flow(window, arena, self._config.flow, bool(self._novelty))
         if window.size and not self._view:
-            if self.calibration:
-                fit_to_frame(self.calibration, window.size)
-            self._view = View(window.size, self.calibration, self.tracker.dense)
-            self._scene = SceneMemory(window.size, self._config.detection.foreground)
+            self._know_scene(window.size)
         window.add_frame(frame.index, frame.time, zoom)
 
     def _detect(self, frame: Frame, given: Detections | None) -> Generator[Request, Any, list[Scan]]:
@@ -195,7 +220,7 @@ class Pipeline:
         if given is not None:
             due = self.schedule.admits(frame.index, frame.time, need)
         else:
-            due = bool(self._models.detector and frame.picture) and self.schedule.due(frame.index, frame.time, need)
+            due = bool(self.models.detector and frame.picture) and self.schedule.due(frame.index, frame.time, need)
             due = due and not (self._live and self.detecting)  # a live camera asks for one detection at a time
         if due:
             yield from self._request(frame, given)
@@ -206,7 +231,7 @@ class Pipeline:
         if self._novelty:
             self._novelty.reset(self.flow)
         number = self.window.frames.end - 1
-        models = self._models
+        models = self.models
         if given is not None:
             given = replace(given, boxes=given.boxes / self.window.frame(number)["zoom"])
             models = models._replace(detector=None, thread=None)
@@ -221,6 +246,7 @@ class Pipeline:
             detector=models.detector,
             thread=models.thread,
             descriptor=self.tracker.descriptor,
+            for_site=self.looks is not None,
             embedder=models.embedder,
         )
         head_start = min(_HEAD_START, self._config.latency / 2) if models.thread else 0.0
@@ -240,6 +266,8 @@ class Pipeline:
             if scan.frame >= self.window.frames.base:
                 scan.confidence = self._confidence(scan, self._view)
                 scans.append(scan.select(scan.confidence >= self.tracker.min_confidence))
+                if self.looks is not None:
+                    self.looks.append(scans[-1])
         self.scans += len(scans)
         return scans
 

@@ -7,6 +7,7 @@ from ..config import Config
 from ..core.batching import Step
 from ..core.errors import InputError
 from ..core.results import Result
+from ..core.sightings import Linker
 from .feed import Feed, Sinks
 from .resources import Resources
 
@@ -16,7 +17,9 @@ _IDLE = 0.05  # seconds
 class Runner:
     """Steps any number of feeds together on one device."""
 
-    def __init__(self, device: str) -> None:
+    def __init__(self, device: str, site: Linker | None = None) -> None:
+        """With a `site`, every camera's results get its identities."""
+        self._site = site
         self._news = threading.Event()  # a frame has arrived, or a detector has finished
         self._joined = 0
         self.resources = Resources(device, self._news.set)
@@ -27,7 +30,7 @@ class Runner:
         if name in self.feeds:
             raise InputError(f"there is already a camera named {name!r}")
         phase = self._joined * 0.618034 % 1  # evenly spread, however many cameras join
-        self.feeds[name] = Feed(self.resources, name, spec, config, sinks, phase, patient, self._news.set)
+        self.feeds[name] = Feed(self.resources, name, spec, config, sinks, phase, patient, self._news.set, self._site)
         self._joined += 1
         return self.feeds[name]
 
@@ -58,13 +61,16 @@ class Runner:
             else:
                 if feed in failures:
                     results += self.end(feed, "failed", failures[feed])
+                elif feed.ending:
+                    self._close_if_answered(feed)
         if self.feeds and not results and all(feed.parked for feed in steps):
             self._news.wait(_IDLE)
         return results
 
     def end(self, feed: Feed, state: str, error: Exception | None = None) -> list[Result]:
-        """Flush a camera's window and close it."""
-        del self.feeds[feed.name]
+        """Flush a camera's window and close it. One that must wait for its site stays among the feeds until then."""
+        if feed.ending:
+            return []
         try:
             if feed.parked:
                 self.resources.run_alone(feed.parked)
@@ -80,11 +86,17 @@ class Runner:
             results = feed.deliver()
         except Exception as failure:
             state, error = "failed", error or failure
-        feed.close(state, error)
+        feed.leave(state, error)
+        self._close_if_answered(feed)
         return results
 
+    def _close_if_answered(self, feed: Feed) -> None:
+        if feed.ending and not (feed.relay and feed.relay.waiting):
+            del self.feeds[feed.name]
+            feed.close(*feed.ending)
+
     def stop(self) -> list[Result]:
-        """End all cameras."""
+        """End all cameras. Those of a site need further steps."""
         return [result for feed in list(self.feeds.values()) for result in self.end(feed, "stopped")]
 
     def close(self) -> None:

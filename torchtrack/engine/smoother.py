@@ -64,7 +64,8 @@ class Smoother:
     """Gives everyone in a window a box in every frame: smoothed, in the frame's own pixels, and on the ground."""
 
     def __init__(self, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
-        self._tracker = trackers.named(config.tracker)
+        tracker = trackers.named(config.tracker)
+        self._doubt_power = tracker.doubt_power if tracker.samples else None
         self._calibration = calibration
         self._name = name
         self._settings = config.output
@@ -74,9 +75,9 @@ class Smoother:
         self._online = record(dataclasses.replace(config.output, coast=config.output.live_coast)).copy()
         self._retired = self._highest = 0
 
-    def retire_identities(self) -> None:
-        """Number the people of a new window after all who have been reported."""
-        self._retired = self._highest
+    def retire_identities(self, highest: int = 0) -> None:
+        """Number the people of a new window after all who have been reported, and after `highest`."""
+        self._retired = self._highest = max(self._highest, highest)
 
     def __call__(self, window: Window, flow: Flow | None, start: int, stop: int, online: bool) -> list[Result]:
         """Results for rows `start` to `stop` of the window's frames."""
@@ -102,8 +103,8 @@ class Smoother:
             "classes": seen["class"][latest],
             "detection": np.where(fresh, seen["detection"][latest], -1),
         }
-        if self._tracker.samples:
-            columns["certainty"] = (1 - (1 - values[:, CERTAINTY]) ** self._tracker.doubt_power).astype(np.float32)
+        if self._doubt_power:
+            columns["certainty"] = (1 - (1 - values[:, CERTAINTY]) ** self._doubt_power).astype(np.float32)
         if self._calibration:
             ground, speeds = self._on_the_ground(bodies, values[:, [VX, VY]])
             columns |= {"ground": ground.astype(np.float32), "speeds": speeds.astype(np.float32)}

@@ -25,6 +25,8 @@ class CameraStats:
     detection_rate: float = 0.0  # per second of video
     reconnects: int = 0
     error: str | None = None
+    present: int = 0  # people in the latest final result
+    last_frame: float | None = None  # when a live camera's newest frame arrived, in seconds since 1970
 
 
 class _Reading(NamedTuple):
@@ -58,6 +60,7 @@ class Meter:
         """Note the results that have become final by this time of the monotonic clock."""
         if results:
             self._stats.delay = now - self.arrivals[0]
+            self._stats.present = len(results[-1])
         for result in results:
             self.arrivals.popleft()
             if result.time - self._turned > _REMEMBERED:

@@ -22,7 +22,7 @@ from .partial_files import is_partial
 log = logging.getLogger("torchtrack")
 _NAMED = ("frame", "id", "left", "top", "right", "bottom", "score")
 _CLASS_HEADINGS = ("class_name", "label", "class", "class_id", "cls", "category", "category_id")
-_VERSIONS = (1, 2, 3)  # of our JSON Lines and CSV; the second adds classes, and the third certainty
+_VERSIONS = (1, 2, 3, 4)  # of our JSON Lines and CSV; they add classes, then certainty, then UTC and events
 # The columns of a row, here and in a MOT file, whose box is left, top, width and height instead.
 _FRAME, _ID, _BOX, _SCORE, _CLASS, _VISIBILITY = 0, 1, slice(2, 6), 6, 7, 8
 _MOT15_COLUMNS = 10
@@ -129,7 +129,7 @@ def _json_lines(text: str, path: Path) -> Annotations:
         try:
             frame = json.loads(line)
             version = frame["version"]
-            for person in frame["people"] if version in _VERSIONS else ():
+            for person in frame["people"] if version in _VERSIONS and "event" not in frame else ():
                 rows.append(
                     np.array([frame["frame"], person["id"], *person["box"], person["score"]], float).reshape(_CLASS)
                 )
@@ -210,7 +210,7 @@ def _checked(
     if (bad := ~((frames >= 0) & (frames <= limits.FRAME_NUMBER) & (frames == np.floor(frames)))).any():
         where = "" if lines is None else f", line {lines[bad][0]}"
         raise InputError(
-            f"{path}{where}: frame {frames[bad][0]:g} is not a whole number from 0 to {limits.FRAME_NUMBER}"
+            f"{path}{where}: frame {frames[bad][0]:.15g} is not a whole number from 0 to {limits.FRAME_NUMBER}"
         )
     order = np.argsort(frames, kind="stable")
     rows = rows[order]

@@ -20,6 +20,7 @@ from .streams import JUMP, Connection, open_stream, open_webcam, play
 log = logging.getLogger("torchtrack")
 MAX_WAIT = 1.0  # seconds that a frame may queue before it is dropped
 BACK_OFF = (0.25, 30.0)  # first and longest pause between attempts
+_DRIFT, _CLOCK_STEP = 0.01, 3.0  # seconds: that two clocks may part by in one, and at once
 _FIRST_ATTEMPTS = 3
 _READER = "torchtrack-reader"
 
@@ -48,6 +49,24 @@ class Clock:
     def restart(self) -> None:
         """Trust no step between the last timestamp and the next, as after reconnecting."""
         self._stamp = None
+
+
+class WallClock:
+    """Gives frames the UTC of their arrival, without the jitter of the network: it follows the earliest of them."""
+
+    def __init__(self) -> None:
+        self._origin = math.inf  # the UTC of the source's time 0
+        self._time = 0.0
+        self._last = -math.inf
+
+    def __call__(self, seconds: float, arrival: float) -> float:
+        """The UTC of a frame of the source's time `seconds` that arrived at this time of the monotonic clock."""
+        origin = time.time() - (time.monotonic() - arrival) - seconds
+        late = origin - self._origin > _CLOCK_STEP  # the machine's clock has been set, or the source has stalled
+        self._origin = origin if late else min(origin, self._origin + _DRIFT * (seconds - self._time))
+        self._time = seconds
+        self._last = max(self._origin + seconds, self._last + 1e-3)
+        return self._last
 
 
 class LiveSource:

@@ -2,14 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ..core.errors import InputError
+from ..core.limits import EVERY_FRAME
 from ..geometry.boxes import Size
 from .pictures import Frame
 
 DEFAULT_FPS = 25.0
+_QUIET = 10.0  # seconds without a box
 ROUNDING = 1e-6  # seconds
 
 
@@ -43,9 +45,16 @@ class Blank(Source):
         self.fps = fps
         self.length = length
         self.size = size
+        self.occupied: Sequence[int] = ()  # the frames that have boxes, in order
 
     def frames(self, start: float = 0.0) -> Iterator[Frame]:
-        return (Frame(index, index / self.fps, None) for index in range(self.index_at(start), self.length or 0))
+        index, stop = self.index_at(start), self.length or 0
+        spans: Iterable[tuple[int, int]] = [(0, stop)]
+        if stop > EVERY_FRAME:
+            spans = ((frame, min(frame + math.ceil(_QUIET * self.fps), stop)) for frame in self.occupied)
+        for first, last in spans:
+            yield from (Frame(n, n / self.fps, None) for n in range(max(first, index), last))
+            index = max(index, last)
 
 
 class Part(Source):

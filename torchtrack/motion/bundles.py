@@ -47,19 +47,23 @@ class Bundles(Table):
         self.centres = np.zeros((slots, 2 * span + 1, 2), np.float32)
 
     def append(self, count: int, **columns: Any) -> Array:
-        if len(self) + count > len(self.paths):
-            self.pack(2 * (len(self) + count))
+        if len(self) + count >= len(self.paths):
+            self._pack(max(2 * (len(self) + count), _SLOTS))
         slots = ((self.rows["slot"][-1] + 1 if len(self) else 0) + np.arange(count)) % len(self.paths)
         self.centres[slots, self._span] = 0
         return super().append(count, slot=slots, **columns)
 
-    def pack(self, slots: int) -> None:
+    def _pack(self, slots: int) -> None:
         """Move the paths to the first of this many slots."""
         old = self.paths, self.centres
         self.paths, self.centres = (np.zeros((slots, *array.shape[1:]), np.float32) for array in old)
         for array, new in zip(old, (self.paths, self.centres), strict=True):
             new[: len(self)] = array[self.rows["slot"]]
         self.rows["slot"] = np.arange(len(self))
+
+    def to_state(self) -> dict[str, Any]:
+        self._pack(len(self))
+        return super().to_state()
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:

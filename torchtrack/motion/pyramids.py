@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -68,8 +68,6 @@ class Arena:
 class Ring:
     """One camera's slots, which hold its last `length` frames."""
 
-    TRANSIENT = ("arena", "bank", "places")
-
     def __init__(self, arena: Arena, length: int, first: int) -> None:
         self.arena = arena
         self.length = length
@@ -96,6 +94,22 @@ class Ring:
     def slots(self) -> Array:
         """The slots of frames `oldest` to `newest`."""
         return self.places.take(np.arange(self.oldest, self.newest + 1) % self.length)
+
+    def to_state(self) -> dict[str, Any]:
+        """Its frames' pyramids in place of its slots."""
+        state = {name: value for name, value in vars(self).items() if name not in ("bank", "places")}
+        return state | {"saved": self.bank and self.bank.pyramids.index_select(0, self._rows(self.bank))}
+
+    def from_state(self) -> None:
+        """Take slots, and fill them."""
+        self.bank, self.places = None, np.zeros(0, np.int32)
+        if (saved := vars(self).pop("saved")) is not None:
+            self.arena.house([self])
+            assert self.bank
+            self.bank.pyramids.index_copy_(0, self._rows(self.bank), saved)
+
+    def _rows(self, bank: Bank) -> Tensor:
+        return torch.from_numpy(self.slots()).long().to(bank.pyramids.device)
 
     def close(self) -> None:
         """Give the slots back."""

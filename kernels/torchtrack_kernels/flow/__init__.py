@@ -15,7 +15,7 @@ def _fake_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
 _build = define(__name__, "build_pyramids(Tensor frames, int skip, int levels) -> Tensor", _fake_pyramids)
 _build_into = define(
     __name__,
-    "build_pyramids.into(Tensor(a!) pyramids, Tensor slots, Tensor[] frames, int skip, int levels) -> ()",
+    "build_pyramids_into(Tensor(a!) pyramids, Tensor slots, Tensor[] frames, int skip, int levels) -> ()",
     lambda *_: None,
 )
 _corners = define(

@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
 
-from ...appearance.histograms import Descriptor
+from ...appearance.histograms import PARTS
 from ...config import Config, record
 from ...core.batching import Request
 from ...core.table import joined
@@ -42,7 +42,7 @@ class McmcTracker(BaseTracker):
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self.settings = config.mcmc
-        self.descriptor = Descriptor("LAB", "nine") if self.settings.appearance else None
+        self.descriptor = PARTS if self.settings.appearance else None
         self.memory = max(self.settings.memory, self.settings.window)
         self.nodes = np.zeros(0, nodes.NODE)
         self._features = np.zeros((0, 0), np.float32)

@@ -8,6 +8,8 @@ Hastings ratio:
 * If a ends a track and b starts one, link them: a birth, an extension or a merge.
 * Otherwise switch: link a to b, and b's predecessor to a's successor.
 * Or exchange b with a's successor, if that is in the same scan.
+
+A switch within one track drops the state between a and b.
 """
 
 import math
@@ -214,6 +216,8 @@ def sample(observations: Array, sites: Array, first: int, opening: int, draws: A
             if not (_allowed(sites, b, d) and _allowed(sites, c, e)):
                 continue
         if 0 <= p < first or 0 <= c < opening or not (c == b or _allowed(sites, p, c)):
+            continue
+        if p == c >= 0 and draws[n, _LOG_UNIFORM] < 0:  # no one move undoes this, so it is only for polishing
             continue
         gain = _pair(observations, sites, a, b, first, -1.0, settings, work)
         if c == b:
