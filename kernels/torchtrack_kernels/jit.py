@@ -41,7 +41,7 @@ class _Compiling(event.Listener):
             gc.disable()
             self._undo.callback(gc.enable)
         if passes := getattr(CPUCodeLibrary, "_optimize_functions", None):  # the module's passes repeat them
-            CPUCodeLibrary._optimize_functions = _set_layout
+            CPUCodeLibrary._optimize_functions = _set_layout  # type: ignore[method-assign,assignment]
             self._undo.callback(setattr, CPUCodeLibrary, "_optimize_functions", passes)
 
     def on_end(self, ended: event.Event) -> None:
@@ -84,7 +84,8 @@ def flat(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a `flat` helper into its callers."""
-    helper: Any = numba.njit(**_OPTIONS, forceinline=True, _nrt=False, no_cpython_wrapper=True)(function)
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+    helper: Any = numba.njit(**options)(function)
     template = helper.get_call_template
     # Numba would compile it again for each constant that it is called with. Inlining folds those in any case.
     helper.get_call_template = lambda kinds, named: template(tuple(map(numba.types.unliteral, kinds)), named)

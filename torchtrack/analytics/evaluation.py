@@ -3,7 +3,7 @@
 import contextlib
 import io
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,19 +41,45 @@ def evaluate_folder(folder: Path, results: Path, heads: bool = False, **rules: A
 
     Returns the scores of all together, as TrackEval combines them, and each one's.
     """
-    counts = {}
+    counts = {name: _count(*tables) for name, tables in _read_all(folder, results, heads, **rules).items()}
+    combined = {
+        kind: metric.combine_sequences({name: own[kind] for name, own in counts.items()})
+        for kind, metric in _metrics().items()
+    }
+    return _scores(combined), {name: _scores(own) for name, own in counts.items()}
+
+
+def evaluate_site(folder: Path, results: Path, heads: bool = False, **rules: Any) -> tuple[Scores, dict[str, Scores]]:
+    """`evaluate_folder` for the views of one site, whose labels share identities.
+
+    All together, the views are played one after another as one sequence, in which a person must keep one identity.
+    """
+    views = _read_all(folder, results, heads, **rules)
+    each = {name: evaluate(*tables) for name, tables in views.items()}
+    truths, found = zip(*views.values(), strict=True)
+    starts = np.cumsum([0, *(max(truth.rows.length, result.length) for truth, result in views.values())])
+    return evaluate(
+        Truth(_in_a_row([truth.rows for truth in truths], starts), truths[0].benchmark), _in_a_row(found, starts)
+    ), each
+
+
+def _in_a_row(tables: Sequence[Annotations], starts: np.ndarray) -> Annotations:
+    frames = np.concatenate([table.frames + start for table, start in zip(tables, starts, strict=False)])
+    ids, boxes, scores = (np.concatenate([getattr(t, name) for t in tables]) for name in ("ids", "boxes", "scores"))
+    classes = np.concatenate([np.ones(len(t.ids), int) if t.classes is None else t.classes for t in tables])
+    return Annotations(frames, ids, boxes, scores, classes)
+
+
+def _read_all(folder: Path, results: Path, heads: bool, **rules: Any) -> dict[str, tuple[Truth, Annotations]]:
+    tables = {}
     for sequence in sequences_in(folder):
         files = [path for suffix in FORMATS if (path := results / f"{sequence.name}{suffix}").is_file()]
         if len(files) != 1:
             raise InputError(
                 f"{results} must hold one result for {sequence.name} ({', '.join(FORMATS)}), not {len(files)}"
             )
-        counts[sequence.name] = _count(read_truth(sequence, heads, **rules), read_annotations(files[0], heads))
-    combined = {
-        kind: metric.combine_sequences({name: own[kind] for name, own in counts.items()})
-        for kind, metric in _metrics().items()
-    }
-    return _scores(combined), {name: _scores(own) for name, own in counts.items()}
+        tables[sequence.name] = read_truth(sequence, heads, **rules), read_annotations(files[0], heads)
+    return tables
 
 
 def _trackeval() -> Any:

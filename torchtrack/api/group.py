@@ -13,10 +13,12 @@ from .. import config as configs
 from ..core.errors import InputError, unknown
 from ..core.results import Result
 from ..engine.feed import is_live
+from ..engine.metrics import serving
 from ..engine.runner import Runner
 from ..engine.stats import CameraStats
 from ..io.cameras import list_cameras
 from ..io.names import source_name
+from ..site.site import Site
 from .options import File, Location, Options
 
 log = logging.getLogger("torchtrack")
@@ -26,7 +28,8 @@ class CameraGroup:
     """Tracks many sources with shared detectors and launches. Iterate over it for final results.
 
     Cameras can be added and removed at any time, from any thread. One that fails is logged and
-    leaves; the rest carry on. Iteration ends when none is left.
+    leaves; the rest carry on. Iteration ends when none is left. With `link=True` they are one
+    site, and a person has one identity in all of them.
 
     Example:
         >>> with CameraGroup(["door.mp4", "rtsp://yard.local/live"]) as group:  # doctest: +SKIP
@@ -44,7 +47,9 @@ class CameraGroup:
         if isinstance(sources, str | int | os.PathLike):
             raise InputError("CameraGroup takes a list of sources; use track for one")
         self._config = configs.load(config, **options)
-        self._runner = Runner(self._config.device)
+        self._site = Site(self._config.site) if self._config.link else None
+        self._runner = Runner(self._config.device, self._site)
+        self._resources = contextlib.ExitStack()
         self._turnstile = threading.Lock()
         self._lock = threading.Lock()
         self._inside = threading.local()
@@ -52,6 +57,7 @@ class CameraGroup:
         self._ready: deque[Result] = deque()
         self._drained = False
         try:
+            self._resources.enter_context(serving(self._config.metrics, self._readings))
             for name, source, settings in list_cameras(self._config, list(sources)):
                 self._add(name, source, settings)
         except BaseException:
@@ -65,7 +71,7 @@ class CameraGroup:
         return name
 
     def remove(self, name: str) -> None:
-        """Stop a camera. The results still in its window are yielded next."""
+        """Stop a camera. The results still in its window are yielded next, or once its site has answered."""
         if name not in self._stats:
             raise unknown("camera", name, self._stats)
 
@@ -94,6 +100,7 @@ class CameraGroup:
     def close(self) -> None:
         """Release every source and thread. Results still in a window are dropped; `stop` first to get them."""
         self._in_turn(self._runner.close)
+        self._resources.close()
 
     def __enter__(self) -> Self:
         return self
@@ -103,9 +110,18 @@ class CameraGroup:
 
     def _add(self, name: str, source: Any, settings: configs.Config) -> None:
         def join() -> None:
-            self._stats[name] = self._runner.add(name, source, settings, patient=is_live(source, settings)).stats
+            if self._site and name not in self._runner.feeds:
+                self._site.join(name, source, settings)
+            try:
+                self._stats[name] = self._runner.add(name, source, settings, patient=is_live(source, settings)).stats
+            finally:
+                if self._site and name not in self._runner.feeds:
+                    self._site.leave(name)
 
         self._in_turn(join)
+
+    def _readings(self) -> dict[str, tuple[CameraStats, dict[str, Any]]]:
+        return {name: (stats, {}) for name, stats in self.stats().items()}
 
     def _step(self) -> None:
         running = list(self._runner.feeds.values())

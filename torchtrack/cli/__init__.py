@@ -9,7 +9,7 @@ import typer
 from .. import __version__
 from ..core.errors import InputError
 from ..core.process import missing_library
-from . import models, scores, tracking
+from . import doctor, models, scores, tracking
 from .console import fail, start_logging
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app.command("eval")(scores.evaluate)
 app.command()(scores.demo)
 app.command()(models.train)
 app.command()(models.learn)
-app.command()(scores.doctor)
+app.command()(doctor.doctor)
 
 
 @app.callback(invoke_without_command=True)

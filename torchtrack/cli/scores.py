@@ -1,13 +1,23 @@
-"""`torchtrack eval`, `demo` and `doctor`."""
+"""`torchtrack eval` and `demo`."""
 
 import json
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from .console import fail
+from ..core.errors import InputError
 from .options import DeviceName, option
+
+_SITE = """\
+[[site.lines]]
+name = "gate"
+points = [[2.5, -2], [2.5, 2]]
+
+[[site.zones]]
+name = "forecourt"
+points = [[4, -2], [7, -2], [7, 2], [4, 2]]
+"""
 
 
 def evaluate(
@@ -22,6 +32,9 @@ def evaluate(
         str | None, option(None, "The labels to score, by name or number. Default: people.", "A,B")
     ] = None,
     as_json: Annotated[bool, option(None, "Print JSON.", None, "--json")] = False,
+    link: Annotated[
+        bool, option(None, "The sequences are one site: score identities across them.", None, "--link")
+    ] = False,
 ) -> None:
     """Score results against ground truth: HOTA, MOTA, MOTP, IDF1, precision and recall."""
     from ..analytics import evaluation
@@ -30,15 +43,18 @@ def evaluate(
     from ..io.annotations import read_annotations
 
     wanted = None if classes is None else class_list(classes)
+    if link and not result.is_dir():
+        raise InputError("--link scores a folder of sequences against a folder of results")
     if not result.is_dir():
         scores = evaluation.evaluate(
             read_truth(ground_truth, heads, benchmark, wanted), read_annotations(result, heads)
         )
         print(json.dumps(scores) if as_json else _line(scores))
         return
-    combined, each = evaluation.evaluate_folder(ground_truth, result, heads, benchmark=benchmark, classes=wanted)
-    width = max(map(len, [*each, "combined"]))
-    lines = [f"{name:{width}}  {_line(scores)}" for name, scores in [*each.items(), ("combined", combined)]]
+    score, title = (evaluation.evaluate_site, "site") if link else (evaluation.evaluate_folder, "combined")
+    combined, each = score(ground_truth, result, heads, benchmark=benchmark, classes=wanted)
+    width = max(map(len, [*each, title]))
+    lines = [f"{name:{width}}  {_line(scores)}" for name, scores in [*each.items(), (title, combined)]]
     print(json.dumps({**combined, "sequences": each}) if as_json else "\n".join(lines))
 
 
@@ -51,45 +67,31 @@ def _line(scores: dict[str, float]) -> str:
 def demo(
     out: Annotated[Path, option(None, "The folder to write to.", "DIR")] = Path("demo"),
     device: DeviceName = None,
+    cameras: Annotated[int, option(None, "With more than one, they are linked as a site.", "N", min=1, max=16)] = 1,
 ) -> None:
     """Render a synthetic street, track it from its pixels, and score the result."""
     from ..core.device import resolve
+    from ..io.partial_files import write_whole
     from ..io.synthetic import Street
+    from ..io.synthetic_site import Avenue
     from .tracking import track
 
     resolve(device or "auto")
-    Street().save(out / "street")
-    track([str(out / "street")], out=out / "tracks.txt", video=out / "tracks.mp4", device=device)
+    if cameras == 1:
+        truth, results, video = out / "street", out / "tracks.txt", out / "tracks.mp4"
+        Street().save(truth)
+        track([str(truth)], out=results, video=video, device=device)
+    else:
+        truth, results, video = out / f"site{cameras}", out / "tracks", out / "videos" / "site.mp4"
+        views = list(map(str, Avenue(cameras).save(truth)))
+        write_whole(out / "site.toml", _SITE.encode())
+        files: dict[str, Any] = {
+            "out": results,
+            "video": video.parent,
+            "report": out / "report",
+            "config": out / "site.toml",
+        }
+        track(views, link=True, calibration="calibration.json", device=device, **files)
     print("Scores on synthetic footage, which say nothing about real video:")
-    evaluate(out / "street", out / "tracks.txt")
-    print(f"The annotated video is {out / 'tracks.mp4'}")
-
-
-def doctor(device: DeviceName = None) -> None:
-    """Report the device and back ends in use, and check each kernel against its reference."""
-    from importlib import metadata
-
-    import av
-    import torch
-
-    from torchtrack_kernels.dispatch import backend_name
-    from torchtrack_kernels.selfcheck import check_kernels
-
-    from ..core.device import resolve
-
-    chosen = resolve(device or "auto")
-    hardware = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else f"{torch.get_num_threads()} threads"
-    kernels = {"cpu": "Numba", "cuda": "Triton", "reference": "plain PyTorch, because Triton is missing"}[
-        backend_name(chosen.type)
-    ]
-    offered = chosen.type == "cuda" and "cuda" in av.codec.hwaccel.hwdevices_available()
-    print(f"device    {chosen} ({hardware})\nkernels   {kernels}")
-    print(f"decoding  {'NVDEC, falling back to software' if offered else 'software'}")
-    for package in ("torchtrack", "torch", "triton", "numba", "av", "opencv-python", "onnxruntime", "ray"):
-        print(f"{package:14}{next((found.version for found in metadata.distributions(name=package)), 'not installed')}")
-    failures = 0
-    for name, problem in check_kernels(chosen):
-        print(f"{name:16}{'FAILED: ' + problem if problem else 'ok'}", flush=True)
-        failures += problem is not None
-    if failures:
-        fail(f"{failures} kernels disagree with their references on {chosen}")
+    evaluate(truth, results, link=cameras > 1)
+    print(f"The annotated video is {video}")

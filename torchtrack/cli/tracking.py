@@ -1,7 +1,8 @@
 """`torchtrack track`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -11,7 +12,8 @@ from .console import Interrupts, fail, figures, progress, say
 from .options import option
 
 if TYPE_CHECKING:
-    from ..jobs.job import Job, Outcome
+    from ..jobs.hub import Hub
+    from ..jobs.job import Job
 
 _SOURCES = "Videos, image folders, MOTChallenge sequence folders, stream URLs or webcam numbers."
 
@@ -19,7 +21,12 @@ _SOURCES = "Videos, image folders, MOTChallenge sequence folders, stream URLs or
 def track(
     sources: Annotated[list[str] | None, typer.Argument(help=_SOURCES, metavar="SOURCE...", show_default=False)] = None,
     out: Annotated[
-        Path | None, option("Output", "Results: .txt (MOT), .csv or .jsonl. A folder, for several sources.", "PATH")
+        Path | None,
+        option(
+            "Output",
+            "Results: .txt (MOT), .csv or .jsonl. A folder, for several sources; - for standard output.",
+            "PATH",
+        ),
     ] = None,
     format: Annotated[
         Literal["txt", "csv", "jsonl", "mot"],
@@ -79,6 +86,21 @@ def track(
         bool, option("Machine", "Leave out files whose outputs are complete.", None, "--skip-finished")
     ] = False,
     ray: Annotated[str | None, option("Machine", "Spread over a Ray cluster; `local` starts one.", "ADDRESS")] = None,
+    engines: Annotated[
+        int | None, option("Machine", "Processes on this machine. Default: enough to feed every GPU.", "N", min=1)
+    ] = None,
+    link: Annotated[
+        bool, option("Tracking", "The sources are one site: a person has one identity in all.", None, "--link")
+    ] = False,
+    rotate: Annotated[
+        str | None, option("Service", "Live sources start new files this often, such as 1h.", "TIME")
+    ] = None,
+    metrics: Annotated[
+        str | None, option("Service", "Serve Prometheus metrics. Default host: loopback.", "[HOST:]PORT")
+    ] = None,
+    state: Annotated[
+        Path | None, option("Service", "What streams resume from. Default: .torchtrack beside the outputs.", "DIR")
+    ] = None,
 ) -> None:
     """Track the people in one source or many."""
     from .. import config as configs
@@ -88,6 +110,7 @@ def track(
         config, tracker=tracker, detector=detector, detections=detections, embedder=embedder, calibration=calibration,
         detect_every=detect_every, detect_hz=detect_hz, detect_budget=detect_budget, latency=latency, fps=fps,
         device=device, seed=seed, live=live or None, boxes=boxes, preset=preset, classes=classes, start=start, end=end,
+        link=link or None, rotate=rotate, metrics=metrics,
     )  # fmt: skip
     cameras = list_cameras(settings, sources or [])
     if not cameras and settings.detections is not None:
@@ -96,60 +119,75 @@ def track(
         raise InputError("give a source to track, or a --config that lists cameras")
     if not (out or video or crops or report or show):
         raise InputError("nothing to write; give --out, --video, --crops, --report or --show")
-    if ray and show:
-        raise InputError("--show cannot be used with --ray")
+    if show and (ray or (engines or 1) > 1):
+        raise InputError("--show cannot be used with --ray or --engines")
+    if ray and engines:
+        raise InputError("give either --ray or --engines; a cluster runs as many engines as it has room for")
 
     from ..core.device import resolve
-    from ..engine.feed import is_live
-    from ..jobs import job, local
+    from ..jobs import job, run, workstation
 
-    outputs = job.Outputs(out, video, crops, report, crop_part, blur, show, flat=format == "mot")
-    suffix = ".txt" if outputs.flat else f".{format}"
-    several = len(cameras) > 1 or bool(settings.cameras)
-    for path in (out, video) if several else ():
-        if path and not path.is_dir() and path.suffix.lower() in (".txt", ".csv", ".jsonl", ".mp4"):
-            raise InputError(f"with several sources, {path} must be a folder")
-    jobs = [job.Job(name, source, own, outputs.of(name, suffix, several)) for name, source, own in cameras]
-    job.check(jobs, [config] if config else [])
-    endless = {j.name for j in jobs if is_live(j.source, j.config)}
-    if skip_finished:
-        if not out:
-            raise InputError("--skip-finished goes by the result files; give --out")
-        left = [j for j in jobs if not j.finished]
-        say(f"skipping {len(jobs) - len(left)} finished of {len(jobs)}")
-        if not (jobs := left):
-            return
+    printed = out == Path("-")
+    outputs = job.Outputs(
+        None if printed else out, video, crops, report, crop_part, blur, show, format == "mot", printed, state
+    )
+    if printed and format in ("csv", "mot"):
+        raise InputError("standard output is always JSON Lines; leave --format out")
+    jobs, site = job.plan(cameras, outputs, ".txt" if outputs.flat else f".{format}", bool(settings.cameras))
+    job.check([*jobs, job.Job(job.SITE, None, settings, site)], [config] if config else [])
+    if skip_finished and not (jobs := _unfinished(jobs)):
+        return
     where = "a Ray cluster" if ray else str(resolve(settings.device))
+    engines = min(engines or workstation.engines_for(jobs, batch), len(jobs))
+    if engines > 1 and not ray:
+        where = f"{' and '.join(workstation.devices(settings.device))}, in {engines} engines"
 
-    with Interrupts() as stop, progress(endless, quiet) as watch:
-        if ray:
-            from ..jobs import cluster
-
-            outcomes = cluster.run(ray, jobs, batch, stop, watch)
-        else:
-            outcomes = local.run(jobs, batch, stop, watch)
-    _summarise(jobs, outcomes, endless, where, quiet)
-    if failed := [(name, outcome.stats.error) for name, outcome in outcomes.items() if outcome.stats.state == "failed"]:
-        fail("; ".join(f"{name}: {error}" if several else str(error) for name, error in failed))
-    if any(outcome.stats.state == "stopped" and not outcome.stats.complete for outcome in outcomes.values()):
+    with Interrupts() as stop, progress({own.name for own in jobs if own.live}, quiet) as watch:
+        hub = run.run(jobs, site, batch, ray or engines, stop, watch)
+    _summarise(jobs, hub, where, (lambda _: None) if quiet else say if printed else print)
+    stats = {name: outcome.stats for name, outcome in hub.outcomes.items()}
+    failures = [
+        f"{name}: " * (len(cameras) > 1 or bool(settings.cameras)) + str(own.error)
+        for name, own in stats.items()
+        if own.state == "failed"
+    ]
+    if failures or hub.error:
+        fail("; ".join(failures + [str(hub.error)] * bool(hub.error)))
+    if any(own.state == "stopped" and not own.complete for own in stats.values()) and not hub.abandoned:
         raise typer.Exit(stop.status or 130)
 
 
-def _summarise(jobs: list["Job"], outcomes: dict[str, "Outcome"], endless: set[str], where: str, quiet: bool) -> None:
+def _unfinished(jobs: list["Job"]) -> list["Job"]:
+    """A site's cameras are tracked all together, or not at all."""
+    if not jobs[0].outputs.results:
+        raise InputError("--skip-finished goes by the result files; give --out")
+    left = [job for job in jobs if not job.finished]
+    left = jobs if left and jobs[0].config.link else left
+    say(f"skipping {len(jobs) - len(left)} finished of {len(jobs)}")
+    return left
+
+
+def _summarise(jobs: list["Job"], hub: "Hub", where: str, show: Callable[[str], None]) -> None:
     from ..io.partial_files import partial
 
     for job in jobs:
-        stats, answers = outcomes[job.name].stats, outcomes[job.name].answers
+        stats = hub.outcomes[job.name].stats
         if not stats.complete and job.outputs.results and stats.frames and partial(job.outputs.results).exists():
             say(f"{job.name}: {stats.state} early; the results so far are in {partial(job.outputs.results)}")
-        if job.name in endless and stats.state == "stopped" and not stats.frames:
+        if job.live and stats.state == "stopped" and not stats.frames:
             say(f"{job.name}: no frame ever arrived")
-        if quiet or stats.state == "failed" or not stats.frames:
-            continue
-        print(f"{job.name}: {figures(stats, job.name in endless)}, on {where}")
-        for name, counts in answers.get("lines", {}).items():
-            print(f"  line {name}: {counts['right']} to its right, {counts['left']} to its left")
-        for name, zone in answers.get("zones", {}).items():
-            print(
-                f"  zone {name}:", "{visits} visits, mean dwell {mean_dwell} s, at most {peak} at once".format(**zone)
-            )
+        if stats.state != "failed" and stats.frames:
+            show(f"{job.name}: {figures(stats, job.live)}, on {where}")
+            _show_totals(hub.outcomes[job.name].answers, show)
+    if hub.site:
+        show(f"site: {hub.tally.totals()['people']} people")
+        _show_totals(hub.tally.totals(), show)
+
+
+def _show_totals(totals: dict[str, Any], show: Callable[[str], None]) -> None:
+    from ..analytics.tally import summary
+
+    for name, counts in totals.get("lines", {}).items():
+        show(f"  line {name}: {counts['right']} to its right, {counts['left']} to its left")
+    for name, zone in summary(totals)["zones"].items() if totals else ():
+        show(f"  zone {name}: " + "{visits} visits, mean dwell {mean_dwell} s, at most {peak} at once".format(**zone))

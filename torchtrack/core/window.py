@@ -1,7 +1,6 @@
 """The recent past of one camera, which trackers fill in and the smoother reads."""
 
 import enum
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -77,7 +76,7 @@ class Scan:
     described: PendingCopy | None = None
     embedded: PendingCopy | None = None
     colours: PendingCopy | None = None  # histograms of parts, for a site
-    surroundings: Callable[[Array], Surroundings] | None = None  # reads back those of some `rows`
+    surroundings: Any = None  # its `read` gives the `Surroundings` of some `rows`
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
     bundles: Array | int = -1

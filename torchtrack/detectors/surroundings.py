@@ -65,7 +65,7 @@ class _Survey(NamedTuple):
     colours: PendingCopy
     colourful: PendingCopy
 
-    def __call__(self, rows: Array) -> Surroundings:
+    def read(self, rows: Array) -> Surroundings:
         colours = self.colours.result()[self.place]
         return Surroundings(
             self.stirring.result()[self.place, rows - self.first],

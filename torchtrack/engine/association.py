@@ -43,7 +43,7 @@ class Association:
         """Weigh foreground, leave out fixtures, and tell the tracker if people no longer look as they did."""
         if not scan.surroundings:
             return scan
-        seen = scan.surroundings(scan.rows)
+        seen = scan.surroundings.read(scan.rows)
         if seen.foreground is not None:
             scan.confidence = with_evidence(scan.confidence, seen.foreground)
         if len(scan) and self._lighting.switched(seen.colours, seen.colourless):

@@ -97,6 +97,7 @@ class Feed:
     ) -> None:
         """Opens and checks everything that can be checked before the first frame."""
         self.name = name
+        self.device = resources.device.torch
         self._resources = resources
         self._sinks = sinks
         self._phase = phase

@@ -9,8 +9,8 @@ from ..core.errors import InputError, optional
 from ..core.redaction import redact
 from .stats import CameraStats
 
-# Each camera's figures, and the totals of its lines and zones.
-Readings = Callable[[], Mapping[str, tuple[CameraStats, Mapping[str, Any]]]]
+# Each camera's figures, and the totals of its lines and zones. A site has only totals.
+Readings = Callable[[], Mapping[str, tuple[CameraStats | None, Mapping[str, Any]]]]
 # Each metric's name, its attribute of `CameraStats`, and what it is.
 _OF_CAMERAS = (
     ("frames_total", "frames", "Frames tracked"),
@@ -37,7 +37,7 @@ class _Collector:
     def collect(self) -> Iterator[Any]:
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-        def family(name: str, text: str, samples: Mapping[tuple[str, ...], float], *labels: str) -> Any:
+        def family(name: str, text: str, samples: Mapping[Any, float], *labels: str) -> Any:
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             metric = kind(f"torchtrack_{name}", text, labels=["camera", *labels])
             for values, value in samples.items():
@@ -45,7 +45,7 @@ class _Collector:
             return metric
 
         readings = dict(self._readings())
-        cameras = {(name,): stats for name, (stats, _) in readings.items()}
+        cameras = {(name,): stats for name, (stats, _) in readings.items() if stats}
         for name, attribute, text in _OF_CAMERAS:
             yield family(name, text, {key: getattr(stats, attribute) for key, stats in cameras.items()})
         yield family("running", "1 until it ends or fails", {key: s.state == "running" for key, s in cameras.items()})
@@ -56,6 +56,8 @@ class _Collector:
         }
         yield family("last_frame_age_seconds", "Since a live camera's last frame, or since the start", ages)
 
+        sites = {(name,): totals["people"] for name, (_, totals) in readings.items() if "people" in totals}
+        yield family("site_people_total", "Distinct people at the site", sites)
         lines, zones = (
             {
                 (name, shape): own

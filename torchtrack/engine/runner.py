@@ -34,16 +34,19 @@ class Runner:
         self._joined += 1
         return self.feeds[name]
 
-    def step(self) -> list[Result]:
+    def step(self, hold_files: bool = False) -> list[Result]:
         """Advance every camera by a frame. One that ends or fails is closed and leaves; the rest carry on.
 
         Live cameras come first: files sit out while one is behind, and the loop never waits for a file's detector.
+        They also do with `hold_files`.
         """
         self._news.clear()
         feeds = list(self.feeds.values())
         steps = dict[Feed, Step]()
         results = []
-        for feed in [feed for feed in feeds if feed.live] if any(feed.behind for feed in feeds) else feeds:
+        for feed in (
+            [feed for feed in feeds if feed.live] if hold_files or any(feed.behind for feed in feeds) else feeds
+        ):
             try:
                 if step := feed.advance():
                     steps[feed] = step

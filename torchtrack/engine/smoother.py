@@ -116,6 +116,7 @@ class Smoother:
                 index,
                 time,
                 camera=self._name,
+                utc=None,
                 size=_zoomed(window.size, zoom),
                 **{name: torch.from_numpy(column[a:b]) for name, column in columns.items()},
             )

@@ -14,6 +14,7 @@ from ..geometry.calibration import Calibration
 from ..geometry.heads import body_to_head, head_to_body
 from .drawing import hide_heads
 from .encoder import Encoder
+from .partial_files import partial
 from .sink import Sink
 
 _CLIPS = {"head": ((96, 96), 2.2), "body": ((128, 256), 1.25)}  # width and height, and that height over the box's
@@ -51,7 +52,10 @@ class Crops(Sink):
         calibration: Calibration | None,
         memory: float,
         blur: bool,
+        endless: bool = False,
     ) -> None:
+        """An `endless` run remembers no clip that it has closed, and overwrites none."""
+        self._endless = endless
         self._folder = folder
         self._fps = fps
         self._part = part
@@ -76,13 +80,16 @@ class Crops(Sink):
             boxes = (head_to_body if heads else body_to_head)(boxes, self._calibration)
         for identity, box in zip(result.ids.tolist(), boxes, strict=True):
             if identity not in self._clips:
-                name = f"{identity:04}-from-{result.index + 1}" if identity in self._closed else f"{identity:04}"
-                self._clips[identity] = Encoder(self._folder / f"{name}.mp4", self._fps, 16, threads=1), result.time, 0
+                path = self._folder / f"{identity:04}.mp4"
+                if identity in self._closed or (self._endless and (path.exists() or partial(path).exists())):
+                    path = path.with_stem(f"{identity:04}-from-{result.index + 1}")
+                self._clips[identity] = Encoder(path, self._fps, 16, threads=1), result.time, 0
             encoder, first, _ = self._clips[identity]
             encoder.write(crop(image, box, part), result.time - first)
             self._clips[identity] = encoder, first, result.time
         for identity in [n for n, (_, _, latest) in self._clips.items() if result.time - latest > self._memory]:
-            self._closed.add(identity)
+            if not self._endless:
+                self._closed.add(identity)
             self._clips.pop(identity)[0].close(True)
 
     def close(self, complete: bool) -> None:

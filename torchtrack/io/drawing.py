@@ -17,7 +17,7 @@ from .sink import Sink
 from .viewer import Viewer
 
 _TRAIL = 2.0  # seconds
-_SHIFT = 3  # bits of sub-pixel precision, so that a steady box features steady
+_SHIFT = 3  # bits of sub-pixel precision, so that a steady box looks steady
 
 
 def colour(identity: int) -> tuple[int, ...]:
@@ -36,6 +36,19 @@ def polyline(image: Array, points: Array, tint: tuple[int, ...], thickness: int,
         cv2.LINE_AA,
         _SHIFT,
     )
+
+
+def labelled_box(image: Array, box: list[float], identity: int, thickness: int) -> None:
+    """Draw a person's xyxy box and number, on a BGR image in place."""
+    left, top, right, bottom = box
+    tint = colour(identity)
+    polyline(image, np.array([[left, top], [right, top], [right, bottom], [left, bottom]]), tint, thickness, True)
+    scale = 0.25 + 0.17 * thickness
+    (width, height), _ = cv2.getTextSize(str(identity), cv2.FONT_HERSHEY_SIMPLEX, scale, 1)
+    x = max(round(left), 0)
+    y = max(round(top), height + 4)
+    cv2.rectangle(image, (x, y - height - 4), (x + width + 4, y), tint, cv2.FILLED)
+    cv2.putText(image, str(identity), (x + 2, y - 2), cv2.FONT_HERSHEY_SIMPLEX, scale, (0, 0, 0), 1, cv2.LINE_AA)
 
 
 def hide_heads(image: Array, boxes: Array, heads: bool) -> None:
@@ -108,20 +121,9 @@ class Annotated(Sink):
                 trail.popleft()
             if not trail:
                 del self._trails[identity]
-        for identity, (left, top, right, bottom) in zip(result.ids.tolist(), boxes.tolist(), strict=True):
-            tint = colour(identity)
-            polyline(image, np.array(self._trails[identity])[:, 1:], tint, thickness)
-            polyline(
-                image, np.array([[left, top], [right, top], [right, bottom], [left, bottom]]), tint, thickness, True
-            )
-            scale = 0.25 + 0.17 * thickness
-            (width, height), _ = cv2.getTextSize(str(identity), cv2.FONT_HERSHEY_SIMPLEX, scale, 1)
-            x = max(round(left), 0)
-            y = max(round(top), height + 4)
-            cv2.rectangle(image, (x, y - height - 4), (x + width + 4, y), tint, cv2.FILLED)
-            cv2.putText(
-                image, str(identity), (x + 2, y - 2), cv2.FONT_HERSHEY_SIMPLEX, scale, (0, 0, 0), 1, cv2.LINE_AA
-            )
+        for identity, box in zip(result.ids.tolist(), boxes.tolist(), strict=True):
+            polyline(image, np.array(self._trails[identity])[:, 1:], colour(identity), thickness)
+            labelled_box(image, box, identity, thickness)
         return image
 
     def close(self, complete: bool) -> None:

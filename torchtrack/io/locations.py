@@ -1,8 +1,8 @@
 """Tells streams and webcams from files."""
 
+import os
 import re
 from collections.abc import Iterable
-from pathlib import Path
 
 
 def is_url(spec: object) -> bool:
@@ -11,9 +11,12 @@ def is_url(spec: object) -> bool:
 
 
 def is_webcam(spec: object) -> bool:
-    """Whether a source is a webcam's number or device."""
-    if isinstance(spec, str):
-        return spec.startswith("/dev/video") or (spec.isascii() and spec.isdigit() and not Path(spec).exists())
+    """Whether a source is a webcam: its number, its device, a link to that, or `webcam:` and its name."""
+    if isinstance(spec, str) and (spec.startswith("webcam:") or (spec.isascii() and spec.isdigit())):
+        return not os.path.exists(spec)
+    if isinstance(spec, str | os.PathLike):
+        path = os.fspath(spec)
+        return (os.path.realpath(path) if os.path.islink(path) else path).startswith(("/dev/video", "/dev/v4l/"))
     return isinstance(spec, int)
 
 

@@ -14,7 +14,7 @@ def source_name(spec: object) -> str:
     if is_in_memory(spec):
         return "frames"
     if is_webcam(spec):
-        return f"webcam-{str(spec).removeprefix('/dev/video')}"
+        return "webcam-" + re.sub(r"^(/dev/video|webcam:|.*/)", "", str(spec))
     if is_url(spec):
         return re.sub(r"[^\w.]+", "-", redact(spec).partition("://")[2]).strip("-")
     path = Path(str(spec)).absolute()

@@ -30,7 +30,7 @@ def accelerator(gpu: int) -> Any:
     """Settings for `av.open` on this thread, or None if this FFmpeg has no NVDEC."""
     if "cuda" not in av.codec.hwaccel.hwdevices_available():
         return None
-    options = {"primary_ctx": "0", "current_ctx": "1"}
+    options: dict[str, object] = {"primary_ctx": "0", "current_ctx": "1"}
     return av.codec.hwaccel.HWAccel("cuda", str(gpu), allow_software_fallback=True, options=options, is_hw_owned=True)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import errno
 import io
 import os
 import time
@@ -10,10 +11,22 @@ from pathlib import Path
 
 from ..core.errors import InputError
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 def partial(path: Path) -> Path:
     """`tracks.txt` is `tracks.partial.txt` until it is finished."""
     return path.with_name(f"{path.stem}.partial{path.suffix}")
+
+
+def stamped(path: Path, stamp: str) -> Path:
+    """`tracks.txt` with a stamp is `tracks.20261221T100000Z.txt`; with an empty one, itself."""
+    return path.with_stem(f"{path.stem}.{stamp}") if stamp else path
+
+
+def is_full(error: BaseException | None) -> bool:
+    """Whether an error comes from a disk, a quota or a file that has no more room."""
+    return error is not None and (getattr(error, "errno", None) in _NO_ROOM or is_full(error.__cause__))
 
 
 def is_partial(path: Path) -> bool:
@@ -27,7 +40,7 @@ def set_aside(paths: Iterable[Path]) -> list[Path]:
     moment = max((form(path).stat().st_mtime for path, form in found), default=0)
     while True:
         stamp = time.strftime("%Y%m%dT%H%M%S", time.localtime(moment))
-        moves = {form(path): form(path.with_stem(f"{path.stem}.{stamp}")) for path, form in found}
+        moves = {form(path): form(stamped(path, stamp)) for path, form in found}
         if not any(new.exists() for new in moves.values()):
             break
         moment += 1
@@ -47,10 +60,18 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def write_whole(path: Path, data: bytes) -> None:
-    """Write a file so that it never exists, under its own name, in part."""
+def write_whole(path: Path, data: bytes, durable: bool = False) -> None:
+    """Write a file so that it never exists, under its own name, in part; if `durable`, not even after a power cut."""
     with writing(path):
-        partial(path).write_bytes(data)
+        try:
+            with partial(path).open("wb") as file:
+                file.write(data)
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+        except OSError:
+            partial(path).unlink(missing_ok=True)
+            raise
         partial(path).replace(path)
 
 
@@ -69,7 +90,11 @@ class LineFile:
         self._length = 0
         with writing(path):
             self._file = open(partial(path), "wb", buffering=0)  # noqa: SIM115
-        self.write(header)
+        try:
+            self.write(header)
+        except InputError:
+            self.close(False)
+            raise
 
     def write(self, lines: str) -> None:
         """Append whole lines, unbuffered."""

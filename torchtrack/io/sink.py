@@ -25,6 +25,9 @@ class Sink:
         """Take the next final result, with its BGR frame if `needs_pixels`. The frame is shared: do not draw on it."""
         raise NotImplementedError
 
+    def end(self) -> None:
+        """Note that there will be no more results. All sinks are told this, in order, before any is closed."""
+
     def close(self, complete: bool) -> None:
         """`complete` is false if the source was not read to its end."""
 
@@ -77,8 +80,13 @@ class Outbox:
                 sink.write(result, image)
 
     def close(self, complete: bool) -> None:
-        """Close every sink, the first last: its file is the one that marks the camera as finished."""
+        """Close every sink, in reverse: the first file is the one that marks the camera as finished."""
         failure = None
+        for sink in self.sinks:
+            try:
+                sink.end()
+            except Exception as error:
+                failure = failure or error
         for sink in reversed(self.sinks):
             try:
                 sink.close(complete and not failure)

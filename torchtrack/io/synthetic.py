@@ -1,6 +1,6 @@
 """A small synthetic street with known tracks, for the demo and the tests."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,7 +28,7 @@ class Street:
         """Each BGR frame, and (N, 5) identity and xyxy box of the people at least half in it."""
         random = np.random.default_rng(self.seed)
         height, width = self.size
-        backdrop = self._backdrop(random)
+        backdrop = self.backdrop(random)
         feet = np.sort(random.uniform(0.55, 0.95, self.people)) * height  # far to near, the order of painting
         speeds = random.uniform(0.45, 0.7, self.people) * np.where(np.arange(self.people) % 2, -1, 1)
         middles = random.permutation(np.linspace(0.12, 0.88, self.people)) * self.seconds  # when each passes mid-frame
@@ -41,12 +41,13 @@ class Street:
                 tall = 0.45 * foot
                 walked = speeds[n] * (index / self.fps - middles[n])
                 x = width / 2 + walked * tall
-                _person(image, x, foot, tall, np.sin(8 * walked), shirts[n])
+                draw_person(image, x, foot, tall, np.sin(8 * walked), shirts[n])
                 if 0 <= x <= width:
                     truth.append([n + 1, x - 0.18 * tall, foot - tall, x + 0.18 * tall, foot])
             yield image, np.array(truth).reshape(-1, 5)
 
-    def _backdrop(self, random: np.random.Generator) -> Array:
+    def backdrop(self, random: np.random.Generator) -> Array:
+        """The empty street, as a BGR image."""
         height, width = self.size
         image = np.full((height, width, 3), (165, 168, 170), np.float32)
         image[: height // 4] = (140, 160, 190)
@@ -57,40 +58,39 @@ class Street:
 
     def save(self, folder: Path) -> None:
         """Write a MOTChallenge sequence: `video.mp4`, `gt/gt.txt` and `seqinfo.ini`."""
-        encoder = Encoder(folder / "video.mp4", self.fps, 18)
-        rows = []
-        count = 0
-        for count, (image, truth) in enumerate(self.frames(), 1):
-            encoder.write(image, (count - 1) / self.fps)
-            rows += [f"{count},{n:.0f},{x:.2f},{y:.2f},{r - x:.2f},{b - y:.2f},1,-1,-1,-1\n" for n, x, y, r, b in truth]
-        encoder.close(True)
-        write_whole(folder / "gt" / "gt.txt", "".join(rows).encode())
-        info = {
-            "name": folder.name,
-            "frameRate": f"{self.fps:g}",
-            "seqLength": count,
-            "imWidth": self.size[1],
-            "imHeight": self.size[0],
-        }
-        write_whole(
-            folder / "seqinfo.ini", "".join(["[Sequence]\n", *(f"{k}={v}\n" for k, v in info.items())]).encode()
-        )
+        save_sequence(folder, self.frames(), self.fps, self.size)
+
+
+def save_sequence(folder: Path, frames: Iterable[tuple[Array, Array]], fps: float, size: tuple[int, int]) -> None:
+    """Write BGR frames, each with its (N, 5) identities and xyxy boxes, as a MOTChallenge sequence."""
+    encoder = Encoder(folder / "video.mp4", fps, 18)
+    rows = []
+    count = 0
+    for count, (image, truth) in enumerate(frames, 1):
+        encoder.write(image, (count - 1) / fps)
+        rows += [f"{count},{n:.0f},{x:.2f},{y:.2f},{r - x:.2f},{b - y:.2f},1,-1,-1,-1\n" for n, x, y, r, b in truth]
+    encoder.close(True)
+    write_whole(folder / "gt" / "gt.txt", "".join(rows).encode())
+    info = {"name": folder.name, "frameRate": f"{fps:g}", "seqLength": count, "imWidth": size[1], "imHeight": size[0]}
+    write_whole(folder / "seqinfo.ini", "".join(["[Sequence]\n", *(f"{k}={v}\n" for k, v in info.items())]).encode())
 
 
 def line_up(size: tuple[int, int], pose: int) -> tuple[Array, Array]:
     """Three figures side by side, to try a network on: a (3, H, W) RGB image and their (3, 4) boxes."""
     height, width = size
-    image = Street(size)._backdrop(np.random.default_rng(pose))
+    image = Street(size).backdrop(np.random.default_rng(pose))
     boxes = []
     for n, shirt in enumerate([[40, 40, 150], [140, 80, 30], [40, 110, 40]]):
         tall = min(0.6 * width, (0.45 + 0.1 * ((n + pose) % 3)) * height)
         x, foot = (n + 0.5) * width / 3, 0.9 * height
-        _person(image, x, foot, tall, (-1) ** (n + pose) * 0.7, shirt)
+        draw_person(image, x, foot, tall, (-1) ** (n + pose) * 0.7, shirt)
         boxes.append([x - 0.18 * tall, foot - tall, x + 0.18 * tall, foot])
     return np.ascontiguousarray(image[..., ::-1].transpose(2, 0, 1)), np.array(boxes)
 
 
-def _person(image: Array, x: float, foot: float, tall: float, stride: float, shirt: list[int]) -> None:
+def draw_person(image: Array, x: float, foot: float, tall: float, stride: float, shirt: list[int]) -> None:
+    """Paint a figure on a BGR image in place. `stride` runs from -1 to 1, and the rest is in pixels."""
+
     def at(across: float, down: float) -> tuple[int, int]:
         return round((x + across * tall) * 2**_FINE), round((foot - tall + down * tall) * 2**_FINE)
 

@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from .sink import Sink
 
 FORMATS = (".txt", ".csv", ".jsonl")
 _VERSION = 3
+_LIVE_VERSION = 4  # of JSON Lines with UTC or an event
 _DIGITS = {"time": 4, "left": 2, "top": 2, "right": 2, "bottom": 2, "score": 3, "x": 3, "y": 3, "speed": 3}
 
 
@@ -31,26 +34,45 @@ def _rounded(row: Row) -> Row:
     return row._replace(**known)
 
 
+def utc_text(seconds: float) -> str:
+    """Seconds since 1970 as ISO 8601, to the millisecond."""
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def json_line(fields: Mapping[str, Any], utc: float | None) -> str:
+    """One record of JSON Lines."""
+    version = _LIVE_VERSION if utc is not None or "event" in fields else _VERSION
+    when = {} if utc is None else {"utc": utc_text(utc)}
+    return json.dumps({"version": version, **fields, **when}, ensure_ascii=False) + "\n"
+
+
 class ResultFile(Sink):
-    """Writes results in the format that the file's extension names.
+    """Writes results in the format that the file's extension names. The other arguments are those of `Lines`."""
+
+    def __init__(self, path: Path, classes: bool = False, flat: bool = False) -> None:
+        self._lines = Lines(path.suffix.lower(), classes, flat)
+        self._file = LineFile(path, self._lines.header)
+
+    def write(self, result: Result, image: Array | None) -> None:
+        self._file.write(self._lines.of(result))
+
+    def close(self, complete: bool) -> None:
+        self._file.close(complete)
+
+
+class Lines:
+    """Results as the lines of one of `FORMATS`.
 
     With `classes`, CSV and JSON Lines have `CLASS_COLUMNS`. `flat` MOT rows have no ground position, which
     TrackEval would take for a class.
     """
 
-    def __init__(self, path: Path, classes: bool = False, flat: bool = False) -> None:
+    def __init__(self, suffix: str, classes: bool = False, flat: bool = False) -> None:
         self._extra = CLASS_COLUMNS if classes else ()
         self._flat = flat
-        suffix = path.suffix.lower()
-        self._lines = {".txt": self._mot, ".csv": self._csv, ".jsonl": self._json}[suffix]
+        self.of = {".txt": self._mot, ".csv": self._csv, ".jsonl": self._json}[suffix]
         header = [*Row._fields, *self._extra, "version", "certainty"]  # so that no column of an older version moves
-        self._file = LineFile(path, csv_text([header]) if suffix == ".csv" else "")
-
-    def write(self, result: Result, image: Array | None) -> None:
-        self._file.write(self._lines(result))
-
-    def close(self, complete: bool) -> None:
-        self._file.close(complete)
+        self.header = csv_text([header]) if suffix == ".csv" else ""
 
     def _mot(self, result: Result) -> str:
         lines = []
@@ -79,4 +101,4 @@ class ResultFile(Sink):
             box = [row.left, row.top, row.right, row.bottom]
             people.append({"id": row.id, "box": box, "score": row.score, **world, **more, "certainty": sure})
         frame = {"camera": result.camera, "frame": result.index + 1, "time": round(result.time, 4)}
-        return json.dumps({"version": _VERSION, **frame, "people": people}, ensure_ascii=False) + "\n"
+        return json_line({**frame, "people": people}, result.utc)

@@ -1,29 +1,24 @@
 """One source and the files that it is to produce."""
 
-import logging
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from ..analytics.report import FILES as REPORT_FILES
-from ..analytics.report import Report
 from ..config import Config
 from ..core.errors import InputError
 from ..engine.feed import is_live
-from ..engine.pipeline import Pipeline
 from ..engine.stats import CameraStats
 from ..io.calibration_files import calibration_files
 from ..io.locations import is_stream
 from ..io.names import file_name
-from ..io.partial_files import partial, set_aside
-from ..io.pictures import Frame
-from ..io.sink import Sink
-from ..io.writers import ResultFile, check_format
+from ..io.partial_files import partial
+from ..io.writers import check_format
 
-log = logging.getLogger("torchtrack")
+SITE = "site"  # the name of a site's own files
 
 
 @dataclass(frozen=True)
@@ -38,6 +33,8 @@ class Outputs:
     blur: bool = False
     show: bool = False
     flat: bool = False  # MOT rows have no ground position
+    printed: bool = False  # results and events go to standard output
+    state: Path | None = None  # the folder for streams' states
 
     def of(self, name: str, suffix: str, several: bool) -> "Outputs":
         """One camera's paths. Among `several`, every path is a folder for all; alone, one without an extension is."""
@@ -47,19 +44,25 @@ class Outputs:
                 return path / f"{file_name(name)}{ending}"
             return path
 
-        paths = (
-            inside(self.results, suffix),
-            inside(self.video, ".mp4"),
-            inside(self.crops, ""),
-            inside(self.report, ""),
+        return replace(
+            self,
+            results=inside(self.results, suffix),
+            video=inside(self.video, ".mp4"),
+            crops=inside(self.crops, ""),
+            report=inside(self.report, ""),
         )
-        return Outputs(*paths, self.crop_part, self.blur, self.show, self.flat)
 
-    def files(self) -> list[Path]:
-        """The final names of the files that a run writes. Of clips, only those that exist can be known."""
+    def state_file(self, name: str) -> Path | None:
+        """Where a stream of this name keeps what it resumes from: beside the first of its outputs."""
+        homes = [self.results and self.results.parent, self.report, self.video and self.video.parent, self.crops]
+        folder = self.state or next((home / ".torchtrack" for home in homes if home), None)
+        return folder and folder / f"{file_name(name)}.state.json"
+
+    def files(self, clips: bool = True) -> list[Path]:
+        """The final names of the files that a run writes. Of `clips`, only those that exist can be known."""
         paths = [path for path in (self.results, self.video) if path]
         paths += [self.report / name for name in REPORT_FILES] if self.report else []
-        if self.crops:
+        if self.crops and clips:
             from ..io.crops import clips_in
 
             paths += clips_in(self.crops)
@@ -71,7 +74,8 @@ class Outcome:
     """How a job went."""
 
     stats: CameraStats
-    answers: dict[str, Any] = field(default_factory=dict)  # the lines' and zones' totals
+    answers: dict[str, Any] = field(default_factory=dict)  # the totals of its `Tally`
+    started: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,48 +87,21 @@ class Job:
     config: Config
     outputs: Outputs
 
-    def sinks(self, pipeline: Pipeline, frame: Frame, stop: Callable[[], None]) -> list[Sink]:
-        """Open the outputs. The result file comes first: it is the one that marks the job as done."""
-        out = self.outputs
-        config = self.config
-        fps = pipeline.window.fps
-        if frame.picture is None and not pipeline.window.size and out.report:
-            raise InputError("a report needs the frame's size; give a source")
-        if is_stream(self.source) and (kept := set_aside(out.files())):  # a stream cannot be tracked again
-            log.info("%s: keeping an earlier run's files, as %s%s", self.name, kept[0], " and so on" * (len(kept) > 1))
-        sinks: list[Sink] = [ResultFile(out.results, bool(config.classes), out.flat)] if out.results else []
-        if out.video or out.show:
-            from ..io.drawing import Annotated
+    @property
+    def live(self) -> bool:
+        """Whether its frames come by the clock."""
+        return is_live(self.source, self.config)
 
-            sinks.append(
-                Annotated(out.video, fps, config, lambda: pipeline.heads, out.blur, stop if out.show else None)
-            )
-        if out.crops:
-            from ..io.crops import Crops
-
-            sinks.append(
-                Crops(
-                    out.crops,
-                    fps,
-                    out.crop_part,
-                    lambda: pipeline.heads,
-                    pipeline.calibration,
-                    pipeline.tracker.memory + 10,
-                    out.blur,
-                )
-            )
-        if out.report or config.lines or config.zones:
-            size = frame.picture.size if frame.picture else pipeline.window.size or (0, 0)
-            sinks.append(
-                Report(out.report, config, size, frame.picture.bgr() if frame.picture and not out.blur else None)
-            )
-        return sinks
+    @property
+    def urgent(self) -> bool:
+        """Whether it must run from the start: it is live, or the other cameras of its site wait for it."""
+        return self.live or self.config.link
 
     @property
     def finished(self) -> bool:
         """Whether an earlier run wrote all the files that this one would."""
-        known = replace(self.outputs, crops=None).files()
-        return not is_live(self.source, self.config) and all(path.exists() for path in known)
+        known = self.outputs.files(clips=False)
+        return not self.live and all(path.exists() for path in known)
 
     @property
     def needs_pixels(self) -> bool:
@@ -144,6 +121,31 @@ class Job:
                 path for pattern in ("video.*", "*.mp4", "det/det.txt", "gt/*") for path in paths[0].glob(pattern)
             ]
         return paths
+
+
+def plan(
+    cameras: Sequence[tuple[str, Any, Config]], outputs: Outputs, suffix: str, listed: bool
+) -> tuple[list[Job], Outputs]:
+    """A job for each camera, and the outputs of their site. Cameras that were `listed` in a config count as several."""
+    settings = cameras[0][2]
+    several = len(cameras) > 1 or listed or settings.link
+    for path in (outputs.results, outputs.video) if several else ():
+        if path and not path.is_dir() and path.suffix.lower() in (".txt", ".csv", ".jsonl", ".mp4"):
+            raise InputError(f"with {'--link' if settings.link else 'several sources'}, {path} must be a folder")
+    jobs = [Job(name, source, own, outputs.of(name, suffix, several)) for name, source, own in cameras]
+    if settings.rotate and not any(job.live for job in jobs):
+        raise InputError("rotate is for streams and other live sources, and there is none")
+    if not settings.link:
+        if settings.site.lines or settings.site.zones:
+            raise InputError("the site's lines and zones need --link")
+        return jobs, Outputs(printed=outputs.printed)
+    if any(file_name(job.name).casefold() == SITE for job in jobs):
+        raise InputError(f"with --link no camera can be named {SITE!r}, which names the site's own files")
+    if (settings.site.lines or settings.site.zones) and not any(job.config.calibration for job in jobs):
+        raise InputError("the site's lines and zones are in metres, and so need a calibration")
+    site = outputs.of(SITE, suffix, several)
+    state = site.state_file(SITE)
+    return jobs, replace(site, results=None, crops=None, show=False, state=state and state.parent)
 
 
 def _identity(path: Path) -> object:
@@ -192,5 +194,5 @@ def check(jobs: Sequence[Job], other_inputs: Sequence[Path]) -> None:
     check_paths(
         [path for job in jobs for path in (job.outputs.results, job.outputs.video) if path],
         [*other_inputs, *(path for job in jobs for path in job.inputs())],
-        [path for job in jobs for path in (job.outputs.crops, job.outputs.report) if path],
+        [path for job in jobs for path in (job.outputs.crops, job.outputs.report, job.outputs.state) if path],
     )

@@ -1,11 +1,10 @@
-"""How many engines a cluster can run at once, and which jobs each gets."""
+"""How many engines a cluster can run at once."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..core.errors import InputError
-from ..engine.feed import is_live
-from .job import Job
 
 _CORES = 4  # of an engine without a GPU: its host loop cannot keep more of them busy
 
@@ -30,9 +29,7 @@ def engines(nodes: Sequence[Mapping[str, float]], use_gpus: bool) -> Engines:
     return Engines(sum(cores // threads for cores in counts), threads, 0)
 
 
-def groups(jobs: Sequence[Job], engines: int, batch: int) -> list[list[Job]]:
-    """Live cameras must all run at once, so with any there is one group per engine. Files queue up in batches."""
-    live = [job for job in jobs if is_live(job.source, job.config)]
-    files = [job for job in jobs if not is_live(job.source, job.config)]
-    count = min(engines if live else max(engines, -(-len(files) // batch)), len(jobs))
-    return [(live + files)[n::count] for n in range(count)]
+def room(nodes: Sequence[Mapping[str, float]], shape: Engines) -> int:
+    """How many engines of a `shape` these nodes hold."""
+    fits = (min(node.get("CPU", 0) // shape.threads, node.get("GPU", 0) if shape.gpus else math.inf) for node in nodes)
+    return int(sum(fits))

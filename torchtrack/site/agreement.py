@@ -10,7 +10,7 @@ from .snapshots import Snapshot
 log = logging.getLogger("torchtrack")
 _CELL = 2.0  # metres
 _FAMILIAR = 4  # sightings in a cell that show a camera to cover it
-_ENOUGH, _FEW = 60, 0.2  # chances for two cameras to agree, and the share of them under which they plainly do not
+_ENOUGH, _FEW = 24, 0.15  # chances for two cameras to agree, and the share of them under which they plainly do not
 
 
 class Agreement:
@@ -27,15 +27,17 @@ class Agreement:
         cells = (np.nan_to_num(snapshot.rows.ground) // _CELL).astype(int).tolist()
         cameras = snapshot.cameras.tolist()
         busy = set(cameras)
+        chances: dict[tuple[int, int], bool] = {}  # one for each camera and other camera, since a crowd errs together
         for rows in groups:
             seeing = {cameras[n] for n in rows}
             for n in filter(sure.__getitem__, rows):
                 counts = self._cells[cells[n][0], cells[n][1]]
                 counts[cameras[n]] += 1
                 for other, count in counts.items():
-                    pair = min(cameras[n], other), max(cameras[n], other)
-                    if other != cameras[n] and other in busy and count >= _FAMILIAR and self._chances[pair] < _ENOUGH:
-                        self._count(pair, other in seeing, names)
+                    if other != cameras[n] and other in busy and count >= _FAMILIAR:
+                        chances[cameras[n], other] = chances.get((cameras[n], other), False) or other in seeing
+        for pair, agreed in chances.items():
+            self._count((min(pair), max(pair)), agreed, names)
 
     def _count(self, pair: tuple[int, int], agreed: bool, names: list[str]) -> None:
         self._chances[pair] += 1

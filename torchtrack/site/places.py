@@ -10,7 +10,7 @@ from .snapshots import Snapshot
 
 _REACH = 2.5  # metres; tracks that are further apart are not compared
 _FLOOR = 0.1  # metres of error that any two calibrations have
-_CROWD = 0.1  # other people per square metre
+_CROWD = 0.03  # other people per square metre
 _TAILS = 8.0  # Student's degrees of freedom
 _INDEPENDENCE = 0.7  # one tick's errors are much like the last one's
 _APART = -3.0  # the evidence of a tick at which two tracks are far apart

@@ -80,11 +80,8 @@ class Site:
         if self._streams is not None and self._streams != is_stream(source):
             raise InputError(f"cannot link {name}: streams and files have no clock in common")
         self._streams = is_stream(source)
-        camera = self._cameras.get(name) or Camera(
-            name, len(self._cameras), config.live or self._streams, config.latency
-        )
-        self._cameras[name] = camera
-        camera.gone = False
+        number = self._cameras[name].number if name in self._cameras else len(self._cameras)
+        self._cameras[name] = Camera(name, number, config.live or self._streams, config.latency)
 
     def restart(self, name: str) -> None:
         """Drop what a camera has not been answered for, and its tracks, because its engine is lost."""

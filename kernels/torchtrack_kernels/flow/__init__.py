@@ -62,7 +62,8 @@ def build_pyramids_into(pyramids: Tensor, slots: Tensor, frames: list[Tensor], s
     """
     size = frames[0].shape[1:]
     require(all(x.dtype == torch.uint8 and x.shape[1:] == size for x in frames), "frames must be uint8, of one size")
-    require(pyramids.shape[1] == packed_length(*(halved(side, skip) for side in size), levels), "wrong size of slot")
+    length = packed_length(halved(size[0], skip), halved(size[1], skip), levels)
+    require(pyramids.shape[1] == length and pyramids.is_contiguous(), "pyramids must be contiguous, and of their size")
     _build_into(pyramids, slots, frames, skip, levels)
 
 

@@ -1,0 +1,101 @@
+"""What this machine can do, found by trying. Each answer is a phrase."""
+
+import contextlib
+import itertools
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchtrack_kernels import toolchain
+
+from .. import config
+from ..core.device import Device
+from ..core.errors import InputError
+from ..core.onnx_session import Session, cpu_cause
+from ..engine.runner import Runner
+from ..io.encoder import Encoder
+from ..io.nvdec import DevicePicture
+from ..io.open_source import open_path
+from ..io.synthetic import Street
+
+SIZE = (1080, 1920)
+_FPS, _SECONDS = 25, 2
+_HEADROOM = 0.7  # the share of an engine's speed to plan on; the rest is for crowds
+# An ONNX model that passes a (1, 3, 8, 8) image through.
+_IDENTITY = bytes.fromhex(
+    "08083a370a100a017812017922084964656e746974791201675a1b0a017812160a14080112100a0208010a0208030a020808"
+    "0a02080862030a017942040a00100d"
+)
+
+
+def compiler(device: torch.device) -> str:
+    """Whether Triton can build its launcher."""
+    lack = toolchain.missing()
+    return (f"Triton needs {lack}" if lack else "found") + (" (only a GPU needs one)" if device.type != "cuda" else "")
+
+
+def networks(device: torch.device) -> str:
+    """Where ONNX networks run."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "probe.onnx")).write_bytes(_IDENTITY)
+        try:
+            session = Session(path, Device(device))
+            session(torch.ones((3, 8, 8), device=device))
+        except InputError as error:
+            return f"none: {error}"
+    if session.on_gpu or device.type != "cuda":
+        return f"on {device}"
+    import onnxruntime
+
+    return f"on the CPU: {cpu_cause('CUDAExecutionProvider' in onnxruntime.get_available_providers())}"
+
+
+@contextlib.contextmanager
+def footage(video: Path | None) -> Iterator[Path]:
+    """The user's video, or else a synthetic one for as long as the context lasts."""
+    if video:
+        yield video
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        encoder = Encoder(path := Path(folder, "street.mp4"), _FPS)
+        for index, (image, _) in enumerate(Street(SIZE, _FPS, _SECONDS, 10).frames()):
+            encoder.write(image, index / _FPS)
+        encoder.close(True)
+        yield path
+
+
+def decoding(video: Path, device: torch.device) -> str:
+    """How this video is decoded, and whether NVDEC's colours are those of software."""
+    pictures = []
+    for gpu in dict.fromkeys([None, device.index if device.type == "cuda" else None]):
+        with contextlib.closing(open_path(video, None, gpu)) as source:
+            pictures.append(next(source.frames()).picture)
+    if not (pictures[0] and pictures[-1]):
+        raise InputError(f"{video} has no pixels")
+    if not isinstance(pictures[-1], DevicePicture):
+        return "software"
+    error = np.abs(pictures[0].bgr().astype(int) - pictures[-1].bgr()).mean()
+    return "NVDEC, with frames kept on the GPU" if error < 4 else f"FAILED: NVDEC differs by {error:.0f} grey levels"
+
+
+def capacity(video: Path, device: torch.device) -> str:
+    """How many cameras like this video one engine carries with no option set, decoding included."""
+    settings = config.load(device=str(device), end=10)
+    for cameras in (1, 16 if device.type == "cuda" else 2):  # the first run loads the kernels
+        with contextlib.closing(Runner(settings.device)) as runner:
+            feeds = [runner.add(str(n), video, settings) for n in range(cameras)]
+            start = time.perf_counter()
+            results = list(itertools.chain.from_iterable(runner.step() for _ in iter(runner.feeds.__len__, 0)))
+            rate = len(results) / (time.perf_counter() - start)
+        if error := next((feed.error for feed in feeds if feed.error), None):
+            raise error
+    height, width = results[0].size or (0, 0)
+    fps = results[-1].index / results[-1].time if results[-1].time else _FPS
+    carried = _HEADROOM * rate / fps
+    return (
+        f"{rate:.0f} frames a second in one engine: plan on {carried:.1f} cameras of {width}x{height} at {fps:.0f} fps"
+    )

@@ -1,0 +1,32 @@
+"""Runs jobs wherever they are to run."""
+
+import threading
+
+from . import local, workstation
+from .hub import Hub
+from .job import Job, Outputs
+from .supervisor import Supervisor
+
+
+def run(
+    jobs: list[Job], site: Outputs, batch: int, engines: int | str, stop: threading.Event, watch: local.Watcher
+) -> Hub:
+    """Run jobs until they end or `stop` is set, and return the hub with their outcomes.
+
+    `engines` is how many to run on this machine, or the address of a Ray cluster. `site` has the site's outputs.
+    """
+    device = jobs[0].config.device
+    with Hub(jobs, site, stop) as hub:
+        if isinstance(engines, str):
+            from . import cluster
+
+            with cluster.connected(engines, device) as pool:
+                Supervisor(pool, list(map(cluster.absolute, jobs)), batch, hub).run(watch)
+        elif engines > 1:
+            Supervisor(workstation.Workstation(engines, device), jobs, batch, hub).run(watch)
+        else:
+            local.run(jobs, batch, hub, watch)
+    for outcome in hub.outcomes.values():
+        if not outcome.started:
+            outcome.stats.state = "stopped"
+    return hub

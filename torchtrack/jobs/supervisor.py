@@ -1,0 +1,228 @@
+"""Deals jobs out to engines in other processes, and deals with those that are lost."""
+
+import logging
+import time
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from ..core.errors import InputError
+from ..engine.stats import CameraStats
+from .hub import Hub
+from .job import Job, Outcome
+from .local import WATCH, Watcher, note
+from .remote import News, Orders, Setup
+
+log = logging.getLogger("torchtrack")
+STRIKES = 2  # engines that a file may kill while it has them to itself
+SILENCE = 60.0  # seconds that an engine may take to start before that is said
+_FALSE_STARTS = 3  # for each engine, in a row
+_PAUSE = 0.02  # seconds between rounds
+_CENSUS = 2.0  # seconds between counts of the room for engines
+
+
+class Lost(Exception):
+    """An engine has died."""
+
+
+class Worker(Protocol):
+    """The way to a `RemoteEngine`. Each sending is followed by one answer."""
+
+    def send(self, orders: Orders) -> None:
+        """Start an exchange."""
+
+    def receive(self) -> News | None:
+        """Its answer, or None if that has not come. Raises `Lost`."""
+
+    def close(self) -> None:
+        """End its process."""
+
+
+class Pool(Protocol):
+    """Where engines run."""
+
+    def room(self) -> int:
+        """How many there is room for now."""
+
+    def spawn(self, setup: Setup, extra: bool) -> Worker:
+        """Start one. An `extra` one is to fit in beside all the others."""
+
+
+@dataclass(eq=False)
+class _Post:
+    """An engine, as the supervisor knows it."""
+
+    worker: Worker
+    extra: bool
+    born: float = field(default_factory=time.monotonic)
+    jobs: dict[str, Job] = field(default_factory=dict)
+    unsent: list[Job] = field(default_factory=list)
+    ready: bool = False  # it has answered once
+    asked: bool = False
+    quarantine: bool = False  # its one job is a suspect
+
+    def give(self, job: Job) -> None:
+        self.jobs[job.name] = job
+        self.unsent.append(job)
+
+
+class Supervisor:
+    """Jobs that cannot wait go to the least loaded engines, and files queue for room, `batch` to an engine.
+
+    Nothing says which file killed an engine. So each of its files is a suspect, and runs again alone.
+    """
+
+    def __init__(self, pool: Pool, jobs: list[Job], batch: int, hub: Hub) -> None:
+        self._pool = pool
+        self._batch = batch
+        self._hub = hub
+        self._setup = Setup(
+            sum(job.live for job in jobs) > 1, bool(hub.site), bool(hub.site and hub.site.wants_thumbnails)
+        )
+        self._most = len(jobs)
+        self._urgent = deque(job for job in jobs if job.urgent)
+        self._files = deque(job for job in jobs if not job.urgent)
+        self._suspects: deque[Job] = deque()
+        self._strikes: Counter[str] = Counter()
+        self._false_starts = 0
+        self._posts: list[_Post] = []
+        self._counted = -_CENSUS
+        self._complained = time.monotonic()
+
+    def run(self, watch: Watcher) -> None:
+        """Until all jobs have ended, or the hub is stopping and the engines have flushed."""
+        watched = 0.0
+        try:
+            while self._urgent or self._files or self._suspects or any(post.jobs for post in self._posts):
+                if self._hub.stopping:
+                    self._give_up_waiting()
+                else:
+                    self._staff()
+                    self._assign()
+                for post in list(self._posts):
+                    try:
+                        self._exchange(post)
+                    except Lost as cause:
+                        self._lose(post, str(cause))
+                if time.monotonic() - watched > WATCH:
+                    watched = time.monotonic()
+                    watch(self._hub.running())
+                time.sleep(_PAUSE)
+        finally:
+            for post in self._posts:
+                post.worker.close()
+
+    def _staff(self) -> None:
+        """Keep as many engines as there is room for."""
+        now = time.monotonic()
+        if now - self._counted < _CENSUS:
+            return
+        self._counted = now
+        regular = [post for post in self._posts if not post.extra]
+        room = min(self._pool.room(), self._most)
+        self._posts += [_Post(self._pool.spawn(self._setup, False), False) for _ in range(room - len(regular))]
+        for post in [post for post in regular if not post.ready][: max(len(regular) - room, 0)]:
+            self._dismiss(post)
+        stuck = [name for post in self._posts if not post.ready and now - post.born > SILENCE for name in post.jobs]
+        stuck += [] if room else [job.name for job in (*self._urgent, *self._files, *self._suspects)]
+        if stuck and now - self._complained > SILENCE:
+            self._complained = now
+            log.warning("no word of %s; their engine is starting, or has no node", ", ".join(stuck))
+
+    def _assign(self) -> None:
+        regular = [post for post in self._posts if not post.extra]
+        while self._urgent and (free := [post for post in regular if not post.quarantine]):
+            min(free, key=lambda post: sum(job.urgent for job in post.jobs.values())).give(self._urgent.popleft())
+        for post in self._posts:
+            if self._suspects and post.ready and not post.jobs:
+                post.quarantine = True
+                post.give(self._suspects.popleft())
+        taken = regular and all(any(job.urgent for job in post.jobs.values()) for post in regular)
+        if self._suspects and taken and len(regular) == len(self._posts):
+            self._posts.append(_Post(self._pool.spawn(self._setup, True), True))
+        for post in [post for post in self._posts if post.extra and not (post.jobs or self._suspects)]:
+            self._dismiss(post)
+
+        def files(post: _Post) -> int:
+            return sum(not job.urgent for job in post.jobs.values())
+
+        # An engine that is still starting is kept its share, so that the first to be ready does not take them all.
+        share = min(self._batch, -(-(len(self._files) + sum(map(files, regular))) // max(len(regular), 1)))
+        for post in regular:
+            while self._files and post.ready and not post.quarantine and files(post) < share:
+                post.give(self._files.popleft())
+
+    def _exchange(self, post: _Post) -> None:
+        hub = self._hub
+        if post.asked:
+            if (news := post.worker.receive()) is None:
+                return
+            self._take(post, news)
+        verdicts = {name: hub.site.verdicts(name) for name in post.jobs} if hub.site else {}
+        jobs = post.unsent if post.ready else []
+        post.worker.send(Orders(jobs, verdicts, hub.stopping, hub.congested))
+        post.unsent = [] if post.ready else post.unsent
+        post.asked = True
+
+    def _take(self, post: _Post, news: News) -> None:
+        hub = self._hub
+        self._false_starts *= post.ready
+        post.ready = True
+        for level, message in news.messages:
+            log.log(level, "%s", message)
+        for line, worth in news.lines:
+            hub.print(line, worth)
+        for camera, sighting in news.sightings:
+            assert hub.site
+            if sighting is None:
+                hub.site.leave(camera)
+            else:
+                hub.site.submit(camera, sighting)
+        note(hub, news.outcomes)
+        for name, outcome in news.outcomes.items():
+            if outcome.stats.state != "running":
+                del post.jobs[name]
+        post.quarantine &= bool(post.jobs)
+
+    def _dismiss(self, post: _Post) -> None:
+        """End an engine that has started none of its jobs."""
+        self._posts.remove(post)
+        post.worker.close()
+        self._urgent += post.jobs.values()
+
+    def _lose(self, post: _Post, cause: str) -> None:
+        self._counted = -_CENSUS
+        if not post.ready:
+            self._dismiss(post)
+            self._false_starts += 1
+            if self._false_starts > _FALSE_STARTS * (len(self._posts) + 1):
+                raise InputError(f"engines keep dying as they start: {cause}")
+            return
+        self._posts.remove(post)
+        post.worker.close()
+        log.warning("lost the engine of %s: %s", ", ".join(post.jobs) or "no camera", cause)
+        for job in post.jobs.values():
+            self._strikes[job.name] += len(post.jobs) == 1 and not job.live
+            if self._hub.site:
+                self._hub.site.restart(job.name)
+            if job.live:
+                self._urgent.append(job)
+            elif job.urgent:
+                self._end(job, "failed", "its engine was lost, and its site cannot go back")
+            elif self._strikes[job.name] >= STRIKES:
+                self._end(job, "failed", f"it killed {STRIKES} engines that it had to itself: {cause}")
+            else:
+                self._suspects.append(job)
+
+    def _give_up_waiting(self) -> None:
+        for post in [post for post in self._posts if not post.ready]:
+            self._dismiss(post)
+        for queue in (self._urgent, self._files, self._suspects):
+            while queue:
+                self._end(queue.popleft(), "stopped")
+
+    def _end(self, job: Job, state: str, error: str | None = None) -> None:
+        stats = self._hub.outcomes[job.name].stats
+        note(self._hub, {job.name: Outcome(CameraStats(state, frames=stats.frames, error=error), started=True)})
+        if self._hub.site:
+            self._hub.site.leave(job.name)
