@@ -1,6 +1,7 @@
 """Footage and comparisons that several test files share."""
 
 import functools
+import os
 from collections import Counter
 from fractions import Fraction
 
@@ -122,3 +123,10 @@ def identities(results):
 def follow(detections, frames=None, fps=FPS, **options):
     """A new tracker's final results."""
     return drive(Tracker(fps, **options), frames or [None] * len(detections), detections)
+
+
+def dies_in_the_dark(image):
+    """A detector that kills its process, as a decoder's bug would."""
+    if image.max() < 9:
+        os._exit(1)
+    return [[50, 50, 80, 130]]

@@ -5,8 +5,6 @@ import json
 import os
 import re
 import signal
-import threading
-import time
 import traceback
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,6 +20,7 @@ from tests.engine.servers import website
 from tests.support import street, write_video
 from torchtrack import InputError, Result, config
 from torchtrack.analytics.report import Report
+from torchtrack.analytics.tally import Tally
 from torchtrack.cli import console
 from torchtrack.engine.stats import CameraStats
 from torchtrack.io.drawing import Annotated
@@ -29,7 +28,7 @@ from torchtrack.io.partial_files import set_aside
 from torchtrack.io.pictures import ArrayPicture, Frame
 from torchtrack.io.sink import Outbox
 from torchtrack.jobs import cluster, placement
-from torchtrack.jobs.job import Job, Outcome, Outputs, check_paths
+from torchtrack.jobs.job import Job, Outputs, check_paths
 
 
 def test_lines_zones_and_video_keep_their_place_when_the_resolution_changes(tmp_path):
@@ -41,7 +40,8 @@ def test_lines_zones_and_video_keep_their_place_when_the_resolution_changes(tmp_
     def run(name, zoom):
         folder, backdrop = tmp_path / name, np.full((192, 320, 3), 60, np.uint8)
         sinks = [
-            Report(folder, settings, (192, 320), None),
+            tally := Tally(settings.lines, settings.zones),
+            Report(folder, tally, (192, 320), None),
             Annotated(folder / "a.mp4", 10, settings, lambda: False, False, None),
         ]
         outbox = Outbox(sinks, 1)
@@ -117,17 +117,7 @@ def test_all_engines_fit_on_their_nodes_at_once(seed):
     room = [min(n["CPU"] // engines.threads, n.get("GPU", 0) if engines.gpus else 99) for n in nodes]
     assert sum(room) == engines.number >= 1
     assert engines.gpus == (seed % 3 > 0 and any(node.get("GPU") for node in nodes))
-
-
-def test_every_live_camera_starts_at_once_and_files_queue_in_batches():
-    def sizes(sources):
-        jobs = [Job(str(source), source, config.load(), Outputs()) for source in sources]
-        groups = placement.groups(jobs, 3, 8)
-        assert sorted(job.name for group in groups for job in group) == sorted(map(str, sources))
-        return [len(group) for group in groups]
-
-    files = [Path(f"{n}.mp4") for n in range(40)]
-    assert (sizes(files), sizes(files[:2]), sizes([*files, 0, 1])) == ([8] * 5, [1, 1], [14] * 3)
+    assert placement.room(nodes, engines) == engines.number
     with pytest.raises(InputError, match="no node"):
         placement.engines([{"CPU": 0}], True)
 
@@ -138,34 +128,27 @@ def test_workers_get_absolute_paths(monkeypatch, tmp_path, spec):
     for name in ("a.mp4", "mine.json"):
         Path(name).touch()
     Path("hog").mkdir()
-    job = cluster._absolute(Job("a", "a.mp4", config.load(detector=spec.format("mine.json")), Outputs(Path("a.txt"))))
+    job = cluster.absolute(Job("a", "a.mp4", config.load(detector=spec.format("mine.json")), Outputs(Path("a.txt"))))
     assert job.config.detector == spec.format(tmp_path / "mine.json")
     assert (Path(job.source), job.outputs.results) == (tmp_path / "a.mp4", tmp_path / "a.txt")
 
 
-def test_ray_does_not_take_over_sigterm(monkeypatch):
-    before = signal.getsignal(signal.SIGTERM)
-    ray = SimpleNamespace(init=lambda *_, **__: signal.signal(signal.SIGTERM, signal.SIG_IGN))
+def test_a_local_ray_neither_takes_over_sigterm_nor_can_make_requests(monkeypatch):
+    requests, before, environment = (
+        pytest.importorskip("requests"),
+        signal.getsignal(signal.SIGTERM),
+        os.environ.get("http_proxy"),
+    )
+
+    def init(*_, **__):
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        with pytest.raises(requests.exceptions.InvalidProxyURL):
+            requests.get("http://127.0.0.1:9/", timeout=1)
+
+    ray = SimpleNamespace(init=init, nodes=lambda: [{"Alive": True, "Resources": {"CPU": 1}}], remote=id, shutdown=list)
     monkeypatch.setattr(cluster, "optional", lambda *_: ray)
-    cluster._connect("head:6379")
-    assert signal.signal(signal.SIGTERM, before) is before
-
-
-def test_a_group_without_a_worker_is_reported_and_does_not_block_a_stop(monkeypatch, caplog):
-    board, stop, shown = cluster.Board(), threading.Event(), []
-    board.report(0, {"done": Outcome(CameraStats("finished")), "yard": Outcome(CameraStats(frames=7))})
-    ray = SimpleNamespace(wait=lambda tasks, timeout: time.sleep(0.01) or ([], tasks), get=lambda value: value)
-    jobs = [Job(name, source, config.load(), Outputs()) for name, source in [("done", "a"), ("yard", 0), ("new", "b")]]
-    monkeypatch.setattr(cluster, "_SILENCE", 0.2)
-    stop.set()
-    remote = SimpleNamespace(poll=SimpleNamespace(remote=board.poll))
-    outcomes = cluster._supervise(ray, remote, ["task"], [jobs], stop, shown.append)
-    assert [(own.stats.state, own.stats.frames) for own in outcomes.values()] == [
-        ("finished", 0),
-        ("stopped", 7),
-        ("stopped", 0),
-    ]
-    assert "no word of yard" in caplog.text and not shown[-1] and board.resume(0)[1]
+    with cluster.connected("local", "cpu"):
+        assert signal.signal(signal.SIGTERM, before) is before and os.environ.get("http_proxy") == environment
 
 
 def test_a_terminal_shows_the_slowest_cameras_of_a_wall(monkeypatch, capsys):

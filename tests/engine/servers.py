@@ -8,6 +8,7 @@ import http.server
 import io
 import itertools
 import re
+import socket
 import socketserver
 import struct
 import threading
@@ -59,7 +60,7 @@ def _rtp(frames):
 
 
 _SDP = "v=0\r\ns=camera\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=control:video\r\n"
-_PACKERS = {"rtsp": _rtp, "mpegts": _transport_stream, "mjpeg": _motion_jpeg}
+_PACKERS = {"rtsp": _rtp, "rtsp-udp": _rtp, "mpegts": _transport_stream, "mjpeg": _motion_jpeg}
 
 
 class _Camera(socketserver.StreamRequestHandler):
@@ -68,9 +69,20 @@ class _Camera(socketserver.StreamRequestHandler):
         with contextlib.suppress(OSError):
             if self._negotiate():
                 for chunk in server.sessions.pop(0):
-                    self.wfile.write(chunk)
+                    self._send(chunk)
                     server.over.wait(1 / FPS)
                 server.over.wait(20 * server.stall)
+
+    def _send(self, chunk):
+        if self.server.kind != "rtsp-udp":
+            self.wfile.write(chunk)
+            return
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.bind(("127.0.0.1", 0))
+            while chunk:
+                end = 4 + int.from_bytes(chunk[2:4])
+                sender.sendto(chunk[4:end], ("127.0.0.1", self._port))
+                chunk = chunk[end:]
 
     def _negotiate(self):
         """Answer requests, in HTTP or RTSP, until one asks for the frames with the right password."""
@@ -83,6 +95,11 @@ class _Camera(socketserver.StreamRequestHandler):
                 status = "503 Service Unavailable"
             elif method == "DESCRIBE":
                 extra, body = f"Content-Type: application/sdp\r\nContent-Length: {len(_SDP)}\r\n", _SDP
+            elif method == "SETUP" and self.server.kind == "rtsp-udp":
+                if ports := re.search(r"client_port=(\d+)-\d+", headers["Transport"]):
+                    self._port, extra = int(ports[1]), f"Session: 1\r\nTransport: RTP/AVP;unicast;{ports[0]}\r\n"
+                else:
+                    status = "461 Unsupported Transport"
             elif method == "SETUP":
                 extra = "Session: 1\r\nTransport: RTP/AVP/TCP;unicast;interleaved=0-1\r\n"
             elif self.server.kind == "mjpeg":
@@ -96,6 +113,7 @@ class _Camera(socketserver.StreamRequestHandler):
 @contextlib.contextmanager
 def _serving(handler, **state):
     with socketserver.ThreadingTCPServer(("127.0.0.1", 0), handler) as server:
+        server.daemon_threads = True
         vars(server).update(state, over=threading.Event())
         threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
         try:
@@ -107,10 +125,12 @@ def _serving(handler, **state):
 
 @contextlib.contextmanager
 def camera(kind, *sessions, stall=False, late=0):
-    """Yields the URL of an `rtsp`, `mpegts` or `mjpeg` camera. Viewers join `late` frames into each session."""
-    chunks = [_PACKERS[kind](frames)[late:] for frames in sessions]
+    """Yields the URL of a camera of a kind in `_PACKERS`. Viewers join `late` frames into each session."""
+    packed = {id(frames): frames for frames in sessions}
+    packed = {key: _PACKERS[kind](frames)[late:] for key, frames in packed.items()}
+    chunks = [packed[id(frames)] for frames in sessions]
     with _serving(_Camera, kind=kind, sessions=chunks, stall=stall) as address:
-        yield f"{'rtsp' if kind == 'rtsp' else 'http'}://{LOGIN}@{address}/live"
+        yield f"{'rtsp' if kind.startswith('rtsp') else 'http'}://{LOGIN}@{address}/live"
 
 
 class _Files(http.server.SimpleHTTPRequestHandler):

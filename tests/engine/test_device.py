@@ -1,24 +1,29 @@
 """The CUDA path: on a GPU if there is one, and on a stand-in for one that runs anywhere."""
 
-import threading
-
 import av
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchtrack
+from tests.engine.stand_in import META, Decoded, Elsewhere, Gpu, Stream, installed
 from tests.support import FPS, TRACKERS, assert_same, scores, street, write_video
 from torchtrack import config
 from torchtrack.core import device
+from torchtrack.core.onnx_session import Session
 from torchtrack.detectors.detections import as_detections
-from torchtrack.engine.detector_thread import DetectorThread
+from torchtrack.detectors.hog import HogDetector
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
+from torchtrack.io import nvdec
+from torchtrack.io.decoded import Pictures
 from torchtrack.io.open_source import open_path
 from torchtrack.io.pictures import ArrayPicture, Frame
+from torchtrack.jobs import checkup
+from torchtrack.motion import flow, follow
+from torchtrack.motion.pyramids import Arena, Ring
+from torchtrack_kernels import toolchain
+from torchtrack_kernels.flow.layout import STEPS
 
 
 @pytest.mark.cuda
@@ -32,67 +37,8 @@ def test_the_whole_pipeline_on_a_gpu(tmp_path, name):
     assert on_gpu > max(on_cpu - 5, 50)
 
 
-class Elsewhere(torch.Tensor):
-    """Stands in for a CUDA tensor: it computes on the CPU, refuses host tensors, and notes each wait by thread."""
-
-    waits = []  # noqa: RUF012
-
-    @staticmethod
-    def __new__(cls, values):
-        tensor = cls._make_wrapper_subclass(
-            cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device="meta"
-        )
-        tensor.values = values
-        return tensor
-
-    @classmethod
-    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
-        return Device.__torch_dispatch__(None, function, types, args, kwargs)
-
-
-class Device(TorchDispatchMode):
-    """Makes `meta` behave as a second device that holds real values."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), function.__name__.partition(".")[0]
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        there = any(isinstance(tensor, Elsewhere) for tensor in tensors)
-        assert not there or all(isinstance(t, Elsewhere) or not t.dim() for t in tensors), f"{function} mixes devices"
-        target = kwargs["device"].type == "meta" if kwargs.get("device") else there
-        if there and (
-            not target
-            or name in ("_local_scalar_dense", "nonzero", "masked_select", "equal", "unique", "index", "index_put_")
-        ):
-            Elsewhere.waits.append((threading.current_thread().name, name))
-        if kwargs.get("device"):
-            kwargs["device"] = torch.device("cpu")
-        result = function(
-            *tree_map_only(Elsewhere, lambda t: t.values, args), **tree_map_only(Elsewhere, lambda t: t.values, kwargs)
-        )
-        return (
-            args[0]
-            if function._schema.is_mutable
-            else tree_map_only(torch.Tensor, Elsewhere, result)
-            if target
-            else result
-        )
-
-
-def on_the_stand_in(monkeypatch, run):
-    original = DetectorThread._run
-
-    def in_mode(*args):
-        with Device():
-            original(*args)
-
-    monkeypatch.setattr(DetectorThread, "_run", in_mode)  # a mode holds for one thread
-    monkeypatch.setattr("torchtrack.engine.resources.resolve", lambda _: torch.device("meta"))
-    with Device():
-        return run()
-
-
 @pytest.mark.parametrize("detector", [None, "hog", "background"])
-def test_a_step_mixes_no_devices_and_reads_back_once(monkeypatch, detector):
+def test_a_step_mixes_no_devices_and_races_with_no_stream(monkeypatch, detector):
     """Three cameras, of two sizes and two trackers, that detect on different frames."""
     footage = [street(size, 3.0, 2) for size in [(192, 320), (192, 320), (200, 240)]]
     options = [
@@ -105,41 +51,162 @@ def test_a_step_mixes_no_devices_and_reads_back_once(monkeypatch, detector):
         engine, waits = Resources("cpu"), []
         cameras = [Pipeline(engine, config.load(detector=detector, **own), FPS) for own in options]
         for n in range(30):
-            start, steps = len(Elsewhere.waits), {}
+            start, steps = len(Gpu.waits), {}
             for camera, (frames, truth) in zip(cameras, footage, strict=True):
                 given = None if detector else as_detections(truth[n][:, 1:])
                 steps[camera] = camera.step(Frame(n, n / FPS, ArrayPicture(frames[n])), given)
             assert not engine.run(steps)
-            waits.append([op for thread, op in Elsewhere.waits[start:] if "detector" not in thread])
+            waits.append([op for thread, op, _ in Gpu.waits[start:] if "detector" not in thread])
         for camera in cameras:
             engine.run_alone(camera.finish())
         return [result for camera in cameras for result in camera.final], waits, sum(c.window.scans for c in cameras)
 
+    Gpu.reset()
     expected, _, _ = run()
-    Elsewhere.waits.clear()
-    found, waits, scans = on_the_stand_in(monkeypatch, run)
+    with installed(monkeypatch):
+        found, waits, scans = run()
     assert_same(found, expected)
-    assert waits[1:] == [["_to_copy"]] * 29 and len(waits[0]) <= 1
-    # A detector reads back its own output and then the histograms, once for each batch, on its own thread.
-    aside = [op for thread, op in Elsewhere.waits if "detector" in thread]
-    assert set(aside) <= {"_to_copy"} and len(aside) <= 2 * scans * bool(detector)
+    # The flow is read back once; or twice, where it first has to catch up with a scan.
+    assert not Gpu.faults and {op for step in waits for op in step} == {"_to_copy"} and max(map(len, waits)) <= 2
+    aside = [op for thread, op, _ in Gpu.waits if "detector" in thread]
+    assert len(aside) <= 4 * scans * bool(detector)
 
 
-def test_copies_of_any_type_and_layout_share_one_copy():
+def test_no_frame_and_no_score_map_crosses_to_the_host(tmp_path, monkeypatch):
+    frames, truth = street((360, 640), 3.0, 3)
+    path = write_video(tmp_path / "street.mp4", frames)
+    with installed(monkeypatch):
+        results = list(torchtrack.track(path))
+    assert not Gpu.faults and scores(results, truth)["MOTA"] > 85
+    assert max(size for *_, size in Gpu.waits) < 360 * 640 / 4 and "reformat" not in {op for _, op, _ in Gpu.waits}
+
+
+@pytest.mark.parametrize(("missing", "fault"), [("wait_stream", "before its producer"), ("record_stream", "reused")])
+def test_the_stand_in_notices_a_missing_wait(monkeypatch, missing, fault):
+    with installed(monkeypatch):
+        door = device.Device(META)
+        monkeypatch.setattr(Stream if missing == "wait_stream" else Elsewhere, missing, lambda *_: None)
+        door.upload(np.ones(3)).sum()
+    assert fault in Gpu.faults[0]
+
+
+@pytest.mark.parametrize(("matrix", "full"), [(1, False), (6, False), (9, False), (6, True)])
+def test_colours_converted_on_the_device_are_ffmpegs(monkeypatch, matrix, full):
+    tags = {"dst_colorspace": matrix, "dst_color_range": 1 + full}
+    frame = av.VideoFrame.from_ndarray(street()[0][15], "bgr24").reformat(format="yuv420p", **tags)
+    expected = Pictures("", None)(frame).rgb((96, 160))
+    with installed(monkeypatch):
+        found = Pictures("", 0)(Decoded(frame)).rgb((96, 160)).cpu().numpy()
+    assert np.abs(found.astype(int) - expected).mean() < 2
+
+
+def test_decoders_share_pytorchs_context_and_keep_their_frames(monkeypatch):
+    monkeypatch.setattr(av.codec.hwaccel, "hwdevices_available", lambda: ["cuda"])
+    settings = nvdec.accelerator(1)
+    assert settings.is_hw_owned and settings.options == {"primary_ctx": "0", "current_ctx": "1"}
+
+
+def test_a_missing_compiler_is_named_before_any_work(monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(device, "backend_name", lambda _: "cuda")
+    with pytest.raises(torchtrack.InputError, match="C compiler"):
+        device.resolve("cuda")
+    toolchain.announce.__wrapped__()
+    assert "compiling GPU kernels" in caplog.text
+
+
+@pytest.mark.parametrize(("listed", "cause"), [(["CUDAExecutionProvider"], "could not load"), ([], "gpu extra")])
+def test_a_network_that_lands_on_the_cpu_says_so_and_gets_host_memory(monkeypatch, tmp_path, caplog, listed, cause):
+    runtime = pytest.importorskip("onnxruntime")
+    real = runtime.InferenceSession
+    monkeypatch.setattr(runtime, "get_available_providers", lambda: listed)
+    monkeypatch.setattr(
+        runtime, "InferenceSession", lambda path, options, _: real(path, options, ["CPUExecutionProvider"])
+    )
+    (tmp_path / "a.onnx").write_bytes(checkup._IDENTITY)
+    with installed(monkeypatch):
+        [output] = Session(tmp_path / "a.onnx", device.Device(META))(Elsewhere(torch.ones(3, 8, 8)))
+    assert output.sum() == 192 and cause in caplog.text
+
+
+@pytest.mark.parametrize("honest", [True, False])
+def test_a_network_gets_batches_only_if_it_really_takes_them(tmp_path, honest):
+    pytest.importorskip("onnxruntime")
+    (tmp_path / "a.onnx").write_bytes(checkup._IDENTITY)
+    session, sizes = Session(tmp_path / "a.onnx", device.Device(torch.device("cpu"))), []
+    session._batches = True
+    session._run = lambda batch: sizes.append(len(batch)) or [batch if honest else batch[:1]]
+    images = torch.arange(3.0).view(3, 1, 1, 1).expand(3, 3, 8, 8)
+    assert [[own.mean().item() for [own] in session.each(images)] for _ in range(2)] == [[0, 1, 2]] * 2
+    assert sizes == ([3, 3] if honest else [3] + [1] * 6)
+
+
+def test_cameras_that_join_late_move_no_pyramid():
+    arena, rings = Arena((64, 64), device.Device(torch.device("cpu"))), []
+    for _ in range(64):
+        rings.append(Ring(arena, 10, 0))
+        arena.house(rings)
+        rings[-1].address = rings[-1].bank.pyramids.data_ptr()
+    banks = {ring.bank for ring in rings}
+    assert all(ring.address == ring.bank.pyramids.data_ptr() for ring in rings)
+    assert sum(len(bank.pyramids) for bank in banks) == 640 and len(banks) == 11
+
+
+def test_a_detectors_batch_is_capped_and_split_when_memory_runs_out(monkeypatch):
+    sizes, real = [], HogDetector.__call__
+
+    def short_of_memory(detector, images, *more):
+        sizes.append(len(images))
+        if len(images) > 8:
+            raise torch.OutOfMemoryError("out of memory")
+        return real(detector, images, *more)
+
+    monkeypatch.setattr(HogDetector, "__call__", short_of_memory)
+    engine, picture = Resources("cpu"), ArrayPicture(street((96, 128))[0][0])
+    cameras = [Pipeline(engine, config.load(detector="hog", latency=0), FPS) for _ in range(20)]
+    assert not engine.run({camera: camera.step(Frame(0, 0.0, picture)) for camera in cameras})
+    assert sizes == [16, 8, 8, 4] and all(camera.scans == 1 for camera in cameras)
+
+
+def test_long_routes_are_cut_and_neither_that_nor_waiting_changes_a_result(monkeypatch):
+    frames, truth = street((192, 320), 4.0, 3, fps=30)
+    frames = [np.roll(frame, n // 2 * (n < 40), 0) for n, frame in enumerate(frames)]  # the camera moves at first
+    longest, real = [], follow.track_points
+    monkeypatch.setattr(follow, "track_points", lambda *a: longest.append(int(a[3][:, STEPS].max())) or real(*a))
+
+    def run(eager):
+        engine = Resources("cpu")
+        camera = Pipeline(engine, config.load(), 30)
+        for n, frame in enumerate(frames):
+            given = as_detections(truth[n][:, 1:]) if n in (60, 75, 110) else None
+            engine.run_alone(camera.step(Frame(n, n / 30, ArrayPicture(frame)), given))
+            eager and camera.current()
+        engine.run_alone(camera.finish())
+        return camera.final
+
+    lazy = run(eager=False)
+    assert max(longest) == flow.MOST_STEPS and len(longest) < 40
+    monkeypatch.setattr(flow, "MOST_STEPS", 240)
+    assert_same(run(eager=True), lazy)
+
+
+def test_copies_of_any_type_and_layout_share_one_copy(monkeypatch):
     random = torch.Generator().manual_seed(0)
     values = 100 * torch.rand(3, 5, generator=random)
     tensors = [values.byte()[0], values.T, values.long()[:, ::2], values > 50, values[:0], values.half(), values[0, 0]]
-    with Device():
+    with installed(monkeypatch):
         door = device.Device(torch.device("meta"))
         copies = [door.start_download(Elsewhere(tensor)) for tensor in tensors]
-        Elsewhere.waits.clear()
         arrays = [copy.result() for copy in copies]
-    assert len(Elsewhere.waits) == 1 and all(array.flags.aligned for array in arrays)
+    assert len(Gpu.waits) == 1 and all(array.flags.aligned for array in arrays)
     for array, tensor in zip(arrays, tensors, strict=True):
         np.testing.assert_array_equal(array, tensor.numpy(), strict=True)
 
 
-def test_decoding_falls_back_to_software(clip, monkeypatch):
+def test_decoding_falls_back_to_software(clip, monkeypatch, caplog):
     """Whether there is no such GPU, or its decoder opens and then gives nothing."""
 
     def pixels(gpu):
@@ -154,5 +221,6 @@ def test_decoding_falls_back_to_software(clip, monkeypatch):
             list(container.demux())
         return container
 
-    monkeypatch.setattr(av, "open", spent)
+    monkeypatch.setattr(nvdec, "open_container", lambda location, gpu, **options: spent(location, hwaccel=True))
     np.testing.assert_array_equal(pixels(0), expected)
+    assert caplog.text.count("go through the host") == 2

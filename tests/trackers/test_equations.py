@@ -124,7 +124,7 @@ def test_imm_weights_are_jiangs_equations():
     )
     np.testing.assert_allclose(ttl, total * [1, 0, 1, 0])
     assert stats.chi2.cdf(19, 5) > 0.9973 > stats.chi2.cdf(9, 5)  # the three-sigma rule
-    np.testing.assert_allclose(val, appearance * [1, 1, 0, 0])
+    np.testing.assert_allclose(val, appearance * [1, 1, 0, 1])
 
 
 def test_a_trees_score_is_sittlers():

@@ -29,7 +29,7 @@ def save(kind: str, value: Any, shared: Mapping[str, Any] | None = None, **about
 
 
 def load(
-    kind: str, state: Any, shared: Mapping[str, Any] | None = None, device: torch.device | None = None, **about: Any
+    kind: str, state: Any, shared: Mapping[str, Any] | None = None, device: torch.device | None = None, /, **about: Any
 ) -> Any:
     """A new copy of what `save` was given. Tensors that were on a GPU go to `device`."""
     if not isinstance(state, Mapping) or state.get("format") != f"torchtrack-{kind}":

@@ -33,6 +33,7 @@ class Avenue:
     seconds: float = 20.0
     headway: float = 3.0
     seed: int = 0
+    both_ways: bool = True
 
     def calibration(self, camera: int) -> dict[str, Any]:
         """A camera's, as the table that a file would hold."""
@@ -51,7 +52,7 @@ class Avenue:
         crossing = (self.cameras - 1) * self.spacing + 10
         count = round((self.seconds + crossing) / self.headway)
         random = np.random.default_rng(self.seed)
-        ways = np.where(np.arange(count) % 2, -1, 1)
+        ways = np.where(np.arange(count) % 2 * self.both_ways, -1, 1)
         starts = np.arange(count) * self.headway - crossing + random.uniform(0, 1, count)
         walked = random.uniform(1.1, 1.3, count) * (time - starts) - crossing / 2
         lanes = (np.arange(count) * 0.618034 % 1 * 2 - 1) * _HALF_WIDTH

@@ -135,7 +135,7 @@ class SceneFile(Sink):
             if isinstance(saved, dict) and saved.get("about", {}).get("settings", self._about) != self._about:
                 log.info("%s is for other settings or another frame size, so the scene is learned again", path)
             else:
-                pipeline.recall(state.load("scene", saved, device=device, settings=self._about), size)
+                pipeline.recall(state.load("scene", saved, None, device, settings=self._about), size)
         except InputError as error:
             _set_aside(path, error, "the scene is learned again")
 

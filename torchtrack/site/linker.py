@@ -15,7 +15,9 @@ from .places import Pairs, Places
 from .snapshots import Snapshot, Track
 from .transits import TOGETHER, Transits
 
-_KEEPING = 1.0  # nats for tracks that share an identity to go on doing so, where only their looks join them
+# Where only their looks join two tracks: nats for going on with one identity, and against giving up one of two.
+_KEEPING = 1.0
+_CHANGING = 1.0
 _SURE = 3.0  # nats
 
 
@@ -39,6 +41,7 @@ class Linker:
 
     def add(self, snapshot: Snapshot) -> None:
         """Put the next tick at the end of the window."""
+        self._looks.learn(snapshot)
         self.window.append((snapshot, self._places.pairs(snapshot)))
 
     def decide(self, names: list[str]) -> tuple[Snapshot, Linked]:
@@ -46,7 +49,6 @@ class Linker:
         snapshot, pairs = self.window.popleft()
         odds = self._places.odds(pairs, [later for _, later in self.window])
         self._places.learn(snapshot, pairs, odds > _SURE)
-        self._looks.learn(snapshot)
         by_place = dict(zip(map(tuple, np.sort(pairs.rows, 1).tolist()), odds.tolist(), strict=True))
         groups = group(snapshot, by_place | self._by_looks(snapshot))
         self._agreement.update(snapshot, groups, names)
@@ -70,7 +72,10 @@ class Linker:
             if not track.identity and track.weight:
                 self._transits.learn(*candidates, values)
             values = np.where(looks[others] == 0, np.minimum(values, 0), values)  # nobody is joined unseen
-            values += _KEEPING * (identities[others] == (track.identity or -1))
+            if track.identity:
+                values += np.select(
+                    [identities[others] == track.identity, identities[others] > 0], [_KEEPING, -_CHANGING]
+                )
             odds.update({(min(n, m), max(n, m)): v for m, v in zip(others.tolist(), values.tolist(), strict=True)})
         return odds
 

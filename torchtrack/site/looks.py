@@ -11,9 +11,11 @@ from .snapshots import Snapshot, Track
 
 # By cue: the cosine of two different people before any is seen; then, for the share of the way from there to 1,
 # the point that is no evidence either way and the nats per unit.
-_CUES = {"colour": (0.55, 0.2, 7.0), "embedding": (0.55, 0.27, 12.0)}
+_CUES = {"colour": (0.7, 0.2, 7.0), "embedding": (0.6, 0.27, 12.0)}
+_NARROWEST = 0.1  # that way; among people in uniform, appearance says nothing
 _SAME_CAMERA = 0.2  # how much higher that point is within one camera, where the light and the background are shared
-_PRIOR, _REMEMBERED = 20.0, 5000.0  # pairs of different people: that the first guess counts as, and that are averaged
+_PRIOR, _REMEMBERED = 2.0, 5000.0  # pairs of different people: that the first guess counts as, and that are averaged
+_RIVALS = 8
 _ENOUGH, _MOST = 1.0, 40.0  # clear detections: that give half of the evidence, and that a track's appearance averages
 
 
@@ -60,14 +62,21 @@ class Looks:
             totals += (vectors[1:] * vectors[:-1]).sum(1)[neighbours].sum(), neighbours.sum()
             totals *= min(_REMEMBERED / totals[1], 1)
 
+    def learn_rivals(self, person: Seen, candidates: Sequence[Seen]) -> None:
+        """Someone can be only one of their `candidates`, so all but the most alike are different people."""
+        for cue, totals in self._different.items():
+            (_, own), (_, theirs) = _unit_vectors([person], cue), _unit_vectors(candidates[-_RIVALS:], cue)
+            if len(own) and len(theirs) > 1 and own.shape[1] == theirs.shape[1]:
+                totals += np.sort(theirs @ own[0])[:-1].sum(), len(theirs) - 1
+
     def evidence(self, first: Sequence[Seen], second: Sequence[Seen], same_camera: Array | bool = False) -> Array:
         """(N, M) nats; 0 where either has not been seen clearly."""
         total = np.zeros((len(first), len(second)))
         for cue, (_, even, gain) in _CUES.items():
             (i, ours), (j, theirs) = _unit_vectors(first, cue), _unit_vectors(second, cue)
             if len(i) and len(j) and ours.shape[1] == theirs.shape[1]:
-                different = min(self._different[cue][0] / self._different[cue][1], 0.95)
-                share = ((ours @ theirs.T - different) / (1 - different)).clip(-0.3, 1)
+                different = self._different[cue][0] / self._different[cue][1]
+                share = ((ours @ theirs.T - different) / max(1 - different, _NARROWEST)).clip(-0.3, 1)
                 stricter = _SAME_CAMERA * np.broadcast_to(same_camera, total.shape)[np.ix_(i, j)]
                 total[np.ix_(i, j)] += gain * (share - even - stricter)
         weights = np.minimum.outer([own.weight for own in first], [own.weight for own in second])

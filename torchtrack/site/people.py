@@ -96,6 +96,8 @@ class People:
         sources = np.array([person.cameras[0] for person in lost])
         targets = np.array([person.cameras[0] for person in strangers])
         gaps = (strangers[0].tick - np.array([person.tick for person in lost])) * TICK
+        for person in strangers:
+            self._looks.learn_rivals(person, lost)
         looks = self._looks.evidence(strangers, lost, targets[:, None] == sources)
         ground, velocity, covariance = (
             np.array([getattr(person, name) for person in lost]) for name in ("ground", "velocity", "covariance")

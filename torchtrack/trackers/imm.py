@@ -18,7 +18,9 @@ from .online import SURE, Columns, Labeller, assign, neighbours, observe, unused
 
 _X, _Y, _VX, _VY, _AX, _AY, _W, _H, _VW, _VH, _SCALE = range(11)  # the state; the last is the HOG scale
 OBSERVED = [_X, _Y, _W, _H, _SCALE]
-_UNLIKE = 0.5  # VAL pairs nobody whose appearance likelihood is lower, or a hidden person would take any box near
+# VAL pairs nobody whose appearance likelihood is lower, or a hidden person would take any box near; unless the box is
+# within this squared distance of where they were heading.
+_UNLIKE, _ON_COURSE = 0.5, 4.0
 _WINDOW_HEIGHT = 96  # of a person at HOG scale 1
 _SWITCHING = torch.tensor([[0.9, 0.05, 0.05], [0.05, 0.8, 0.15], [0.05, 0.15, 0.8]], dtype=torch.float64)
 _SWITCHES_PER_SECOND = 2.0
@@ -59,7 +61,7 @@ def edge_weights(settings: ImmSettings, square: Tensor, coefficient: Tensor) -> 
     appearance = torch.exp(-0.5 * ((1 - coefficient) / settings.sigma) ** 2)  # eq. 6 and 7
     appearance = torch.where(coefficient.isnan(), 1 / (1 + square / 20), appearance)
     if settings.strategy == "val":
-        return appearance * (square < _quantile(settings.gate)) * (appearance > _UNLIKE)
+        return appearance * (square < _quantile(settings.gate)) * ((appearance > _UNLIKE) | (square < _ON_COURSE))
     motion = torch.exp(-0.5 * square)  # eq. 10, scaled to 1 at its peak
     weight = settings.weight * appearance + (1 - settings.weight) * motion  # eq. 11
     return weight * (weight >= settings.threshold)

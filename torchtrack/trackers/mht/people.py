@@ -11,7 +11,8 @@ from ...motion.constant_velocity import SHAPE
 from ..online import Columns, Labeller, assign
 
 _TRAINING = 0.15  # seconds between samples
-_RECOGNISED = 0.55  # the share of its offset that a machine's response must reach
+_RECOGNISED = 0.85  # the share of its offset that a machine's response must reach...
+_SOON, _LATER = 2.0, 0.05  # ...within these seconds, and how much more for each second after them
 
 
 class People:
@@ -110,8 +111,9 @@ class People:
             & (strain < 1)
             & ((tracks.origin[j, LOG_HEIGHT] - people.shape[i, LOG_HEIGHT]).abs() < 0.3 + 0.1 * gap)
         )
-        i, j, strain = i[possible], j[possible], strain[possible]
-        chosen = assign(i, j, self._response(i, tracks.feature[j]) - _RECOGNISED - 0.2 * strain)
+        i, j = i[possible], j[possible]
+        needed = (_RECOGNISED + 0.2 * strain + _LATER * (gap - _SOON).clamp(min=0))[possible]
+        chosen = assign(i, j, self._response(i, tracks.feature[j]) - needed)
         for person, track in zip(i[chosen].tolist(), j[chosen].tolist(), strict=True):
             born, carrier = float(tracks.born[track]), int(people.carrier[person])
             people.tree[person], people.carrier[person] = tracks.tree[track], 0
