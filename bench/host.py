@@ -59,7 +59,9 @@ def _charge(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
         _inner.time = outer + elapsed
 
 
-def _timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a function or a generator, so that its processor time is added to `spent[stage]`."""
+
     def stepped(*arguments: Any, **options: Any) -> Any:
         steps, answer = function(*arguments, **options), None
         try:
@@ -79,14 +81,14 @@ def _instrument() -> None:
         module = importlib.import_module(f"torchtrack_kernels.{package}.cpu")
         for name in filter(vars(module).__contains__, names):
             function = getattr(module, name)
-            setattr(module, name, _timed(_KERNELS, _once_each(function) if package == "hog" else function))
+            setattr(module, name, timed(_KERNELS, _once_each(function) if package == "hog" else function))
     for stage, places in _STAGES.items():
         for place in places:
             module_name, owner, name = place.rsplit(".", 2)
             with contextlib.suppress(ImportError, AttributeError):
                 kind = getattr(importlib.import_module(f"torchtrack.{module_name}"), owner)
                 function = getattr(kind, name)
-                wrapped = _timed(stage, function)
+                wrapped = timed(stage, function)
                 setattr(kind, name, staticmethod(wrapped) if inspect.ismethod(function) else wrapped)
 
 

@@ -29,7 +29,7 @@ def test_multi_scale_hog(race, frames, device):
             lambda: peer.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
             7,
         )
-        >= 3.5
+        >= 5
     )
 
 
@@ -50,4 +50,4 @@ def test_flow(race, frames, device):
         return cv2.calcOpticalFlowPyrLK(*grey, corners, None, winSize=(15, 15), maxLevel=3, criteria=(3, 20, 0.01))[0]
 
     assert np.nanmedian(np.abs(ours()[:, :2].cpu().numpy() - peer())) < 0.01
-    assert race(ours, peer, 101) >= 2.5
+    assert race(ours, peer, 101) >= 3.5

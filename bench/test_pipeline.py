@@ -51,7 +51,10 @@ def best_hota(folders, groups):
     )
 
 
-def test_boxes_against_botsort(race, data, device):
+@pytest.mark.parametrize(
+    ("name", "options", "target"), [("botsort", {"enable_cmc": False}, 1.5), ("bytetrack", {}, 1.2)]
+)
+def test_boxes_against_a_peer(race, data, device, name, options, target):
     """Through `Tracker.update`, so that both sides answer on every frame."""
     recorded = Recorded("det/det.txt", data / "sequences/MOT17-04-val")
     frames = [recorded(n) for n in range(recorded.length)]
@@ -63,12 +66,12 @@ def test_boxes_against_botsort(race, data, device):
         tracker.flush()
 
     def peer():
-        tracker = Peer("botsort", enable_cmc=False)
+        tracker = Peer(name, **options)
         for n, found in enumerate(frames):
             tracker.update(n, found)
 
     ours(20)
-    assert race(ours, peer, 3, len(frames)) >= 1.5
+    assert race(ours, peer, 5, len(frames)) >= target
 
 
 def test_pets_against_opencv_hog_and_bytetrack(race, note, data, device):
@@ -109,7 +112,7 @@ def test_1080p_against_decoding(race, data, device):
             for _ in container.decode(video=0):
                 pass
 
-    assert race(lambda: list(torchtrack.track(path, device=device)), decode, 3, 525) >= 0.4
+    assert race(lambda: list(torchtrack.track(path, device=device)), decode, 3, 525) >= 0.6
 
 
 def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):

@@ -9,10 +9,14 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+from numpy import ndarray as Array
+
+from .jit import jit
 
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic  # callers do not pass its first argument
 LANES = 16
@@ -62,9 +66,9 @@ def _binary(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda _, a, b: _lanewise(emit)(a, b))
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
+def _call(builder: Any, name: str, *values: Any, fastmath: tuple[str, ...] = ()) -> Any:
     signature = ir.FunctionType(_FLOATS, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values, fastmath=fastmath)
 
 
 def _operator(function: Callable[..., Any], in_place: Callable[..., Any], instruction: str) -> None:
@@ -94,13 +98,13 @@ ramp = _unary(lambda builder, a: builder.fadd(a, _FLOATS([float(i) for i in rang
 sqrt = _unary(lambda builder, a: _call(builder, "llvm.sqrt.v16f32", a))
 fabs = _unary(lambda builder, a: _call(builder, "llvm.fabs.v16f32", a))
 floor = _unary(lambda builder, a: _call(builder, "llvm.floor.v16f32", a))
+shifted = _unary(lambda builder, a: builder.shuffle_vector(a, a, _INTS([*range(1, LANES), 0])))  # lanes 1, 2, ..., 0
 total = _unary(_total, types.float32)
 add_unfused = _binary(
     lambda builder, a, b: builder.fadd(a, b, flags=["nsz"])
 )  # any flag keeps Numba from adding its own
-maximum = _binary(lambda builder, a, b: _greater(builder, a, b, a, b))
-minimum = _binary(lambda builder, a, b: _greater(builder, b, a, a, b))
-evens = _binary(lambda builder, a, b: builder.shuffle_vector(a, b, _INTS(list(range(0, 2 * LANES, 2)))))
+maximum = _binary(lambda builder, a, b: _call(builder, "llvm.maxnum.v16f32", a, b, fastmath=("nnan", "nsz")))
+minimum = _binary(lambda builder, a, b: _call(builder, "llvm.minnum.v16f32", a, b, fastmath=("nnan", "nsz")))
 if_greater = intrinsic(lambda _, a, b, yes, no: _lanewise(_greater)(a, b, yes, no))
 
 
@@ -137,16 +141,38 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def gather(_: Any, array: Any, offset: Any, indices: Any, first: Any) -> Any:
-    """Read float32 `array[offset + indices[first:first + 16]]`; `indices` is int32."""
+def gather_pairs(_: Any, array: Any, indices: Any, first: Any) -> Any:
+    """Read uint16 `array[i]` and `array[i + 1]` for each int32 `i` in `indices[first:first + 16]`, as two vectors."""
 
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        base = _address(context, builder, signature, values, ir.FloatType())
-        table = _address(context, builder, types.void(*signature.args[2:]), values[2:], _INT)
-        result = _FLOATS(None)
+        base = context.make_array(array)(context, builder, values[0]).data
+        table = _address(context, builder, types.void(*signature.args[1:]), values[1:], _INT)
+        pairs = _INTS(None)
         for lane in range(LANES):
-            index = builder.load(builder.gep(table, [_INT(lane)]))
-            result = builder.insert_element(result, builder.load(builder.gep(base, [index])), _INT(lane))
-        return result
+            place = builder.gep(base, [builder.load(builder.gep(table, [_INT(lane)]))])
+            pair = builder.load(builder.bitcast(place, _INT.as_pointer()), align=2)
+            pairs = builder.insert_element(pairs, pair, _INT(lane))
+        halves = builder.and_(pairs, _INTS([0xFFFF] * LANES)), builder.lshr(pairs, _INTS([16] * LANES))  # little-endian
+        return context.make_tuple(builder, signature.return_type, [builder.sitofp(half, _FLOATS) for half in halves])
 
-    return _VECTOR(array, offset, indices, first), code
+    return types.UniTuple(_VECTOR, 2)(array, indices, first), code
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring an element into the cache. It may lie outside the array."""
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])  # for reading, into all levels, as data
+
+    return types.void(array, offset), code
+
+
+@jit
+def zeros(size: int) -> Array:
+    """Floats that start on a cache line."""
+    raw = np.zeros(size + 2 * LANES, np.float32)
+    return raw[(-(np.int64(raw.ctypes.data) // 4)) % LANES :]

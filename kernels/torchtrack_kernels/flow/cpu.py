@@ -22,40 +22,25 @@ def _mirror(index: int, size: int) -> int:
     return min(index % period, period - index % period)
 
 
-@inline
-def _binomial(array: Array, a: int, b: int, c: int, d: int, e: int) -> Array:
-    return load(array, a) + load(array, e) + (load(array, b) + load(array, d)) * 4 + load(array, c) * 6
-
-
 @jit
-def _halve(source: Array, height: int, width: int, out: Array) -> None:
-    half = (width + 1) // 2
-    line, tail = np.zeros(width + 4 * LANES, np.float32), np.empty(LANES, np.uint8)
-    for y in range((height + 1) // 2):
-        a, b = _mirror(2 * y - 2, height) * width, _mirror(2 * y - 1, height) * width
-        c = 2 * y * width
-        d = _mirror(2 * y + 1, height) * width
-        e = _mirror(2 * y + 2, height) * width
-        if width >= LANES:
-            for start in range(0, width, LANES):
-                x = min(start, width - LANES)
-                store(line, x + 2, _binomial(source, a + x, b + x, c + x, d + x, e + x))
-        else:
-            for x in range(width):
-                line[x + 2] = 1.0 * source[a + x] + source[e + x] + 6.0 * source[c + x]
-                line[x + 2] += 4.0 * source[b + x] + 4.0 * source[d + x]
+def _halve(source: Array, out: Array) -> None:
+    """The sums fit 16 bits, and the compiler makes vectors of these loops."""
+    height, width = source.shape
+    pairs = np.zeros(width // 2 + 3, np.uint32)  # an even column in each low half, and the next in the high one
+    line = pairs.view(np.uint16)
+    inner = line[2:]
+    for y in range(len(out)):
+        a, b = source[_mirror(2 * y - 2, height)], source[_mirror(2 * y - 1, height)]
+        c, d, e = source[2 * y], source[_mirror(2 * y + 1, height)], source[_mirror(2 * y + 2, height)]
+        for x in range(width):
+            inner[x] = a[x] + e[x] + 4 * (b[x] + d[x]) + 6 * c[x]
         for x in (-2, -1, width, width + 1):
-            line[x + 2] = line[_mirror(x, width) + 2]
-        for x in range(0, half, LANES):
-            i, j = 2 * x, 2 * x + LANES
-            low, high = _binomial(line, i, i + 1, i + 2, i + 3, i + 4), _binomial(line, j, j + 1, j + 2, j + 3, j + 4)
-            value = simd.evens(low, high) * (1 / 256) + 0.5
-            if x + LANES <= half:
-                store(out, y * half + x, value)
-            else:
-                store(tail, 0, value)
-                for lane in range(half - x):
-                    out[y * half + x + lane] = tail[lane]
+            line[x + 2] = inner[_mirror(x, width)]
+        row = out[y]
+        for x in range(len(row)):
+            near, here, far = pairs[x], pairs[x + 1], pairs[x + 2]
+            even, odd = np.uint32(near + 6 * here + far) & 0xFFFF, np.uint32(near + here) >> 16
+            row[x] = np.uint32(even + 4 * odd + 128) >> 8
 
 
 def _build(sources: list[Array], targets: list[Array], skip: int, levels: int) -> None:
@@ -64,16 +49,16 @@ def _build(sources: list[Array], targets: list[Array], skip: int, levels: int) -
     offsets = level_offsets(*sizes[skip], levels)
 
     def task(i: int) -> None:
-        image, target = sources[i].ravel(), targets[i]
+        image, target = sources[i], targets[i]
         target[offsets[-1] :] = 0
         if not skip:
-            target[: offsets[1]] = image
+            target[: offsets[1]] = image.ravel()
         for n in range(1, skip + levels):
             if n < skip:
-                smaller = np.empty(sizes[n][0] * sizes[n][1], np.uint8)
+                smaller = np.empty(sizes[n], np.uint8)
             else:
-                smaller = target[offsets[n - skip] : offsets[n - skip + 1]]
-            _halve(image, *sizes[n - 1], smaller)
+                smaller = target[offsets[n - skip] : offsets[n - skip + 1]].reshape(sizes[n])
+            _halve(image, smaller)
             image = smaller
 
     spread(task, len(sources))
@@ -158,6 +143,14 @@ def _locate(
 
 
 @inline
+def _prefetch(pixels: Array, start: int, shape: Array, x: float, y: float, window: int) -> None:
+    """Each row of a patch is in a cache line of its own, so ask for those of the next level early."""
+    at = start + shape[0] + (int(y) - window // 2 - 1) * shape[2] + int(x)
+    for row in range(window + 3):
+        simd.prefetch(pixels, at + row * shape[2])
+
+
+@inline
 def _between(pixels: Array, at: int, fraction: float) -> Array:
     left = load(pixels, at)
     return left + (load(pixels, at + 1) - left) * fraction
@@ -167,25 +160,26 @@ def _between(pixels: Array, at: int, fraction: float) -> Array:
 def _template(place: tuple, window: int, mask: Array, patch: Array) -> tuple[float, float, float]:
     """Fill `patch` with rows of (value, Scharr x, Scharr y) and return the structure tensor."""
     pixels, at, stride, fx, fy = place
-    west = _between(pixels, at, fx)
-    centre = _between(pixels, at + 1, fx)
-    east = _between(pixels, at + 2, fx)
-    xx = xy = yy = across1 = across2 = smooth1 = smooth2 = value1 = simd.splat(0)
-    for row in range(window + 2):
+    west, centre = _between(pixels, at, fx), _between(pixels, at + 1, fx)
+    lines = patch[3 * MAX_WINDOW * LANES :]
+    for row in range(window + 2):  # in two loops, or the sums would not fit AVX2's registers
         at += stride
-        w = _between(pixels, at, fx)
-        c = _between(pixels, at + 1, fx)
-        e = _between(pixels, at + 2, fx)
-        left, value, right = west + (w - west) * fy, centre + (c - centre) * fy, east + (e - east) * fy
-        across, smooth = right - left, (left + right) * 3 + value * 10
-        if row >= 2:
-            gx, gy = ((across + across2) * 3 + across1 * 10) * mask * (1 / 32), (smooth - smooth2) * mask * (1 / 32)
-            store(patch, 3 * (row - 2) * LANES, value1)
-            store(patch, (3 * (row - 2) + 1) * LANES, gx)
-            store(patch, (3 * (row - 2) + 2) * LANES, gy)
-            xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
-        west, centre, east, value1 = w, c, e, value
-        across1, across2, smooth1, smooth2 = across, across1, smooth, smooth1
+        w, c = _between(pixels, at, fx), _between(pixels, at + 1, fx)
+        left, value = west + (w - west) * fy, centre + (c - centre) * fy
+        right = simd.shifted(value)
+        store(lines, 3 * row * LANES, value)
+        store(lines, (3 * row + 1) * LANES, right - left)
+        store(lines, (3 * row + 2) * LANES, (left + right) * 3 + value * 10)
+        west, centre = w, c
+    xx = xy = yy = simd.splat(0)
+    gain = mask * (1 / 32)
+    for at in range(0, 3 * window * LANES, 3 * LANES):
+        gx = ((load(lines, at + LANES) + load(lines, at + 7 * LANES)) * 3 + load(lines, at + 4 * LANES) * 10) * gain
+        gy = (load(lines, at + 8 * LANES) - load(lines, at + 2 * LANES)) * gain
+        store(patch, at, load(lines, at + 3 * LANES))
+        store(patch, at + LANES, gx)
+        store(patch, at + 2 * LANES, gy)
+        xx, xy, yy = xx + gx * gx, xy + gx * gy, yy + gy * gy
     return simd.total(xx), simd.total(xy), simd.total(yy)
 
 
@@ -214,6 +208,9 @@ def _step(
         offset, height, width = shapes[level, 0], shapes[level, 1], shapes[level, 2]
         scale = 1 << level
         place = _locate(pixels, ends[0] + offset, height, width, x / scale, y / scale, window + 2, spare)
+        if level > plan[3]:
+            _prefetch(pixels, ends[0], shapes[level - 1], 2 * x / scale, 2 * y / scale, window)
+            _prefetch(pixels, ends[1], shapes[level - 1], 2 * (x + dx) / scale, 2 * (y + dy) / scale, window)
         xx, xy, yy = _template(place, window, mask, patch)
         residual = np.nan
         if not (xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / (2 * window**2) >= MIN_EIGENVALUE:
@@ -243,7 +240,7 @@ def _follow(
     pyramids: Array, shapes: Array, points: Array, plans: Array, route: Array, window: int, tolerance: float, out: Array
 ) -> None:
     pixels, length = pyramids.ravel(), pyramids.shape[1]
-    patch, spare = np.empty(3 * MAX_WINDOW * LANES, np.float32), np.zeros(_SPAN * _SPAN, np.uint8)
+    patch, spare = simd.zeros(6 * (MAX_WINDOW + 1) * LANES), np.zeros(_SPAN * _SPAN, np.uint8)
     for i in range(len(points)):
         plan = plans[i]
         x, y = np.float64(points[i, 0]), np.float64(points[i, 1])
@@ -283,7 +280,7 @@ def track_points(
         pixels, starts, plans, slots = pyramids.numpy(), points.numpy(), plan.numpy(), route.numpy()
         offsets = level_offsets(height, width, int(plans[:, 4].max()) + 1)
         shapes = np.array([(offset, halved(height, n), halved(width, n)) for n, offset in enumerate(offsets[:-1])])
-        tasks = min(max(rows // _STEPS_PER_TASK, 1), 4 * torch.get_num_threads())
+        tasks = min(max(rows // _STEPS_PER_TASK, 1), 2 * torch.get_num_threads())
 
         def task(i: int) -> None:
             part = slice(len(plans) * i // tasks, len(plans) * (i + 1) // tasks)

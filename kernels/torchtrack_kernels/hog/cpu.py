@@ -17,56 +17,38 @@ from .layout import ATAN, BINS, CELL, CLIP, COLUMNS, FEATURES, ROWS, cell_weight
 
 _WEIGHTS = cell_weights().numpy()
 _PHASES = CELL + 2  # a cell's pixels and a neighbour on each side
-_BATCH = 4  # window rows scored together: each loaded vector feeds this many accumulators
-
-
-@jit
-def _zeros(size: int) -> Array:
-    """Floats that start on a cache line."""
-    raw = np.zeros(size + 2 * LANES, np.float32)
-    return raw[(-(np.int64(raw.ctypes.data) // 4)) % LANES :]
+_BATCH = 3  # window rows that each loaded vector is scored for; more accumulators would not fit AVX2's registers
 
 
 @inline
-def _tap(index: int, size: int, source: int) -> tuple[int, float]:
+def _tap(index: int, size: int, source: int) -> tuple[int, int]:
+    """The source pixel before a resized one, and the 256ths of the way to the next."""
     index %= 2 * size - 2
     index = min(index, 2 * size - 2 - index)
     position = min(max((((2 * index + 1) * source - size) * 256 + size) // (2 * size), 0), 256 * (source - 1))
-    return position // 256, (position % 256) / 256
+    return position // 256, position % 256
 
 
 @inline
-def _blend_rows(image: Array, channel: int, row: int, weight: float, first: int, last: int, line: Array) -> None:
-    _, height, width = image.shape
-    upper = (channel * height + row) * width
-    lower = upper + (width if row + 1 < height else 0)
-    if width < LANES:
-        for x in range(width):
-            line[x] = image[channel, row, x] * (1 - weight) + image[channel, min(row + 1, height - 1), x] * weight
-        return
-    for start in range(first, last + 1, LANES):
-        x = min(start, width - LANES)
-        a = load(image, upper + x)
-        store(line, x, a + (load(image, lower + x) - a) * weight)
+def _blend_rows(upper: Array, lower: Array, weight: int, line: Array) -> None:
+    """In 256ths of a grey level, which 16 bits hold exactly."""
+    above, below = np.uint16(256 - weight), np.uint16(weight)
+    for x in range(len(line)):
+        line[x] = np.uint16(upper[x] * above) + np.uint16(lower[x] * below)
 
 
 @inline
 def _resample(line: Array, index: Array, weight: Array, pitch: int, rows: Array, at: int) -> None:
     """Write one gamma-corrected row; the rim phases are shifted copies of the outer ones."""
-    for i in range(0, CELL * pitch, LANES):
-        a = simd.gather(line, 0, index, i)
-        value = a + (simd.gather(line, 1, index, i) - a) * load(weight, i)
-        store(rows, at + pitch + i, simd.sqrt(simd.floor(value + 0.5)))
+    for i in range(0, CELL * pitch + 1, LANES):
+        left, right = simd.gather_pairs(line, index, i)
+        value = simd.sqrt(simd.floor((left + (right - left) * load(weight, i)) * (1 / 256) + 0.5))
+        store(rows, at + pitch + i, value)
+    before, after = rows[at + (CELL + 1) * pitch], rows[at + (CELL + 1) * pitch + 1]
     for cell in range(0, pitch, LANES):
         store(rows, at + cell, load(rows, at + CELL * pitch + cell - 1))
         store(rows, at + (CELL + 1) * pitch + cell, load(rows, at + pitch + cell + 1))
-    rows[at] = np.sqrt(np.floor(_pixel(line, index, weight, CELL * pitch) + 0.5))
-    rows[at + _PHASES * pitch - 1] = np.sqrt(np.floor(_pixel(line, index, weight, CELL * pitch + 1) + 0.5))
-
-
-@inline
-def _pixel(line: Array, index: Array, weight: Array, i: int) -> float:
-    return line[index[i]] + (line[index[i] + 1] - line[index[i]]) * weight[i]
+    rows[at], rows[at + _PHASES * pitch - 1] = before, after
 
 
 @inline
@@ -93,7 +75,7 @@ def _gradients(rows: Array, y: int, channels: int, pitch: int, polar: Array, at:
 
 
 @inline
-def _vote(polar: Array, pitch: int, weights: Array, carried: Array, sums: Array) -> None:
+def _vote(polar: Array, pitch: int, carried: Array, sums: Array) -> None:
     """Sum one row of cells down its columns: it ends one row of blocks and starts the next."""
     plane = CELL * pitch
     for i in range(0, plane, LANES):
@@ -105,9 +87,13 @@ def _vote(polar: Array, pitch: int, weights: Array, carried: Array, sums: Array)
                 distance = simd.fabs(load(polar, at + LANES) - index)
                 if index == 0 or index == BINS - 1:
                     distance = simd.minimum(distance, BINS - distance)
-                vote = load(polar, at) * simd.maximum(1 - distance, 0)
-                upper, lower = upper + vote * weights[0, CELL + y], lower + vote * weights[1, CELL + y]
-                next_upper, next_lower = next_upper + vote * weights[0, y], next_lower + vote * weights[1, y]
+                magnitude = load(polar, at)
+                vote = simd.maximum(magnitude - magnitude * distance, 0)
+                lower, next_upper = lower + vote * _WEIGHTS[1, CELL + y], next_upper + vote * _WEIGHTS[0, y]
+                if y < CELL // 2:  # a cell's weight ends half way across its neighbour
+                    upper = upper + vote * _WEIGHTS[0, CELL + y]
+                else:
+                    next_lower = next_lower + vote * _WEIGHTS[1, y]
             store(sums, index * plane + i, upper)
             store(sums, (BINS + index) * plane + i, lower)
             store(carried, 2 * index * plane + i, next_upper)
@@ -115,7 +101,7 @@ def _vote(polar: Array, pitch: int, weights: Array, carried: Array, sums: Array)
 
 
 @inline
-def _normalise(sums: Array, pitch: int, weights: Array, blocks: Array, at: int) -> None:
+def _normalise(sums: Array, pitch: int, blocks: Array, at: int) -> None:
     """Sum along the rows, then L2-Hys."""
     for cell in range(0, pitch, LANES):
         energy = simd.splat(0)
@@ -123,7 +109,10 @@ def _normalise(sums: Array, pitch: int, weights: Array, blocks: Array, at: int) 
             left, right = simd.splat(0), simd.splat(0)
             for x in range(2 * CELL):
                 value = load(sums, (feature * CELL + x % CELL) * pitch + cell + x // CELL)
-                left, right = left + value * weights[0, x], right + value * weights[1, x]
+                if x < 3 * CELL // 2:
+                    left = left + value * _WEIGHTS[0, x]
+                if x >= CELL // 2:
+                    right = right + value * _WEIGHTS[1, x]
             store(blocks, at + feature * pitch + cell, left)
             store(blocks, at + (2 * BINS + feature) * pitch + cell, right)
             energy += left * left + right * right
@@ -138,36 +127,39 @@ def _normalise(sums: Array, pitch: int, weights: Array, blocks: Array, at: int) 
 
 
 @jit
-def _block_map(image: Array, region: Array, weights: Array) -> tuple[Array, int]:
+def _block_map(image: Array, region: Array) -> tuple[Array, int]:
     """Blocks as (row, feature, column), with spare rows at the end, and the pitch of the columns."""
     _, width, height, left, top, columns, count = region
     channels = len(image)
     pitch = (columns + LANES) // LANES * LANES
     plane = CELL * pitch
-    index, weight = np.zeros(plane + 2, np.int32), _zeros(plane + 2)
+    index, weight = np.zeros(plane + LANES, np.int32), simd.zeros(plane + LANES)
     for x in range(plane):
         i = x % CELL * pitch + x // CELL
         index[i], weight[i] = _tap(left + min(x, CELL * (columns + 1)), width, image.shape[2])
     index[plane], weight[plane] = _tap(left - 1, width, image.shape[2])
     index[plane + 1], weight[plane + 1] = _tap(left + CELL * (columns + 1), width, image.shape[2])
     first, last = image.shape[2], 0
-    for x in index:
-        first, last = min(first, x), max(last, x + 1)
+    for i in range(plane + 2):
+        first, last = min(first, index[i]), max(last, index[i] + 2)
+        weight[i] /= 256
+    last = min(last, image.shape[2])
 
-    line, rows = _zeros(image.shape[2]), _zeros(3 * channels * _PHASES * pitch)
-    polar, carried, sums = _zeros(2 * CELL * plane), _zeros(2 * BINS * plane), _zeros(2 * BINS * plane)
-    blocks = _zeros((count + _BATCH) * FEATURES * pitch)
+    line, rows = np.zeros(image.shape[2] + 1, np.uint16), simd.zeros(3 * channels * _PHASES * pitch)
+    polar, carried, sums = simd.zeros(2 * CELL * plane), simd.zeros(2 * BINS * plane), simd.zeros(2 * BINS * plane)
+    blocks = simd.zeros((count + _BATCH) * FEATURES * pitch)
     for y in range(CELL * (count + 1) + 2):
         row, blend = _tap(top + y - 1, height, image.shape[1])
+        below = min(row + 1, image.shape[1] - 1)
         for channel in range(channels):
-            _blend_rows(image, channel, row, blend, first, last, line)
+            _blend_rows(image[channel, row, first:last], image[channel, below, first:last], blend, line[first:last])
             _resample(line, index, weight, pitch, rows, (3 * channel + y % 3) * _PHASES * pitch)
         if y >= 2:
             _gradients(rows, y, channels, pitch, polar, 2 * ((y - 2) % CELL) * plane)
             if (y - 1) % CELL == 0:
-                _vote(polar, pitch, weights, carried, sums)
+                _vote(polar, pitch, carried, sums)
                 if y > 2 * CELL:
-                    _normalise(sums, pitch, weights, blocks, (y // CELL - 2) * FEATURES * pitch)
+                    _normalise(sums, pitch, blocks, (y // CELL - 2) * FEATURES * pitch)
     return blocks, pitch
 
 
@@ -179,25 +171,18 @@ def _score(blocks: Array, pitch: int, weights: Array, bias: float, out: Array) -
     tile = np.empty((_BATCH, LANES), np.float32)
     for y in range(0, rows, _BATCH):
         for x in range(0, columns, LANES):
-            a = b = c = d = e = f = g = h = simd.splat(0)
+            a = b = c = d = e = f = simd.splat(0)
             for dy in range(padded - _BATCH + 1):
                 for dx in range(wide):
                     at = (y + dy) * FEATURES * pitch + x + dx
                     for k in range(0, FEATURES, 2):  # two features at once, to hide the adder's latency
-                        u, v = load(blocks, at + k * pitch), load(blocks, at + (k + 1) * pitch)
-                        p, q = weights[dx, k], weights[dx, k + 1]
-                        a = a + u * p[dy + 3]
-                        b = b + u * p[dy + 2]
-                        c = c + u * p[dy + 1]
-                        d = d + u * p[dy]
-                        e = e + v * q[dy + 3]
-                        f = f + v * q[dy + 2]
-                        g = g + v * q[dy + 1]
-                        h = h + v * q[dy]
-            store(tile, 0, a + e + bias)
-            store(tile, LANES, b + f + bias)
-            store(tile, 2 * LANES, c + g + bias)
-            store(tile, 3 * LANES, d + h + bias)
+                        u, p = load(blocks, at + k * pitch), weights[dx, k]
+                        a, b, c = a + u * p[dy + 2], b + u * p[dy + 1], c + u * p[dy]
+                        v, q = load(blocks, at + (k + 1) * pitch), weights[dx, k + 1]
+                        d, e, f = d + v * q[dy + 2], e + v * q[dy + 1], f + v * q[dy]
+            store(tile, 0, a + d + bias)
+            store(tile, LANES, b + e + bias)
+            store(tile, 2 * LANES, c + f + bias)
             for i in range(min(_BATCH, rows - y)):
                 for j in range(min(LANES, columns - x)):
                     out[y + i, x + j] = tile[i, j]
@@ -213,7 +198,7 @@ def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
     rows = spec.numpy()
 
     def task(i: int) -> None:
-        blocks, pitch = _block_map(pixels[rows[i, 0]], rows[i], _WEIGHTS)
+        blocks, pitch = _block_map(pixels[rows[i, 0]], rows[i])
         high, wide = rows[i, ROWS], rows[i, COLUMNS]
         planes = blocks[: high * FEATURES * pitch].reshape(high, FEATURES, pitch)[..., :wide]
         parts[i].numpy().reshape(high, wide, FEATURES)[:] = planes.transpose(0, 2, 1)
@@ -237,7 +222,7 @@ def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float)
 
     def task(ticket: int) -> None:
         i = order[ticket]
-        blocks, pitch = _block_map(pixels[rows[i, 0]], rows[i], _WEIGHTS)
+        blocks, pitch = _block_map(pixels[rows[i, 0]], rows[i])
         _score(blocks, pitch, padded, bias, parts[i].reshape(rows[i, ROWS] - len(weights) + 1, -1))
 
     spread(task, len(rows))
