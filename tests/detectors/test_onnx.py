@@ -238,4 +238,4 @@ def test_an_embedder_that_raw_pixels_saturate_gets_normalised_ones(tmp_path):
     path = save(tmp_path / "a.onnx", nodes, {}, ["vector"], (1, 3, 32, 16))
     tracker = Tracker(FPS, embedder=path)
     tracker.update(frames[0], truth[0][:, 1:])
-    assert tracker._pipeline._models.embedder.args[-1].normalisation == "imagenet"
+    assert tracker._pipeline.models.embedder.args[-1].normalisation == "imagenet"

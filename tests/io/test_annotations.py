@@ -114,7 +114,7 @@ def test_real_files(data):
         ("frame,id,x1,y1,x2,y2\n7,1,5,5,9,20\n", "MOT rows start frame"),
         ('// note\n{"a": 1, "b": 2, "c": 3, "d": 4}\n', "no rows of numbers"),
         ("1.5,-1,5,5,9,20\n", "not a whole number"),
-        ("99999999999,-1,5,5,9,20\n", "0 to 10000000"),
+        ("9999999999999,-1,5,5,9,20\n", "0 to 1000000000000"),
         ("1,-1,5,5,9,20\n" * 5001, "limit is 5000"),
         ("hello\nworld\n", "no rows of numbers"),
         ("<a>" * 100_000, "deeper than the limit"),

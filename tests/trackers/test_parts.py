@@ -120,6 +120,8 @@ def test_link_spreads_are_learned_from_how_people_walk():
 
 
 def test_tracklets_pass_through_boxes_that_are_too_weak_to_be_detections():
-    walk = [[person(100 + 8 * n, 200 + 12 * (n in (10, 11)), score=0.2 if n in (10, 11) else 0.9)] for n in range(20)]
+    walk = [[person(100 + 8 * n, 200 + 4 * (n in (10, 11)), score=0.42 if n in (10, 11) else 0.9)] for n in range(20)]
     results = follow(walk, fps=5, tracker="tracklets", tracklets={"min_confidence": 0.5})
     assert len(identities(results)) == 1 and [result.detection.tolist() for result in results[9:13]] == [[0]] * 4
+    single = follow(walk, fps=5, tracker="tracklets", tracklets={"min_confidence": 0.5, "length": 1})
+    assert single[10].detection.tolist() != [0]

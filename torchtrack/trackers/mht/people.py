@@ -11,7 +11,7 @@ from ...motion.constant_velocity import SHAPE
 from ..online import Columns, Labeller, assign
 
 _TRAINING = 0.15  # seconds between samples
-_RECOGNISED = 0.85  # the share of its offset that a machine's response must reach...
+_RECOGNISED = 0.8  # the share of its offset that a machine's response must reach...
 _SOON, _LATER = 2.0, 0.05  # ...within these seconds, and how much more for each second after them
 
 
