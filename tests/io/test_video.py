@@ -131,6 +131,15 @@ def test_a_sequences_own_image_folder_and_extension(clip, tmp_path):
     assert_same(clip.track(tmp_path), clip.tracks, 1)
 
 
+@pytest.mark.parametrize("pixels", ["yuv420p", "yuv422p", "yuvj420p", "nv12"])
+def test_every_column_is_converted_at_any_width(pixels):
+    for width in range(64, 98, 2):
+        plain = av.VideoFrame.from_ndarray(np.full((32, width, 3), (200, 90, 40), np.uint8), "rgb24")
+        picture = DecodedPicture(plain.reformat(format=pixels))
+        for size in (picture.size, (16, width // 2)):
+            assert np.ptp(picture.rgb(size), (1, 2)).max() <= 3 and np.ptp(picture.grey(size)) <= 1
+
+
 def test_odd_size(clip, tmp_path):
     path = write_video(tmp_path / "odd.mkv", [frame[:-1, :-1] for frame in clip.frames], pixels="yuv444p")
     assert_same(clip.track(path), clip.tracks, 1)

@@ -109,6 +109,8 @@ class DecodedPicture(Picture):
     def rgb(self, size: Size) -> Array:
         if self._ycgco:
             return self._from_ycgco(size)
+        if size == self.size and self._frame.width % 16:  # FFmpeg's shortcut to planes leaves the last columns unset
+            return np.ascontiguousarray(self.bgr().transpose(2, 0, 1)[::-1])
         green, blue, red = self._planes(self._converted(size, "gbrp"))
         return np.stack([red, green, blue])
 

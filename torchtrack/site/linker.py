@@ -15,9 +15,7 @@ from .places import Pairs, Places
 from .snapshots import Snapshot, Track
 from .transits import TOGETHER, Transits
 
-# Where only their looks join two tracks: nats for going on with one identity, and against giving up one of two.
-_KEEPING = 1.0
-_CHANGING = 1.0
+_KEEPING = 1.0  # nats for tracks that share an identity to go on doing so, where only their looks join them
 _SURE = 3.0  # nats
 
 
@@ -72,10 +70,7 @@ class Linker:
             if not track.identity and track.weight:
                 self._transits.learn(*candidates, values)
             values = np.where(looks[others] == 0, np.minimum(values, 0), values)  # nobody is joined unseen
-            if track.identity:
-                values += np.select(
-                    [identities[others] == track.identity, identities[others] > 0], [_KEEPING, -_CHANGING]
-                )
+            values += _KEEPING * (identities[others] == (track.identity or -1))
             odds.update({(min(n, m), max(n, m)): v for m, v in zip(others.tolist(), values.tolist(), strict=True)})
         return odds
 
