@@ -4,11 +4,15 @@ import zipfile
 import cv2
 import numpy as np
 import pytest
+import torch
 
 import torchtrack
 from tests.support import FPS, drive, mot_rows, scores, street, write_rows, write_video
+from torchtrack.core.device import Device
 from torchtrack.detectors.hog_model import load_model
+from torchtrack.detectors.hog_search import refine
 from torchtrack.geometry.boxes import heights, overlaps
+from torchtrack.io.synthetic import draw_person
 
 
 @pytest.fixture
@@ -141,3 +145,15 @@ def test_model_files(tmp_path, change, cause):
             load_model(str(tmp_path / "a.json"))
     else:
         assert load_model(str(tmp_path / "a.json")).weights[1, 0, 2] == 38
+
+
+def test_refining_a_head_follows_it_within_a_cell():
+    model, device = load_model("head"), Device(torch.device("cpu"))
+    images = np.full((4, 200, 200, 3), 170, np.uint8)
+    shifts = np.array([[0, 0], [3, 0], [0, 3], [-3, -2]])
+    for image, (x, y) in zip(images, shifts, strict=True):
+        draw_person(image, 100 + x, 160 + y, 115, 0, [60, 40, 30])
+    rough = [np.array([[92.0, 45, 108, 62]])] * 4
+    pixels = torch.from_numpy(images).permute(0, 3, 1, 2)
+    boxes = np.concatenate(refine(model, torch.from_numpy(model.weights), pixels, [(200, 200)] * 4, rough, device))
+    np.testing.assert_allclose((boxes - boxes[0])[:, :2], shifts, atol=1)

@@ -212,6 +212,8 @@ def test_real_networks_need_no_settings(data, real_frames, tmp_path):
     shutil.copy(models / "rtmdet_nano_person.onnx", tmp_path / "b.onnx")
     with_heads = track(models / "yolox_n_body_head_hand.onnx", frame, detection={"names": ["body", "head", "hand"]})
     assert all(5 <= len(found) <= 8 for found in (plain, track(tmp_path / "b.onnx", frame), with_heads))
+    by_file_name = track(models / "yolox_n_body_head_hand.onnx", frame, classes="0,1")
+    np.testing.assert_array_equal(by_file_name.boxes, with_heads.boxes)
 
 
 def test_an_embedder_is_told_its_colour_order(tmp_path):

@@ -47,6 +47,7 @@ class Kind(enum.IntEnum):
     BODY = 0
     FROM_HEAD = 1  # the body below a head that was detected
     HEAD = 2
+    CALIBRATED = 3  # the body below a head, with the height that a calibration gives
 
 
 class Surroundings(NamedTuple):

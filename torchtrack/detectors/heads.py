@@ -10,7 +10,7 @@ from ..config import Config
 from ..core.classes import HEADS, PEOPLE
 from ..core.window import Kind
 from ..geometry.boxes import crowns, heights, widths
-from ..geometry.calibration import Calibration
+from ..geometry.calibration import Calibration, Pinhole
 from ..geometry.heads import body_to_head, head_to_body, on_bodies
 from .base import View
 from .detections import Detections
@@ -19,6 +19,11 @@ log = logging.getLogger("torchtrack")
 _ASPECTS = (0.6, 1.6)  # width over height, of a box that may be a head
 _LARGEST_SHARE, _LARGEST = 0.2, 100.0  # its height: of the frame's, or in pixels where that is unknown
 _MOST = 0.75  # of a camera's boxes must be such
+
+
+def kind_below_head(calibration: Calibration | None) -> Kind:
+    """The kind of the bodies that `head_to_body` gives."""
+    return Kind.CALIBRATED if isinstance(calibration, Pinhole) else Kind.FROM_HEAD
 
 
 class HeadBoxes:
@@ -40,17 +45,18 @@ class HeadBoxes:
         if found.kinds is not None or not len(found.scores):  # a detector of ours, which knows
             return found
         heads = self._heads(found, view)
+        calibration = view.calibration if view else None
         self.as_heads = bool(heads.all()) and not self._bodies_named and self._config.boxes != "body"
         if self._config.boxes == "head" and self._heads_named:
-            return _heads_first(found, heads, view.calibration if view else None)
+            return _heads_first(found, heads, calibration)
         if not heads.any():
             return found
         if self.as_heads:
             return replace(found, kinds=np.full(len(heads), Kind.HEAD))
         boxes = found.boxes.copy()
-        boxes[heads] = head_to_body(boxes[heads], view.calibration if view else None)
+        boxes[heads] = head_to_body(boxes[heads], calibration)
         alone = ~heads | ~on_bodies(found.boxes, found.boxes[~heads]).any(1)
-        return replace(found, boxes=boxes, kinds=np.where(heads, Kind.FROM_HEAD, Kind.BODY)).select(alone)
+        return replace(found, boxes=boxes, kinds=np.where(heads, kind_below_head(calibration), Kind.BODY)).select(alone)
 
     def _heads(self, found: Detections, view: View | None) -> Array:
         """An (N,) mask."""

@@ -21,8 +21,9 @@ from ..geometry.heads import head_to_body
 from .base import Detector, View, working_size
 from .detections import Detections
 from .foreground import Background, Foreground
+from .heads import kind_below_head
 from .hog_model import HogModel
-from .hog_search import Search, group, ladder
+from .hog_search import Search, group, ladder, refine
 from .scene import Perspective
 from .vocabularies import Vocabulary
 
@@ -53,6 +54,14 @@ class _Windows(NamedTuple):
     margins: Array  # (N,) over the model's threshold
     objects: Array  # (N, 4)
     bodies: Array  # (N, 4): the objects, or for heads the bodies below them
+
+
+class _Peaks(NamedTuple):
+    """What one model has found in one frame."""
+
+    boxes: Array  # (N, 4)
+    odds: Array  # (N,) log odds
+    windows: Array  # (M, 5) bodies and log odds of all windows that are worth a thought
 
 
 class HogDetector(Detector):
@@ -95,8 +104,17 @@ class HogDetector(Detector):
             thumbnails = images[..., step // 2 :: step, step // 2 :: step]
             foreground = Foreground.of(thumbnails, [view.memory.background for view in views], [v.time for v in views])
             evidence = foreground.weigh(bodies, [view.size for view in views], device).result()
-        parts = np.split(evidence, np.cumsum(list(map(len, bodies)))[:-1])
-        return [self._people(*own) for own in zip(views, by_view, parts, strict=True)]
+        parts = iter(np.split(evidence, np.cumsum([len(own.margins) for windows in by_view for own in windows])))
+        peaks = [
+            [self._detect(view, own, next(parts)) for own in windows]
+            for view, windows in zip(views, by_view, strict=True)
+        ]
+        for n, (model, weights) in enumerate(zip(self._models, self._weights, strict=True)):
+            if model.kind == "head":
+                heads = refine(model, weights, images, [v.size for v in views], [own[n].boxes for own in peaks], device)
+                for view, own, boxes in zip(views, peaks, heads, strict=True):
+                    own[n] = own[n]._replace(boxes=head_to_body(boxes, view.calibration))
+        return [self._people(*own) for own in zip(views, peaks, strict=True)]
 
     def _windows(
         self, model: HogModel, weights: Tensor, images: Tensor, views: Sequence[View], device: Device
@@ -144,28 +162,24 @@ class HogDetector(Detector):
 
         return Search.over(model, view.size, heights, band)
 
-    def _people(self, view: View, candidates: Sequence[_Windows], evidence: Array) -> Detections:
+    def _people(self, view: View, peaks: Sequence[_Peaks]) -> Detections:
         view.memory.scans += 1
         boxes = np.zeros((0, 4))
         odds = np.zeros(0)
         kinds = np.zeros(0, int)
         volume = []
-        for own in candidates:
-            found, belief, windows = self._detect(view, own, evidence[: len(own.margins)])
-            evidence = evidence[len(own.margins) :]
-            new = (
-                overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3
-            )  # a head adds nothing to a body that was seen
+        for model, (found, belief, windows) in zip(self._models, peaks, strict=True):
+            new = overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3  # a head adds nothing to a body
             boxes, odds = np.concatenate([boxes, found[new]]), np.concatenate([odds, belief[new]])
-            kind = Kind.FROM_HEAD if own.model.kind == "head" else Kind.BODY
+            kind = kind_below_head(view.calibration) if model.kind == "head" else Kind.BODY
             kinds = np.concatenate([kinds, np.full(new.sum(), kind)])
             volume.append(windows)
         return Detections(
             boxes, 1 / (1 + np.exp(-odds)), kinds, np.concatenate(volume) if view.dense else None, calibrated=True
         )
 
-    def _detect(self, view: View, windows: _Windows, evidence: Array) -> tuple[Array, Array, Array]:
-        """One model's people and their log odds, and (N, 5) boxes and log odds of all windows worth a thought."""
+    def _detect(self, view: View, windows: _Windows, evidence: Array) -> _Peaks:
+        """Group one model's windows, given the (N,) log odds that the scene's foreground adds to each."""
         model, margins, objects, bodies = windows
         seen = _SLOPE * margins.astype(float) + evidence
         perspective = view.memory.perspectives[model.kind]
@@ -179,7 +193,5 @@ class HogDetector(Detector):
         belief = odds[likely][peaks] + support
         if self._settings.perspective:
             perspective.learn(found[seen[likely][peaks] + support > _TEACHES])
-        if model.kind == "head":
-            found = head_to_body(found, view.calibration)
         kept = np.flatnonzero(belief > _LEAST_PERSON)[:_MOST_PEOPLE]
-        return found[kept], belief[kept], np.column_stack([bodies, odds])[likely]
+        return _Peaks(found[kept], belief[kept], np.column_stack([bodies, odds])[likely])

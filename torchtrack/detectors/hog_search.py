@@ -1,19 +1,26 @@
 """Where to look for a HOG model's windows, and how to turn their scores into boxes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 
-from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, LEFT, ROWS, TOP, WIDTH
+from torchtrack_kernels.hog import hog_scores
+from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, IMAGE, LEFT, ROWS, TOP, WIDTH
 from torchtrack_kernels.jit import jit
 
-from ..geometry.boxes import Size, area, overlap, shared_area
+from ..core.device import Device
+from ..geometry.boxes import Size, area, heights, overlap, shared_area
 from .hog_model import HogModel
 
 Band = Callable[[Array], tuple[Array, Array]]
+# `refine` scores a region of 2x2 windows at each of these offsets, in the model's pixels, and so an even grid.
+_PHASES = np.mgrid[:CELL:2, :CELL:2].reshape(2, -1).T
+_OFFSETS = (_PHASES[:, None] + [(0, 0), (CELL, 0), (0, CELL), (CELL, CELL)]).reshape(-1, 2)
+_SOFTNESS = 0.15  # the fall in score that makes a window count e times less
 
 
 def ladder(low: float, high: float, step: float) -> Array:
@@ -117,3 +124,36 @@ def group(
     order = np.argsort(-scores, kind="stable")
     merged, mass, peaks = _group(boxes[order], scores[order].astype(float) - floor + 1e-6, same, rival, inside)
     return merged / mass[:, None], order[peaks], mass
+
+
+def refine(
+    model: HogModel,
+    weights: torch.Tensor,
+    images: torch.Tensor,
+    sizes: Sequence[Size],
+    boxes: Sequence[Array],
+    device: Device,
+) -> list[Array]:
+    """Move each frame's (N, 4) boxes to the peak of the score nearby, which a search in steps of a cell can miss.
+
+    `sizes` are those of the frames that `images` show.
+    """
+    counts = list(map(len, boxes))
+    if not sum(counts):
+        return list(boxes)
+    rough = np.concatenate(boxes)
+    frames = np.repeat(sizes, counts, 0)[:, ::-1]
+    levels = np.rint(frames * model.height / heights(rough)[:, None]).clip(min=2)
+    centres, inside = rough.reshape(-1, 2, 2).mean(1), np.reshape(model.box, (2, 2)).mean(0)
+    corners = np.rint(centres * levels / frames - inside) - (CELL - 1)
+    regions = np.zeros((len(rough), len(_PHASES), 7), np.int64)
+    regions[..., IMAGE] = np.repeat(np.arange(len(boxes)), counts)[:, None]
+    regions[..., [WIDTH, HEIGHT]] = levels[:, None]
+    regions[..., [LEFT, TOP]] = corners[:, None] + _PHASES
+    regions[..., [ROWS, COLUMNS]] = np.add(model.weights.shape[:2], 1)
+    scores = hog_scores(images, torch.from_numpy(regions.reshape(-1, 7)), weights, model.bias)
+    scores = device.start_download(scores).result().reshape(len(rough), -1)
+    shares = np.exp((scores - scores.max(1, keepdims=True)) / _SOFTNESS)
+    offsets = (shares[..., None] * _OFFSETS).sum(1) / shares.sum(1, keepdims=True)
+    moves = (corners + offsets + inside) * frames / levels - centres
+    return np.split(rough + np.tile(moves, 2), np.cumsum(counts)[:-1])

@@ -1,10 +1,11 @@
 """What a detector's class numbers mean."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
-from ..core.classes import PEOPLE
+from ..core.classes import HEADS, PEOPLE
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class Vocabulary:
         """From all the names, by number or in order."""
         pairs = names.items() if isinstance(names, Mapping) else enumerate(names or ())
         return cls({int(number): str(name) for number, name in pairs})
+
+    @classmethod
+    def in_file_name(cls, stem: str, count: int) -> Self:
+        """The `count` classes that a name such as `yolox_n_body_head_hand` lists, if a body and a head lead them."""
+        words = re.split("[_-]", stem.casefold())
+        runs = (words[start : start + count] for start in range(len(words) - count + 1))
+        return cls.of(next((run for run in runs if count > 1 and run[0] in PEOPLE and run[1] in HEADS), None))
 
     def name(self, number: int) -> str:
         """In lower case; empty if it has none."""

@@ -55,6 +55,8 @@ class OnnxDetector(Detector):
         self._layout = recognise(session, blank, self._size, len(vocabulary.names) or None, settings.layout)
         if not vocabulary.names and self._layout.classes == len(COCO.names):
             vocabulary = COCO
+        elif not vocabulary.names and self._layout.classes:
+            vocabulary = Vocabulary.in_file_name(session.path.stem, self._layout.classes)
         self.vocabulary: Vocabulary = vocabulary
 
         def trial(image: Array, preprocess: Preprocessing) -> tuple[Array, Detections]:
