@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ def write_state(path: Path, state: dict[str, Any]) -> None:
 
     tree = json.dumps(state, default=refer).encode()
     data = io.BytesIO()
-    np.savez(data, tree=np.frombuffer(tree, np.uint8), **arrays)
+    np.savez_compressed(data, tree=np.frombuffer(tree, np.uint8), **arrays)
     write_whole(path, data.getvalue(), durable=True)
 
 
@@ -36,5 +37,14 @@ def read_state(path: Path) -> Any:
                 return torch.from_numpy(arrays[table["$array"]]) if "$array" in table else table
 
             return json.loads(arrays["tree"].tobytes(), object_hook=resolve)
-    except (OSError, EOFError, KeyError, TypeError, ValueError, NotImplementedError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise InputError("it is not a whole state file") from error
