@@ -151,8 +151,8 @@ def refine(
     regions[..., [WIDTH, HEIGHT]] = levels[:, None]
     regions[..., [LEFT, TOP]] = corners[:, None] + _PHASES
     regions[..., [ROWS, COLUMNS]] = np.add(model.weights.shape[:2], 1)
-    scores = hog_scores(images, torch.from_numpy(regions.reshape(-1, 7)), weights, model.bias)
-    scores = device.start_download(scores).result().reshape(len(rough), -1)
+    on_device = hog_scores(images, torch.from_numpy(regions.reshape(-1, 7)), weights, model.bias)
+    scores = device.start_download(on_device).result().reshape(len(rough), -1)
     shares = np.exp((scores - scores.max(1, keepdims=True)) / _SOFTNESS)
     offsets = (shares[..., None] * _OFFSETS).sum(1) / shares.sum(1, keepdims=True)
     moves = (corners + offsets + inside) * frames / levels - centres
