@@ -52,16 +52,17 @@ class Life:
 
     ended: float = 0.0  # UTC
     status: int = 0
+    tracked: dict[str, float] = field(default_factory=dict)  # each camera's frames, just before the end
     megabytes: list[float] = field(default_factory=list)
     files: list[int] = field(default_factory=list)
     totals: list[dict[str, float]] = field(default_factory=list)
 
 
-def _scrape(port: int) -> dict[str, float]:
+def _scrape(port: int) -> list[Any]:
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"http://127.0.0.1:{port}/metrics", timeout=5) as page:
         families = text_string_to_metric_families(page.read().decode())
-    return {f"{s.name}{s.labels}": s.value for family in families for s in family.samples if s.name in _TOTALS}
+    return [sample for family in families for sample in family.samples]
 
 
 def _live(command: list[str], port: int, until: float, kill: bool) -> Life:
@@ -69,11 +70,13 @@ def _live(command: list[str], port: int, until: float, kill: bool) -> Life:
     process = psutil.Popen(command)
     try:
         while time.monotonic() < until and process.poll() is None:
+            time.sleep(1)
             with contextlib.suppress(OSError):
-                life.totals.append(_scrape(port))
                 life.megabytes.append(process.memory_info().rss / 1e6)
                 life.files.append(process.num_fds())
-            time.sleep(1)
+                samples = _scrape(port)
+                life.totals.append({f"{s.name}{s.labels}": s.value for s in samples if s.name in _TOTALS})
+                life.tracked = {s.labels["camera"]: s.value for s in samples if s.name == "torchtrack_frames_total"}
     finally:
         life.ended = time.time()
         process.kill() if kill else process.terminate()
@@ -141,7 +144,8 @@ def checks(out: Path, lives: list[Life]) -> Iterator[Check]:
     broken = [path.name for path in files if not _opens(path)]
     yield "Files that do not open", f"{len(broken)} of {len(files)} {' '.join(broken)}", not broken
 
-    cameras = _frames(out, lives).values()
+    records = _frames(out, lives)
+    cameras = records.values()
     numbers = [[record["frame"] for own in runs for record in own] for runs in cameras]
     twice = sum(len(own) - len(set(own)) for own in numbers)
     yield "Frames that appear twice", f"{twice} of {sum(map(len, numbers))}", not twice and len(cameras) == CAMERAS
@@ -157,8 +161,12 @@ def checks(out: Path, lives: list[Life]) -> Iterator[Check]:
     ]
     falls = _falls(scrapes) + _falls(summaries)
     yield "Totals that fell", f"{falls}, in {len(scrapes)} scrapes and {len(summaries)} reports", not falls
-    lost = max(life.ended - own[-1]["utc"] for runs in cameras for life, own in zip(lives[:-1], runs, strict=False))
-    yield "Most lost to a kill", f"{lost:.1f} s, at a latency of {LATENCY:g}", lost <= LATENCY + 1
+    lost = max(life.tracked[name] - len(runs[n]) for name, runs in records.items() for n, life in enumerate(lives[:-1]))
+    yield (
+        "Most that a kill lost",
+        f"{lost / FPS:.1f} s of frames, at a latency of {LATENCY:g}",
+        lost / FPS <= LATENCY + 1,
+    )
 
     for title, samples, most in (("Memory, MB", lives[-1].megabytes, 1.03), ("Open files", lives[-1].files, 1.03)):
         quarter = len(samples) // 4
