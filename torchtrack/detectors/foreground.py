@@ -47,13 +47,12 @@ class Foreground(NamedTuple):
         pairs = list(zip(backgrounds, thumbnails.unbind(), strict=True))
         before = torch.stack([image if own.image is None else own.image for own, image in pairs])
         change = (thumbnails.maximum(before) - thumbnails.minimum(before)).amax(1).gt_(_CHANGE)
-        sums = torch.nn.functional.pad(change, (1, 0, 1, 0)).cumsum(2, dtype=torch.int32).cumsum_(1)
         ages = [len(own.samples) for own in backgrounds]
         for (own, image), time in zip(pairs, times, strict=True):
             if own.due(time):
                 own.samples = [*own.samples[1 - _SAMPLES :], image.clone()]
                 own.image = _median(own.samples)
-        return cls(sums, ages)
+        return cls(_integral(change), ages)
 
     def weigh(self, boxes: Sequence[Array], sizes: Sequence[Size], device: Device) -> "Evidence":
         """Start to measure each frame's (N, 4) `boxes`, which are in the pixels of a frame of its size."""
@@ -108,6 +107,15 @@ def _corners(boxes: Array, owners: Array, parts: Array, height: int, width: int,
 @inline
 def _nearest(place: float, count: int) -> int:
     return min(int(place + 0.5), count - 1) if place > 0 else 0
+
+
+def _integral(masks: Tensor) -> Tensor:
+    """(B, h, w) uint8 to (B, h + 1, w + 1) int32. On the CPU, OpenCV is many times faster than PyTorch."""
+    if masks.device.type != "cpu":
+        return torch.nn.functional.pad(masks, (1, 0, 1, 0)).cumsum(2, dtype=torch.int32).cumsum_(1)
+    import cv2
+
+    return torch.from_numpy(np.stack([cv2.integral(mask) for mask in masks.numpy()]))
 
 
 def _median(images: list[Tensor]) -> Tensor:

@@ -64,6 +64,13 @@ class _Peaks(NamedTuple):
     windows: Array  # (M, 5) bodies and log odds of all windows that are worth a thought
 
 
+def _above(scores: Tensor, floor: float) -> Tensor:
+    """The places of the (N,) scores that exceed `floor`. On the CPU, NumPy finds them several times sooner."""
+    if scores.device.type == "cpu":
+        return torch.from_numpy(np.flatnonzero(scores.numpy() > floor))
+    return (scores > floor).nonzero()[:, 0]
+
+
 class HogDetector(Detector):
     """Runs one model or several, such as a body's and a head's. All boxes come out as bodies."""
 
@@ -125,7 +132,7 @@ class HogDetector(Detector):
         regions[:, IMAGE] = np.repeat(np.arange(len(views)), [len(search.regions) for search in searches])
         scores = hog_scores(images, torch.from_numpy(regions), weights, model.bias)
         threshold = model.threshold if self._settings.threshold is None else self._settings.threshold
-        above = (scores > threshold + _LEAST_MARGIN).nonzero()[:, 0]
+        above = _above(scores, threshold + _LEAST_MARGIN)
         copies = device.start_download(above), device.start_download(scores.take(above))
         places, margins = copies[0].result(), copies[1].result() - threshold
         starts = np.cumsum([0, *(search.grids.prod(1).sum() for search in searches)])

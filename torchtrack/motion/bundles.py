@@ -4,6 +4,8 @@ A bundle's *path* holds its points frame by frame, in the camera's pixels, NaN o
 *centre* accumulates their median step. Both are valid from frame `first` to `last`.
 """
 
+import math
+import mmap
 from typing import Any
 
 import numpy as np
@@ -34,6 +36,12 @@ BUNDLE = np.dtype(
 )
 
 
+def _sparse_zeros(*shape: int) -> Array:
+    """float32 whose pages are taken one by one. NumPy would ask for huge ones, and most of a path is never written."""
+    count = math.prod(shape)
+    return np.frombuffer(mmap.mmap(-1, 4 * count + 1, access=mmap.ACCESS_COPY), np.float32, count).reshape(shape)
+
+
 class Bundles(Table):
     """A table of `BUNDLE`. Paths are kept beside it, so that compiled code does not depend on their shape.
 
@@ -43,7 +51,7 @@ class Bundles(Table):
     def __init__(self, points: int, span: int, slots: int = _SLOTS) -> None:
         super().__init__(BUNDLE)
         self._span = span
-        self.paths = np.zeros((slots, 2 * span + 1, points, 2), np.float32)
+        self.paths = _sparse_zeros(slots, 2 * span + 1, points, 2)
         self.centres = np.zeros((slots, 2 * span + 1, 2), np.float32)
 
     def append(self, count: int, **columns: Any) -> Array:
@@ -56,7 +64,7 @@ class Bundles(Table):
     def _pack(self, slots: int) -> None:
         """Move the paths to the first of this many slots."""
         old = self.paths, self.centres
-        self.paths, self.centres = (np.zeros((slots, *array.shape[1:]), np.float32) for array in old)
+        self.paths, self.centres = (_sparse_zeros(slots, *array.shape[1:]) for array in old)
         for array, new in zip(old, (self.paths, self.centres), strict=True):
             new[: len(self)] = array[self.rows["slot"]]
         self.rows["slot"] = np.arange(len(self))
@@ -85,14 +93,15 @@ def covers(bundle: np.void, frame: int) -> bool:
 
 @inline
 def median(values: Array, count: int) -> float:
-    """Sorts the first `count` values in place."""
-    for i in range(1, count):
-        value, j = values[i], i
-        while j and values[j - 1] > value:
-            values[j] = values[j - 1]
-            j = j - 1
-        values[j] = value
-    return (values[(count - 1) // 2] + values[count // 2]) / 2
+    """Of the first `count` values. Among so few, counting ranks without a branch is quicker than sorting."""
+    low = high = np.inf
+    for i in range(count):
+        rank = 0
+        for j in range(count):
+            rank += values[j] <= values[i]
+        low = min(low, values[i] if rank > (count - 1) // 2 else np.inf)
+        high = min(high, values[i] if rank > count // 2 else np.inf)
+    return (low + high) / 2
 
 
 @jit

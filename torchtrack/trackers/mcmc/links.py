@@ -228,7 +228,8 @@ def _gate(
             cost = _LAST_RESORT if reshaped(last, first) > 0 else np.inf
             if near and abs(sweep[n, LOG_HEIGHT] - size) < 0.6 + 0.3 * dt:
                 cost = min(cost, _distance(history, states[i, END], start, last, first, settings))
-            _insert(costs, candidates[j], cost, i)
+            if cost < costs[-1]:
+                _insert(costs, candidates[j], cost, i)
 
 
 @jit

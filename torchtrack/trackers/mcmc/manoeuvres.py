@@ -32,6 +32,8 @@ def reshaped(a: np.void, b: np.void) -> float:
     for centre, size in ((X, LOG_WIDTH), (Y, LOG_HEIGHT)):
         one, other = math.exp(a["shape"][size]), math.exp(b["shape"][size])
         shared *= max(min((one + other) / 2 - abs(a["shape"][centre] - b["shape"][centre]), one, other), 0.0)
+        if not shared:
+            return -np.inf
     before = a["shape"][LOG_HEIGHT] + a["shape"][LOG_WIDTH]
     after = b["shape"][LOG_HEIGHT] + b["shape"][LOG_WIDTH]
     overlap = shared / (math.exp(before) + math.exp(after) - shared)
