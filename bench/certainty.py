@@ -1,8 +1,10 @@
 """How well `Result.certainty` finds identity switches, and how far it is a probability: `python -m bench.certainty`."""
 
 import sys
+import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from numpy import ndarray as Array
@@ -12,8 +14,10 @@ from torchtrack import Result
 from torchtrack.analytics.truth import read_truth
 from torchtrack.geometry.boxes import overlaps
 from torchtrack.io.annotations import Annotations
+from torchtrack.trackers.mcmc import associate, tracker
 
 from .harness import BOX_SET, VIDEO_SET, Run, data, markdown, results_of
+from .host import spent, timed
 
 SHARE = 0.05  # of the boxes, to review
 _BINS = (0, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99, 1.01)
@@ -46,8 +50,8 @@ def judge(results: Sequence[Result], truth: Annotations) -> Judged:
             if gains[i, j] > 0:
                 seen = history.setdefault(people[i], [])
                 switched[j] = bool(seen) and seen[-1][1] != ids[j]
-                then = next((own for time, own in reversed(seen) if time <= result.time - 1 + 1e-6), None)
-                kept[j] = np.nan if then is None else then == ids[j]
+                earlier = next((own for then, own in reversed(seen) if then <= result.time - 1 + 1e-6), None)
+                kept[j] = np.nan if earlier is None else earlier == ids[j]
                 seen.append((result.time, ids[j]))
                 before[people[i]] = ids[j]
         table.append(np.column_stack([np.full(len(ids), result.time), ids, result.certainty, switched, kept]))
@@ -75,6 +79,22 @@ def reliability(sequences: Sequence[Judged]) -> Array:
     )
 
 
+def cost(names: Sequence[str]) -> float:
+    """The percentage of the sequences' processor time that goes to the sampler's draws and the marginals."""
+    search, draw = associate.sample, timed("Certainty", associate.sample)
+    charged = {name: timed("Certainty", getattr(tracker, name)) for name in ("link_marginals", "record_doubts")}
+
+    def sample(graphs: Any, hypotheses: Any, *rest: Any, **options: Any) -> Any:
+        return (draw if hypotheses.shape[1] > 1 else search)(graphs, hypotheses, *rest, **options)
+
+    spent.clear()
+    start = time.process_time()
+    with mock.patch.multiple(tracker, **charged), mock.patch.object(associate, "sample", sample):
+        for name in names:
+            results_of(data() / name, [Run("", 1)])
+    return 100 * spent["Certainty"] / (time.process_time() - start)
+
+
 def main(plot: str) -> None:
     """Print the share of switches found at one detection a second, and draw the reliability plot."""
     import matplotlib.pyplot as plt
@@ -86,14 +106,13 @@ def main(plot: str) -> None:
         folders = [data() / name for name in names]
         judged = [judge(results_of(folder, [Run("", 1)])[0], read_truth(folder).rows) for folder in folders]
         switches = int(sum(own.switched.sum() for own in judged))
-        rows.append(
-            [title, switches, 100 * found(judged) / switches, 100 * sum(found([own]) for own in judged) / switches]
-        )
+        shares = 100 * found(judged) / switches, 100 * sum(found([own]) for own in judged) / switches
+        rows.append([title, switches, *shares, cost(names)])
         axes.plot(*reliability(judged)[:, :2].T, "o-", label=title)
     axes.set(xlabel="Certainty", ylabel="Share with the identity of a second ago", xlim=(0, 1.02), ylim=(0, 1.02))
     axes.legend()
     figure.savefig(plot, dpi=100)
-    print(markdown(["", "Switches", "Found, %", "With 5% of each sequence"], rows))
+    print(markdown(["", "Switches", "Found, %", "With 5% of each sequence", "Time, %"], rows))
 
 
 if __name__ == "__main__":

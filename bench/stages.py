@@ -11,6 +11,7 @@ import torch
 import torchtrack
 from torchtrack.appearance.histograms import Descriptor
 from torchtrack.detectors import hog
+from torchtrack.engine import detection
 from torchtrack.engine.smoother import Smoother
 from torchtrack.io.decoded import DecodedPicture
 from torchtrack.motion.follow import Follow
@@ -24,7 +25,9 @@ STAGES = {
     "Colour conversion": [(DecodedPicture, "rgb")],
     "HOG scores": [(hog, "hog_scores")],
     "Grouping and scene evidence": [
-        (hog.HogDetector, "_people"),
+        (hog.HogDetector, "_detect"),
+        (hog.Foreground, "of"),
+        (detection, "survey"),
         (hog.HogDetector, "_search"),
         (hog.Foreground, "weigh"),
     ],
@@ -69,7 +72,7 @@ if __name__ == "__main__":
     for title, places in STAGES.items():
         for owner, name in places:
             wrapped = timed(title, getattr(owner, name))
-            setattr(owner, name, staticmethod(wrapped) if name == "serve" else wrapped)
+            setattr(owner, name, staticmethod(wrapped) if name in ("serve", "of") else wrapped)
     next(torchtrack.track(sys.argv[1], latency=0, device="cpu"))
     names = ["Decoder's threads", *STAGES, "Rest of the host loop", "Total"]
     print(markdown(["Processor ms per frame", *sys.argv[1:]], zip(names, *map(breakdown, sys.argv[1:]), strict=True)))

@@ -35,14 +35,14 @@ class Launches(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **kwargs or {})
         name = function.__name__.partition(".")[0]
-        if name == "build_pyramids":
-            _, height, width = args[0].shape
-            skip = args[1]
-            levels = args[2]
+        if name == "build_pyramids_into":
+            pyramids, _, frames, skip, levels = args
+            _, height, width = frames[0].shape
+            kept = pyramids.shape[1]
             sizes = [halved(height, n) * halved(width, n) for n in range(skip + levels)]
             counts["Triton launches"] += len(sizes) - 1
             # Each level is written and read by the next, and the whole is then copied into the ring.
-            traffic["Pyramid"].append((sum(sizes[:-1]) + sum(sizes[1:]) + 2 * result.nbytes, sizes[0] + result.nbytes))
+            traffic["Pyramid"].append((sum(sizes[:-1]) + sum(sizes[1:]) + 2 * kept, sizes[0] + kept))
         elif name == "hog_scores":
             counts.update({"Triton launches": 2, "Uploads": 2})
             regions = table(args[1])
