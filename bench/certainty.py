@@ -21,6 +21,7 @@ from .host import spent, timed
 
 SHARE = 0.05  # of the boxes, to review
 _BINS = (0, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99, 1.01)
+_FEWEST = 30  # boxes in a bin that is plotted
 
 
 class Judged(NamedTuple):
@@ -71,12 +72,11 @@ def found(sequences: Sequence[Judged]) -> int:
 
 
 def reliability(sequences: Sequence[Judged]) -> Array:
-    """For each bin of certainty with boxes: their mean certainty, the share that kept their identity, their count."""
+    """For each bin with enough boxes: their mean certainty, the share that kept their identity, their count."""
     certainty, kept = (np.concatenate([getattr(own, name) for own in sequences]) for name in ("certainty", "kept"))
     bins = np.where(np.isnan(kept), -1, np.digitize(certainty, _BINS))
-    return np.array(
-        [[certainty[bins == n].mean(), kept[bins == n].mean(), (bins == n).sum()] for n in np.unique(bins[bins > 0])]
-    )
+    members = (bins == n for n in range(1, len(_BINS)))
+    return np.array([[certainty[own].mean(), kept[own].mean(), own.sum()] for own in members if own.sum() >= _FEWEST])
 
 
 def cost(names: Sequence[str]) -> float:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import os
 import sys
@@ -171,14 +172,14 @@ def _greedy(near: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 def tracklets() -> None:
     """Detections ranked by their tracklet's likelihood, against the raw HOG score. Length 1 is the raw detector."""
-    lengths, rows = (1, 2, 3, 5, 10), []
+    variants, rows = list(itertools.product((0.0, 0.7), (1, 2, 3, 5, 10))), []
     for name, frames in (("PETS09-S2L1", 200), ("TUD-Stadtmitte", 100)):
         source = open_path(data() / "sequences" / name, None)
         truth = read_truth(data() / "sequences" / name).rows
         detector = detectors.create("hog", DetectorSettings(foreground=False, perspective=False), CPU)
         view = None
-        volumes = [Volume(TrackletSettings(length=n)) for n in lengths]
-        ranked: list[list[np.ndarray]] = [[] for _ in lengths]
+        volumes = [Volume(TrackletSettings(length=n, min_confidence=least)) for least, n in variants]
+        ranked: list[list[np.ndarray]] = [[] for _ in variants]
         total = 0
         for frame, _ in zip(source.frames(), range(frames), strict=False):
             view = view or View(frame.picture.size, dense=True)
@@ -187,15 +188,16 @@ def tracklets() -> None:
             scan.confidence = found.scores
             labels = truth.boxes[truth.rows_of(frame.index)]
             total += len(labels)
-            for length, volume, kept in zip(lengths, volumes, ranked, strict=True):
-                ends, _, quality = volume.add(scan, 1 / source.fps) if length > 1 else (scan, None, found.scores)
+            for (least, length), volume, kept in zip(variants, volumes, ranked, strict=True):
+                raw = scan.select(scan.confidence >= least)
+                ends, _, quality = volume.add(scan, 1 / source.fps) if length > 1 else (raw, None, raw.confidence)
                 kept.append(np.c_[quality, _greedy(overlaps(ends.boxes, labels) - 0.5, quality)])
-        for length, kept in zip(lengths, ranked, strict=True):
+        for (least, length), kept in zip(variants, ranked, strict=True):
             _, precision, recall = _curve(*np.concatenate(kept).T, total)
-            at = [100 * recall[precision >= level].max(initial=0) for level in (0.9, 0.97)]
-            rows.append([name, length, 100 * float(precision @ np.diff(recall, prepend=0)), *at])
+            average = 100 * float(precision @ np.diff(recall, prepend=0))
+            rows.append([name, least, length, average, 100 * recall[precision >= 0.9].max(initial=0)])
     print(
-        markdown(["", "Length", "Average precision", "Recall at precision 90", "Recall at precision 97"], rows),
+        markdown(["", "Threshold", "Length", "Average precision", "Recall at precision 90"], rows),
         flush=True,
     )
 
