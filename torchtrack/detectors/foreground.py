@@ -48,10 +48,7 @@ class Foreground(NamedTuple):
         before = torch.stack([image if own.image is None else own.image for own, image in pairs])
         change = (thumbnails.maximum(before) - thumbnails.minimum(before)).amax(1).gt_(_CHANGE)
         ages = [len(own.samples) for own in backgrounds]
-        for (own, image), time in zip(pairs, times, strict=True):
-            if own.due(time):
-                own.samples = [*own.samples[1 - _SAMPLES :], image.clone()]
-                own.image = _median(own.samples)
+        _learn([pair for pair, time in zip(pairs, times, strict=True) if pair[0].due(time)])
         return cls(_integral(change), ages)
 
     def weigh(self, boxes: Sequence[Array], sizes: Sequence[Size], device: Device) -> "Evidence":
@@ -118,10 +115,29 @@ def _integral(masks: Tensor) -> Tensor:
     return torch.from_numpy(np.stack([cv2.integral(mask) for mask in masks.numpy()]))
 
 
+def _learn(pairs: Sequence[tuple[Background, Tensor]]) -> None:
+    """Add each thumbnail to its background's samples. Backgrounds with as many samples share their launches."""
+    if not pairs:
+        return
+    by_age: dict[int, list[Background]] = {}
+    for (own, _), copy in zip(pairs, torch.stack([image for _, image in pairs]).unbind(), strict=True):
+        own.samples = [*own.samples[1 - _SAMPLES :], copy]
+        by_age.setdefault(len(own.samples), []).append(own)
+    for group in by_age.values():
+        for own, median in zip(group, _medians([own.samples for own in group]), strict=True):
+            own.image = median
+
+
+def _medians(groups: Sequence[list[Tensor]]) -> Sequence[Tensor]:
+    """The upper median of each group of images. All groups are of one length."""
+    if groups[0][0].device.type == "cpu":
+        return [_median(images) for images in groups]
+    stacked = torch.stack([image for images in groups for image in images]).unflatten(0, (len(groups), -1))
+    return stacked.kthvalue(len(groups[0]) // 2 + 1, 1).values.unbind()
+
+
 def _median(images: list[Tensor]) -> Tensor:
-    """The upper median. On the CPU a sorting network over whole images is many times faster than PyTorch's."""
-    if images[0].device.type != "cpu":
-        return torch.stack(images).kthvalue(len(images) // 2 + 1, 0).values
+    """The upper median by a sorting network over whole images, which on the CPU is many times faster than PyTorch's."""
     arrays = [image.numpy() for image in images]
     for done in range(len(arrays) // 2 + 1):
         for i in range(len(arrays) - 1, done, -1):

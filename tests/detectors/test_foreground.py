@@ -1,0 +1,48 @@
+"""The backgrounds of a batch of cameras."""
+
+import contextlib
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.engine.stand_in import installed
+from torchtrack.core.device import Device
+from torchtrack.detectors.foreground import Background, Foreground
+
+
+class Ops(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("where", ["cpu", "meta"])
+def test_each_background_is_the_median_of_its_own_samples(monkeypatch, where):
+    """Camera n joins on step n, so a batch holds backgrounds of several ages."""
+    frames = np.random.default_rng(0).integers(0, 256, (20, 3, 3, 6, 8), np.uint8)
+    with installed(monkeypatch) if where == "meta" else contextlib.nullcontext():
+        device, backgrounds = Device(torch.device(where)), [Background() for _ in range(3)]
+        for step, batch in enumerate(frames):
+            present = backgrounds[: step + 1]
+            Foreground.of(device.upload(batch[: len(present)]), present, [2.0 * step] * len(present))
+            for n, own in enumerate(present):
+                samples = np.sort(frames[n : step + 1, n][-15:], 0)
+                assert np.array_equal(device.download(own.image), samples[len(samples) // 2])
+
+
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_more_cameras_take_no_more_ops(device):
+    def count(cameras):
+        backgrounds = [Background() for _ in range(cameras)]
+        with Ops() as ops:
+            for step in range(4):
+                Foreground.of(
+                    torch.zeros(cameras, 3, 6, 8, dtype=torch.uint8, device=device), backgrounds, [step] * cameras
+                )
+        return ops.count
+
+    assert count(1) == count(5)
