@@ -51,7 +51,8 @@ class PretendEngine:
             name: "stopped" if self.stopping else "running" if left else "finished" for name, left in self.jobs.items()
         }
         self.jobs = {name: left - 1 for name, left in self.jobs.items() if states[name] == "running"}
-        return News({name: Outcome(CameraStats(state), started=True) for name, state in states.items()})
+        stats = {name: CameraStats(state, fps=25, detection_rate=3) for name, state in states.items()}
+        return News({name: Outcome(own, started=True) for name, own in stats.items()})
 
     def close(self):
         self.dead = True
@@ -96,8 +97,11 @@ def test_a_lost_nodes_cameras_move_even_if_the_cluster_is_slow_to_notice(supervi
             pool.engines[0].dead = True
             pool.spawn = lambda *_: type("Waiting", (), dict.fromkeys(("send", "receive", "close"), lambda *_: None))()
         pool.count = 2 if now < 10 else 1
+        rates = sorted((stats.fps, stats.detection_rate) for stats in hub.running().values())
+        if now == 8:
+            assert rates == [(0, 0)] * 2 + [(25, 3)] * 2
         if now == 20:
-            assert len(pool.engines[1].jobs) == 4
+            assert len(pool.engines[1].jobs) == 4 and rates == [(25, 3)] * 4
             hub.stop()
 
     assert set(supervise(pool, [f"live{n}" for n in range(4)], story).values()) == {"stopped"}
@@ -161,7 +165,7 @@ def test_live_cameras_leave_a_lost_ray_node_with_new_identities(tmp_path, import
         doomed = [nodes.add_node(num_cpus=1)]
 
         def story(running):
-            going = len(running) == 2 and all(stats.frames > 20 for stats in running.values())
+            going = len(running) == 2 and all(stats.fps and stats.frames > 20 for stats in running.values())
             if going and doomed:
                 nodes.remove_node(doomed.pop(), allow_graceful=False)
             elif (going and list(tmp_path.glob("*.2*.txt"))) or time.monotonic() > deadline:

@@ -202,6 +202,8 @@ class Supervisor:
         post.worker.close()
         log.warning("lost the engine of %s: %s", ", ".join(post.jobs) or "no camera", cause)
         for job in post.jobs.values():
+            stats = self._hub.outcomes[job.name].stats
+            stats.fps = stats.detection_rate = 0.0  # until another engine reports on it
             self._strikes[job.name] += len(post.jobs) == 1 and not job.live
             if self._hub.site:
                 self._hub.site.restart(job.name)
