@@ -99,14 +99,15 @@ def drive(tracker, frames, detections):
 
 
 class Recorder(TorchDispatchMode):
-    """Counts the ops that its own thread calls."""
+    """Counts the ops that its own thread calls, except those that only pass memory to or from NumPy."""
 
     def __init__(self):
         super().__init__()
         self.calls = Counter()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.calls[str(function)] += 1
+        if not str(function).startswith(("aten.lift_fresh", "aten.detach")):
+            self.calls[str(function)] += 1
         return function(*args, **kwargs or {})
 
 

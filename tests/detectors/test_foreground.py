@@ -5,19 +5,11 @@ import contextlib
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.engine.stand_in import installed
+from tests.support import Recorder
 from torchtrack.core.device import Device
 from torchtrack.detectors.foreground import Background, Foreground
-
-
-class Ops(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += not function.is_view
-        return function(*args, **kwargs or {})
 
 
 @pytest.mark.parametrize("where", ["cpu", "meta"])
@@ -38,11 +30,11 @@ def test_each_background_is_the_median_of_its_own_samples(monkeypatch, where):
 def test_more_cameras_take_no_more_ops(device):
     def count(cameras):
         backgrounds = [Background() for _ in range(cameras)]
-        with Ops() as ops:
+        with Recorder() as recorder:
             for step in range(4):
                 Foreground.of(
                     torch.zeros(cameras, 3, 6, 8, dtype=torch.uint8, device=device), backgrounds, [step] * cameras
                 )
-        return ops.count
+        return recorder.calls
 
     assert count(1) == count(5)

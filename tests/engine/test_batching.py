@@ -124,8 +124,7 @@ def launches(cameras):
     with Recorder() as recorder:
         for n, frame in enumerate(street()[0][:12]):
             assert not engine.run({camera: camera.step(Frame(n, n / FPS, ArrayPicture(frame))) for camera in group})
-    free = ("aten.lift_fresh", "aten.detach", "aten.clone")  # views of arrays; and a thumbnail for each background
-    return {name: count for name, count in recorder.calls.items() if not name.startswith(free)}
+    return recorder.calls
 
 
 def test_launches_do_not_grow_with_cameras():
