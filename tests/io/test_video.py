@@ -140,6 +140,15 @@ def test_every_column_is_converted_at_any_width(pixels):
             assert np.ptp(picture.rgb(size), (1, 2)).max() <= 3 and np.ptp(picture.grey(size)) <= 1
 
 
+def test_tags_in_a_legacy_code_page(clip, tmp_path):
+    def entitle(container, _):
+        container.metadata["title"] = "Caf#"
+
+    path = write_video(tmp_path / "old.mkv", clip.frames, prepare=entitle, options={"write_crc32": "0"})
+    path.write_bytes(path.read_bytes().replace(b"Caf#", "Café".encode("cp1252"), 1))
+    assert_same(clip.track(path), clip.tracks)
+
+
 def test_odd_size(clip, tmp_path):
     path = write_video(tmp_path / "odd.mkv", [frame[:-1, :-1] for frame in clip.frames], pixels="yuv444p")
     assert_same(clip.track(path), clip.tracks, 1)

@@ -25,12 +25,14 @@ _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg offers to render tex
 _UNTIMED = {"h264", "hevc", "mjpeg", "m4v", "jpeg_pipe"}  # bare streams
 _SAMPLED = 60  # packets whose times give the frame rate, where the header is in doubt
 _INDEXED = ("mov,", "matroska,")  # containers that can be counted and sought without decoding
+# Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.partition(".")[0]) < 19 else {}
 
 
 def open_video(location: str, gpu: int | None, **options: Any) -> tuple[Any, Any]:
     """Open a container and its video stream, decoding on GPU `gpu` if PyAV can."""
-    container = None if gpu is None else nvdec.open_container(location, gpu, metadata_errors="replace", **options)
-    container = container or av.open(location, metadata_errors="replace", **options)
+    container = None if gpu is None else nvdec.open_container(location, gpu, **_ANY_TAGS, **options)
+    container = container or av.open(location, **_ANY_TAGS, **options)
     cover = av.stream.Disposition.attached_pic
     stream = next((s for s in container.streams.video if s.codec_context and cover not in s.disposition), None)
     try:
