@@ -1,0 +1,111 @@
+"""Shortcuts through Numba's internals, which make kernels compile and load sooner.
+
+None of them changes a result. Each looks for what it needs, and where that has gone leaves Numba as it is.
+"""
+
+import contextlib
+import gc
+import logging
+import pkgutil
+from typing import Any
+
+import numba
+
+
+def _internal(name: str) -> Any:
+    """What `numba.core.<name>` is, or None if this Numba has no such thing."""
+    try:
+        return pkgutil.resolve_name(f"numba.core.{name}")
+    except (AttributeError, ImportError):
+        return None
+
+
+_FunctionCache = _internal("caching:FunctionCache")
+_Library = _internal("codegen:CPUCodeLibrary")
+_TargetOptions = _internal("cpu:CPUTargetOptions")
+_runtime = _internal("runtime:rtsys")
+
+
+def known(**options: Any) -> dict[str, Any]:
+    """Those of `njit`'s undocumented `options` that this Numba takes."""
+    return {name: value for name, value in options.items() if hasattr(_TargetOptions, name)}
+
+
+def load_quickly(compiled: Any) -> None:
+    """Have a cached function load its machine code without first importing the compiler, which takes longer."""
+    cache = getattr(compiled, "_cache", None)
+    if _FunctionCache is None or type(cache) is not _FunctionCache or not hasattr(cache, "load_overload"):
+        return
+    own: Any = cache
+    stock = own.load_overload
+
+    def load(*arguments: Any) -> Any:
+        try:
+            _runtime.initialize(arguments[1])
+            return own._load_overload(*arguments)
+        except (AttributeError, LookupError, OSError, TypeError):
+            return stock(*arguments)
+
+    own.load_overload = load
+
+
+def ignore_constants(helper: Any) -> None:
+    """Keep Numba from compiling `helper` again for each constant that it is called with. Inlining folds those."""
+    template, unliteral = getattr(helper, "get_call_template", None), getattr(numba.types, "unliteral", None)
+    if template and unliteral:
+        helper.get_call_template = lambda kinds, *rest: template(tuple(map(unliteral, kinds)), *rest)
+
+
+def _skip_function_passes(undo: contextlib.ExitStack) -> None:
+    """The module's passes repeat them."""
+    if (stock := getattr(_Library, "_optimize_functions", None)) is None:
+        return
+
+    def set_layout(library: Any, *arguments: Any) -> None:
+        try:
+            arguments[0].data_layout = str(library.codegen.target_data)
+        except (AttributeError, LookupError):
+            stock(library, *arguments)
+
+    _Library._optimize_functions = set_layout
+    undo.callback(setattr, _Library, "_optimize_functions", stock)
+
+
+class _Compiling:
+    """Says once that the long pause is compilation, and shortens it. Numba's lock is held from start to end."""
+
+    def __init__(self) -> None:
+        self._said = False
+        self._depth = 0
+        self._undo = contextlib.ExitStack()
+
+    def on_start(self, started: Any) -> None:
+        try:
+            ours = started.data["dispatcher"].py_func.__module__.startswith("torchtrack")
+        except (AttributeError, LookupError, TypeError):
+            ours = False
+        if not (self._depth or ours):
+            return
+        self._depth += 1
+        if self._depth > 1:
+            return
+        if not self._said:
+            self._said = True
+            logging.getLogger("torchtrack").warning("compiling CPU kernels; only the first run does this")
+        if gc.isenabled():  # the compiler makes millions of objects, and each collection walks PyTorch's too
+            gc.disable()
+            self._undo.callback(gc.enable)
+        _skip_function_passes(self._undo)
+
+    def on_end(self, ended: Any) -> None:
+        self._depth = max(self._depth - 1, 0)
+        if not self._depth:
+            self._undo.close()
+
+
+def watch_compilation() -> None:
+    """From now on, announce and hasten the compilation of our functions."""
+    listener, register = _internal("event:Listener"), _internal("event:register")
+    if listener and register:
+        with contextlib.suppress(TypeError, ValueError):  # it wants other methods, or has no such event
+            register("numba:compile", type("Listener", (_Compiling, listener), {})())
