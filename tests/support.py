@@ -59,8 +59,8 @@ def write_video(path, frames, codec="libx264", pixels="yuv420p", times=None, fps
         stream = container.add_stream(
             codec, fps, {"qp": "0", "preset": "ultrafast"} if codec == "libx264" else {"qmax": "2"}
         )
-        stream.height, stream.width = frames[0].shape[:2]
-        stream.pix_fmt = pixels
+        stream.codec_context.height, stream.codec_context.width = frames[0].shape[:2]
+        stream.codec_context.pix_fmt = pixels
         if times is not None:
             stream.time_base = stream.codec_context.time_base = Fraction(1, 1000)
         if prepare:

@@ -25,7 +25,7 @@ _X264 = {"tune": "zerolatency", "crf": "18", "g": "10", "threads": "1"}
 def _encode(container, frames):
     """Yields each frame's packet, once it has been written to `container`."""
     stream = container.add_stream("libx264", FPS, _X264)
-    stream.height, stream.width = frames[0].shape[:2]
+    stream.codec_context.height, stream.codec_context.width = frames[0].shape[:2]
     for frame in frames:
         for packet in stream.encode(av.VideoFrame.from_ndarray(frame, "bgr24")):
             data = bytes(packet)

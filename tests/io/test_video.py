@@ -94,7 +94,10 @@ def test_part_of_a_file_keeps_its_frames_numbers_and_times(tmp_path, name, fps):
 
     def reorder(_, stream):
         if stream:
-            stream.options = {"crf": "1", "x264-params": "keyint=24:bframes=3:open-gop=1:b-adapt=0:scenecut=0"}
+            stream.codec_context.options = {
+                "crf": "1",
+                "x264-params": "keyint=24:bframes=3:open-gop=1:b-adapt=0:scenecut=0",
+            }
 
     times = [n / FPS + 3 * (n >= 40) for n in range(250)]
     path = (
@@ -191,7 +194,7 @@ def test_interlaced_frames_lose_their_combs(clip, tmp_path):
 
     def interlace(_, stream):
         if stream:
-            stream.options = {"crf": "4", "x264-params": "tff=1"}
+            stream.codec_context.options = {"crf": "4", "x264-params": "tff=1"}
 
     path = write_video(tmp_path / "fields.mp4", woven, prepare=interlace)
     decoded = [frame.picture.bgr() for frame in open_path(path, None).frames()]

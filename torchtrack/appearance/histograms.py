@@ -105,7 +105,10 @@ class Descriptor:
 @functools.cache
 def _kernel(bins: tuple[int, ...], smoothing: float) -> Array:
     axes = [np.eye(n) + smoothing * (np.eye(n, k=1) + np.eye(n, k=-1)) for n in bins]
-    return functools.reduce(np.kron, [axis / axis.sum(1, keepdims=True) for axis in axes]).astype(np.float32)
+    kernel: Array = np.ones((1, 1))
+    for axis in axes:
+        kernel = np.kron(kernel, axis / axis.sum(1, keepdims=True))
+    return kernel.astype(np.float32)
 
 
 PARTS = Descriptor("LAB", "nine")

@@ -65,7 +65,9 @@ def load_model(name: str) -> HogModel:
             weights, float(stored["bias"]), box, stored["kind"], float(stored["threshold"]), stored["credit"]
         )
         if not (
-            np.isfinite([*box, model.bias, model.threshold, weights.sum()]).all() and left < right and top < bottom
+            np.isfinite([*box, model.bias, model.threshold, float(weights.sum())]).all()
+            and left < right
+            and top < bottom
         ):
             raise ValueError("its numbers are damaged")
     except (KeyError, TypeError, ValueError, RecursionError) as error:

@@ -117,7 +117,7 @@ class HOGDescriptor:
             scales.append(scales[-1] * scale)
         levels = self._scan(image, [np.rint(size / factor).astype(int) for factor in scales], winStride, padding)
         hits = [
-            np.c_[corners[scores >= hitThreshold], np.tile(self.winSize, ((scores >= hitThreshold).sum(), 1))]
+            np.c_[corners[scores >= hitThreshold], np.tile(self.winSize, (int((scores >= hitThreshold).sum()), 1))]
             for corners, scores in levels
         ]
         rectangles = np.rint(np.concatenate([found * factor for found, factor in zip(hits, scales, strict=True)]))

@@ -218,7 +218,7 @@ def _checked(
     numbers = rows[:, _FRAME].astype(np.int64) - (not from_zero)
     if len(numbers):
         values, counts = np.unique(numbers, return_counts=True)
-        limits.check_detections(counts.max(), f"frame {values[counts.argmax()] + (not from_zero)} of {path}")
+        limits.check_detections(int(counts.max()), f"frame {values[counts.argmax()] + (not from_zero)} of {path}")
     ids = np.nan_to_num(rows[:, _ID], nan=-1).clip(-1, 2**53).astype(np.int64)
     found = Annotations(numbers, ids, np.ascontiguousarray(rows[:, _BOX]), rows[:, _SCORE].copy(), None, from_zero)
     if not any(labels):

@@ -33,10 +33,11 @@ class Encoder:
             self._container = av.open(f"file:{partial(path)}", "w", options=options)
         settings = {"crf": str(quality), "preset": "veryfast", "g": str(max(round(2 * fps), 1)), "bf": "0"}
         self._stream = self._container.add_stream("libx264", Fraction(fps).limit_denominator(1001), settings)
-        self._stream.pix_fmt = "yuv420p"
-        self._stream.thread_count = threads
-        self._stream.time_base = self._stream.codec_context.time_base = Fraction(1, _TICKS)
-        self._stream.codec_context.colorspace = _BT601  # as frames are converted; players guess otherwise by the size
+        self._codec = self._stream.codec_context
+        self._codec.pix_fmt = "yuv420p"
+        self._codec.thread_count = threads
+        self._stream.time_base = self._codec.time_base = Fraction(1, _TICKS)
+        self._codec.colorspace = _BT601  # as frames are converted; players guess otherwise by the size
         self._duration = round(_TICKS / fps)
 
     def write(self, image: Array, time: float) -> None:
@@ -44,9 +45,9 @@ class Encoder:
         image = cv2.copyMakeBorder(image, 0, image.shape[0] % 2, 0, image.shape[1] % 2, cv2.BORDER_REPLICATE)
         if not self._started:
             self._started = True
-            self._stream.height, self._stream.width = image.shape[:2]
+            self._codec.height, self._codec.width = image.shape[:2]
         frame = av.VideoFrame.from_ndarray(image.astype("u1", copy=False), "bgr24").reformat(
-            self._stream.width, self._stream.height, "yuv420p"
+            self._codec.width, self._codec.height, "yuv420p"
         )
         tick = max(round(time * _TICKS) - self._cut, self._tick + 1)
         excess = max(tick - self._tick - _LONGEST_PAUSE, 0)

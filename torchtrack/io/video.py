@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import av
+import av.filter
 import torch
 
 from ..core.errors import InputError
@@ -133,8 +134,10 @@ class VideoFile(Source):
         self.length = stream.frames or None
         # One thread more than there are cores keeps a frame in flight while the host loop works.
         # With NVDEC each thread would only hold another surface.
-        stream.thread_type = "AUTO"
-        stream.thread_count = 1 if stream.codec_context.is_hwaccel else min(torch.get_num_threads() + 1, 6)
+        stream.codec_context.thread_type = "AUTO"
+        stream.codec_context.thread_count = (
+            1 if stream.codec_context.is_hwaccel else min(torch.get_num_threads() + 1, 6)
+        )
         self._interlaced = False
         self._decoded = deinterlaced(self._decode())
         self._first = next(self._decoded, None)

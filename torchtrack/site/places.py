@@ -65,7 +65,7 @@ class Places:
 
     def covariance(self, snapshot: Snapshot) -> Array:
         """(N, 2, 2): that of each row, times what has been learned of its camera."""
-        missing = snapshot.cameras.max(initial=-1) + 1 - len(self._scales)
+        missing = int(snapshot.cameras.max(initial=-1)) + 1 - len(self._scales)
         self._scales = np.append(self._scales, np.ones(max(missing, 0)))
         return snapshot.rows.covariance * self._scales[snapshot.cameras, None, None]
 

@@ -84,7 +84,7 @@ def _name(session: Session, rows: Array, size: Size, strides: tuple[int, ...], n
 
 
 def _normalised(rows: Array) -> bool:
-    return bool(rows.size) and 0 < abs(rows[:, BOX]).max() < 2 and (rows[:, BOX].min() > -0.5)
+    return bool(rows.size and 0 < abs(rows[:, BOX]).max() < 2 and rows[:, BOX].min() > -0.5)
 
 
 def _lists_classes(rows: Array, names: int | None) -> bool:
