@@ -2,8 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install
+# OpenCV 5 has no HOG to compare ours with, so OpenCV 4 is kept beside it.
+OPENCV4 := $(VENV)/opencv4
 
-.PHONY: demo run test test-slow test-all lint bench pictures
+.PHONY: demo run test test-slow test-all test-oldest lint bench pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/torchtrack demo
@@ -15,11 +18,17 @@ run: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-# Real footage, notebooks, Ray, long waits, and the Triton kernels.
-test-slow: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+# Real footage, notebooks, Ray, long waits, the Triton kernels, and OpenCV 4's HOG.
+test-slow: $(VENV)/.dev $(OPENCV4)
+	PYTHONPATH=$(OPENCV4) $(BIN)/pytest -m opencv4
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow and not opencv4"
 
 test-all: test test-slow
+
+test-oldest:
+	mkdir -p .venv-oldest
+	.ci/oldest >.venv-oldest/constraints.txt
+	PIP_CONSTRAINT=.venv-oldest/constraints.txt $(MAKE) test VENV=.venv-oldest PYTHON=python3.11
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -27,8 +36,8 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
-bench: $(VENV)/.dev
-	$(BIN)/pytest bench
+bench: $(VENV)/.dev $(OPENCV4)
+	PYTHONPATH=$(OPENCV4) $(BIN)/pytest bench
 
 pictures: $(VENV)/.dev
 	$(BIN)/python -m bench.pictures
@@ -37,9 +46,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e '.[onnxruntime]'
+	$(INSTALL) -e '.[onnxruntime]'
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e '.[dev]'
+	$(INSTALL) -e '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(OPENCV4): | $(BIN)/python
+	$(INSTALL) --no-deps --target $@ 'opencv-python<5'

@@ -16,6 +16,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+        if "opencv_hog" in item.fixturenames:
+            item.add_marker(pytest.mark.opencv4)
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="needs a CUDA GPU"))
 
@@ -46,7 +48,7 @@ def opencv_hog():
     import cv2
 
     if not hasattr(cv2, "HOGDescriptor"):
-        pytest.skip("needs OpenCV 4, the last to have HOG")
+        pytest.skip("needs OpenCV 4, the last to have HOG; `make test-slow` installs it")
     descriptor = cv2.HOGDescriptor()
     descriptor.setSVMDetector(cv2.HOGDescriptor.getDefaultPeopleDetector())
     return descriptor
