@@ -15,6 +15,7 @@ import pytest
 
 from tests.support import mot_rows, street, write_rows, write_video
 from torchtrack.io.annotations import read_annotations
+from torchtrack.io.pipe import Pipe
 
 COMMAND = [sys.executable, "-m", "torchtrack", "track"]
 
@@ -163,3 +164,16 @@ def test_show_ends_with_the_video_and_names_a_display_that_is_gone(cli, clip, mo
             server.terminate()
     assert status == 0 and "30 frames" in out
     assert "--show cannot open a window" in cli(*command)[2]
+
+
+def test_nothing_but_results_reaches_the_reader_of_standard_output(capfd, monkeypatch):
+    """Libraries print from Python, from C and in engines' own processes."""
+    monkeypatch.setattr(sys, "stdout", sys.__stdout__)
+    output = Pipe(lambda: None)
+    print("from Python", flush=True)
+    os.write(sys.__stdout__.fileno(), b"from C\n")
+    subprocess.run([sys.executable, "-S", "-c", "print('from a child')"], check=True)
+    output.put("result\n", 0)
+    output.close(lambda: False)
+    print("afterwards", flush=True)
+    assert capfd.readouterr() == ("result\nafterwards\n", "from Python\nfrom C\nfrom a child\n")

@@ -1,6 +1,7 @@
 """A stand-in for a GPU. It computes on the CPU, and fails where a real one would race or mix devices.
 
 Each stream has a vector clock: for every stream, how much of its work is known to be done before its own next.
+It is the machine's GPU 1, and a thread starts on GPU 0.
 """
 
 import contextlib
@@ -47,11 +48,22 @@ class Gpu:
     def reset(cls):
         cls.default, cls.local = Stream(), threading.local()
         cls.faults = []
+        cls.contexts = {1}  # the GPUs on which one is open
         cls.waits = []  # (thread, op, bytes), whenever the host waits
 
-    @staticmethod
-    def device(_):
-        return contextlib.nullcontext()
+    @classmethod
+    def current_device(cls):
+        return getattr(cls.local, "device", 0)
+
+    @classmethod
+    @contextlib.contextmanager
+    def device(cls, _):
+        """Going back opens no context (`MaybeExchangeDevice` in c10/cuda/CUDAFunctions.cpp)."""
+        before, cls.local.device = cls.current_device(), 1
+        try:
+            yield
+        finally:
+            cls.local.device = before
 
     @classmethod
     def default_stream(cls, device=None):
@@ -64,11 +76,13 @@ class Gpu:
     @classmethod
     @contextlib.contextmanager
     def stream(cls, stream):
+        """Going back selects the earlier stream's GPU (`THCPModule_setStream_wrap`), which opens a context."""
         before, cls.local.stream = cls.current_stream(), stream
         try:
             yield
         finally:
             cls.local.stream = before
+            cls.contexts.add(cls.current_device())
 
     @classmethod
     def freed(cls, owner, reads, recorded, faults):
@@ -146,7 +160,7 @@ class Decoded:
         self._frame = frame
         self.format = type("Format", (), {"name": "cuda"})
         planes = torch.from_numpy(frame.reformat(format="nv12").to_ndarray()).repeat(1, 2)[:, : frame.width]
-        with Gpu.stream(Gpu.default), Gpu.lock:
+        with Gpu.device(META), Gpu.stream(Gpu.default), Gpu.lock:
             Gpu.launch("decode", [])
             self.planes = [Elsewhere(planes[: frame.height]), Elsewhere(planes[frame.height :].unflatten(1, (-1, 2)))]
 

@@ -7,10 +7,10 @@ import torch
 
 import torchtrack
 from tests.engine.stand_in import META, Decoded, Elsewhere, Gpu, Stream, installed
+from tests.engine.stand_in_libraries import nvdec_that_declines
 from tests.support import FPS, TRACKERS, assert_same, scores, street, write_video
 from torchtrack import config
-from torchtrack.core import device
-from torchtrack.core.onnx_session import Session
+from torchtrack.core import device, gpus
 from torchtrack.detectors.detections import as_detections
 from torchtrack.detectors.hog import HogDetector
 from torchtrack.engine.pipeline import Pipeline
@@ -19,7 +19,6 @@ from torchtrack.io import nvdec
 from torchtrack.io.decoded import Pictures
 from torchtrack.io.open_source import open_path
 from torchtrack.io.pictures import ArrayPicture, Frame
-from torchtrack.jobs import checkup
 from torchtrack.motion import flow, follow
 from torchtrack.motion.pyramids import Arena, Ring
 from torchtrack_kernels import toolchain
@@ -109,39 +108,12 @@ def test_decoders_share_pytorchs_context_and_keep_their_frames(monkeypatch):
 def test_a_missing_compiler_is_named_before_any_work(monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("CC", "no-such-compiler")
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
-    monkeypatch.setattr(device, "backend_name", lambda _: "cuda")
+    monkeypatch.setattr(gpus, "usable", lambda: [0])
+    monkeypatch.setattr(gpus, "backend_name", lambda _: "cuda")
     with pytest.raises(torchtrack.InputError, match="C compiler"):
-        device.resolve("cuda")
+        gpus.resolve("cuda")
     toolchain.announce.__wrapped__()
     assert "compiling GPU kernels" in caplog.text
-
-
-@pytest.mark.parametrize(("listed", "cause"), [(["CUDAExecutionProvider"], "could not load"), ([], "gpu extra")])
-def test_a_network_that_lands_on_the_cpu_says_so_and_gets_host_memory(monkeypatch, tmp_path, caplog, listed, cause):
-    runtime = pytest.importorskip("onnxruntime")
-    real = runtime.InferenceSession
-    monkeypatch.setattr(runtime, "get_available_providers", lambda: listed)
-    monkeypatch.setattr(
-        runtime, "InferenceSession", lambda path, options, _: real(path, options, ["CPUExecutionProvider"])
-    )
-    (tmp_path / "a.onnx").write_bytes(checkup._IDENTITY)
-    with installed(monkeypatch):
-        [output] = Session(tmp_path / "a.onnx", device.Device(META))(Elsewhere(torch.ones(3, 8, 8)))
-    assert output.sum() == 192 and cause in caplog.text
-
-
-@pytest.mark.parametrize("honest", [True, False])
-def test_a_network_gets_batches_only_if_it_really_takes_them(tmp_path, honest):
-    pytest.importorskip("onnxruntime")
-    (tmp_path / "a.onnx").write_bytes(checkup._IDENTITY)
-    session, sizes = Session(tmp_path / "a.onnx", device.Device(torch.device("cpu"))), []
-    session._batches = True
-    session._run = lambda batch: sizes.append(len(batch)) or [batch if honest else batch[:1]]
-    images = torch.arange(3.0).view(3, 1, 1, 1).expand(3, 3, 8, 8)
-    assert [[own.mean().item() for [own] in session.each(images)] for _ in range(2)] == [[0, 1, 2]] * 2
-    assert sizes == ([3, 3] if honest else [3] + [1] * 6)
 
 
 def test_cameras_that_join_late_move_no_pyramid():
@@ -212,15 +184,18 @@ def test_decoding_falls_back_to_software(clip, monkeypatch, caplog):
     def pixels(gpu):
         return [frame.picture.bgr() for frame in open_path(clip.video, None, gpu).frames()]
 
-    expected, really_open = pixels(None), av.open
+    expected = pixels(None)
     np.testing.assert_array_equal(pixels(99), expected)
 
-    def spent(*args, hwaccel=None, **options):
-        container = really_open(*args, **options)
-        if hwaccel:
-            list(container.demux())
+    nvdec_that_declines(monkeypatch)
+    take = av.open
+
+    def spent(*args, **options):
+        container = take(*args, **options)
+        if options.get("hwaccel"):
+            list(container.real.demux())
         return container
 
-    monkeypatch.setattr(nvdec, "open_container", lambda location, gpu, **options: spent(location, hwaccel=True))
+    monkeypatch.setattr(av, "open", spent)
     np.testing.assert_array_equal(pixels(0), expected)
     assert caplog.text.count("go through the host") == 2

@@ -21,19 +21,17 @@ def doctor(
     """Check the device, the kernels, the decoder and onnxruntime, and measure how many cameras they carry."""
     from importlib import metadata
 
-    import torch
-
     from torchtrack_kernels.dispatch import backend_name
     from torchtrack_kernels.selfcheck import check_kernels
 
-    from ..core.device import resolve
+    from ..core.gpus import resolve
     from ..jobs import checkup
 
     chosen = resolve(device or "auto")
-    hardware = torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else f"{torch.get_num_threads()} threads"
     kernels = {"cpu": "Numba", "cuda": "Triton", "reference": "plain PyTorch, because Triton is missing"}
-    print(f"device    {chosen} ({hardware})\nkernels   {kernels[backend_name(chosen.type)]}")
-    print(f"compiler  {checkup.compiler(chosen)}\nnetworks  {checkup.networks(chosen)}")
+    print(f"device    {chosen} ({checkup.hardware(chosen)})\nkernels   {kernels[backend_name(chosen.type)]}")
+    answers = {"networks": checkup.networks(chosen)}
+    print(f"compiler  {checkup.compiler(chosen)}\nnetworks  {answers['networks']}")
     for package in _PACKAGES.split():
         print(f"{package:19}{next((found.version for found in metadata.distributions(name=package)), 'not installed')}")
     failures = 0
@@ -43,6 +41,9 @@ def doctor(
     if failures:
         fail(f"{failures} kernels disagree with their references on {chosen}")
     with checkup.footage(video) as path:
-        print(f"decoding  {checkup.decoding(path, chosen)}", flush=True)
+        answers["decoding"] = checkup.decoding(path, chosen)
+        print(f"decoding  {answers['decoding']}", flush=True)
         if measure:
             print(f"capacity  {checkup.capacity(path, chosen)}")
+    if broken := [name for name, answer in answers.items() if answer.startswith(checkup.FAILED)]:
+        fail(f"the check of {' and '.join(broken)} failed on {chosen}")

@@ -30,7 +30,8 @@ def train(
     device: shared.DeviceName = None,
 ) -> None:
     """Train a HOG detector on labelled boxes or crops."""
-    from ..core.device import Device, resolve
+    from ..core.device import Device
+    from ..core.gpus import resolve
     from ..detectors import examples, training
     from ..io.partial_files import write_whole
     from ..jobs.job import check_paths

@@ -1,6 +1,7 @@
 """The only door between the host and the device."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,40 +9,23 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from torchtrack_kernels import toolchain
-from torchtrack_kernels.dispatch import backend_name
-
 from . import process
-from .errors import InputError
-
-
-def resolve(name: str) -> torch.device:
-    """The device that `auto`, `cpu`, `cuda` or `cuda:N` names. One that is not there is refused."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    kind, _, number = name.partition(":")
-    if name == "cpu":
-        return torch.device(name)
-    if kind != "cuda" or not (number.isdigit() or name == "cuda"):
-        raise InputError(f"unknown device {name!r}; choose auto, cpu, cuda or cuda:N")
-    if int(number or 0) >= torch.cuda.device_count():
-        raise InputError(f"device {name} is not available: PyTorch sees {torch.cuda.device_count()} GPUs; use cpu")
-    try:
-        current = torch.cuda.current_device()
-    except RuntimeError as error:
-        if "fork" not in str(error):
-            raise
-        raise InputError(
-            'CUDA cannot be used after a fork; start workers with multiprocessing.get_context("spawn")'
-        ) from error
-    if backend_name("cuda") == "cuda" and (lack := toolchain.missing()):
-        raise InputError(f"the GPU's kernels need {lack}; or set device to cpu")
-    return torch.device("cuda", int(number) if number else current)
 
 
 def runtime(device: torch.device) -> Any:
     """The module with the device's streams, or None if it has none. All use of streams starts here."""
     return torch.cuda if device.type == "cuda" else None
+
+
+@contextlib.contextmanager
+def on_stream(device: torch.device, stream: Any) -> Iterator[None]:
+    """Launch this thread's work on a stream of `device`.
+
+    Leaving a stream goes back to the earlier one by selecting its GPU, which opens a context there. For a thread that
+    has chosen no GPU that is GPU 0, so this one is chosen first. Leaving a device opens nothing.
+    """
+    with runtime(device).device(device), runtime(device).stream(stream):
+        yield
 
 
 def pinned(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
@@ -161,7 +145,7 @@ class Device:
         # stream, so it overlaps whatever the compute and detector streams are running.
         compute = self.current_stream()
         host = host if staged else pinned(host.shape, host.dtype).copy_(host)
-        with self.runtime.stream(self._copies):
+        with on_stream(self.torch, self._copies):
             tensor = host.to(self.torch, non_blocking=True)
         compute.wait_stream(self._copies)
         tensor.record_stream(compute)

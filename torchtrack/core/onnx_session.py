@@ -4,6 +4,7 @@ import ast
 import contextlib
 import logging
 import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,10 +17,10 @@ from torch import Tensor
 
 from .device import Device
 from .errors import InputError, optional
+from .proven_batches import ProvenBatches
 
 log = logging.getLogger("torchtrack")
 _CUDA = "CUDAExecutionProvider"
-_MOST = 64  # images in one run
 _TYPES = {"tensor(float)": torch.float32, "tensor(float16)": torch.float16, "tensor(uint8)": torch.uint8}
 
 
@@ -59,9 +60,10 @@ class Session:
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # idle threads leave the cores to flow
         options.add_session_config_entry("session.set_denormal_as_zero", "1")
         offered = device.cuda and _CUDA in runtime.get_available_providers()
-        providers = [(_CUDA, {"device_id": device.torch.index})] * offered
+        # Each change of the input's shape has every convolution planned again, and this is the quick way to plan.
+        providers = [(_CUDA, {"device_id": device.torch.index, "cudnn_conv_algo_search": "HEURISTIC"})] * offered
         try:
-            with _flushing_denormals():
+            with _flushing_denormals(), contextlib.redirect_stdout(sys.stderr):  # it prints why it falls back
                 self._session = runtime.InferenceSession(str(path), options, [*providers, "CPUExecutionProvider"])
         except Exception as error:
             raise InputError(f"{path} is not an ONNX model that onnxruntime can load: {_cause(error)}") from error
@@ -80,7 +82,7 @@ class Session:
         self._channels_last = shape[1] not in (1, 3)
         batch, channels, *sides = [shape[axis] for axis in ((0, 3, 1, 2) if self._channels_last else range(4))]
         self._batch = batch if isinstance(batch, int) and batch > 0 else 1
-        self._batches = self.on_gpu and not isinstance(batch, int)
+        self._batches = ProvenBatches(self._run, self._single) if self.on_gpu and not isinstance(batch, int) else None
         self._grey = channels == 1
         self.sides = [side if isinstance(side, int) and side > 0 else None for side in sides]
         self.takes_bytes = _TYPES[self._input.type] == torch.uint8
@@ -103,21 +105,13 @@ class Session:
         if self._grey:
             images = images.float().mean(1, keepdim=True)
         images = (images.permute(0, 2, 3, 1) if self._channels_last else images).to(_TYPES[self._input.type])
-        if len(images) > _MOST:
-            return [own for part in images.split(_MOST) for own in self._each(part)]
-        return self._each(images)
+        return self._batches(images) if self._batches else list(map(self._single, images))
 
-    def _each(self, images: Tensor) -> list[list[Tensor]]:
-        if self._batches and len(images) > 1:
-            with contextlib.suppress(Exception):
-                outputs = self._run(images.contiguous())
-                if all(output.shape[:1] == images.shape[:1] for output in outputs):
-                    return [list(own) for own in zip(*(output.split(1) for output in outputs), strict=True)]
-            self._batches = False  # it only declared the axis dynamic, or memory is short
+    def _single(self, image: Tensor) -> list[Tensor]:
         try:
-            return [self._run(image.expand(self._batch, -1, -1, -1).contiguous()) for image in images]
+            return self._run(image.expand(self._batch, -1, -1, -1).contiguous())
         except Exception as error:
-            shape = (self._batch, *images.shape[1:])
+            shape = (self._batch, *image.shape)
             raise InputError(f"{self.path} fails on an input of {shape}: {_cause(error)}") from error
 
     def _run(self, batch: Tensor) -> list[Tensor]:

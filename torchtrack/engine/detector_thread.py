@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 
-from ..core.device import Device
+from ..core.device import Device, on_stream
 
 
 class DetectorThread:
@@ -36,7 +36,7 @@ class DetectorThread:
         self._jobs.append(self._pool.submit(self._run, job))
 
     def _run(self, job: Callable[[Device], None]) -> None:
-        with self._device.runtime.stream(self._stream) if self._stream else contextlib.nullcontext():
+        with on_stream(self._device.torch, self._stream) if self._stream else contextlib.nullcontext():
             job(self._device)
         self._wake()
 

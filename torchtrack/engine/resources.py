@@ -12,7 +12,8 @@ from ..appearance import embeddings
 from ..appearance.embeddings import Embedder
 from ..config import Config
 from ..core.batching import Key, Step, run
-from ..core.device import Device, resolve
+from ..core.device import Device
+from ..core.gpus import resolve
 from ..detectors.base import Detector
 from ..detectors.classes import check_classes
 from ..geometry.boxes import Size

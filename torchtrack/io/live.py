@@ -13,6 +13,7 @@ from ..core.errors import InputError
 from ..core.redaction import redact
 from .decoded import Pictures
 from .locations import is_webcam
+from .nvdec import Declined
 from .pictures import Frame
 from .source import DEFAULT_FPS, Source
 from .streams import JUMP, Connection, open_stream, open_webcam, play
@@ -103,7 +104,6 @@ class LiveSource:
         self.error: Exception | None = None
         self._clock = Clock()
         self._count = 0
-        self._barren = False  # the last connection gave no frame, perhaps because NVDEC could not take it
         self._queue: deque[tuple[float, Frame]] = deque()
         self._lock = threading.Lock()
         self._stop = threading.Event()
@@ -137,7 +137,10 @@ class LiveSource:
         while not self._stop.is_set():
             before, cause = self._count, "the stream ended"
             try:
-                self._read(self._connect())
+                try:
+                    self._read(self._connect(software=False))
+                except Declined:
+                    self._read(self._connect(software=True))
                 if self.finite or self._stop.is_set():
                     return
             except Exception as error:
@@ -153,25 +156,23 @@ class LiveSource:
             self._clock.restart()
             self._stop.wait(pause)
 
-    def _connect(self) -> Connection:
+    def _connect(self, software: bool) -> Connection:
         if self._file:
             return play(self._file)
         if is_webcam(self._spec):
             return open_webcam(self._spec, self._given_fps)
-        return open_stream(str(self._spec), self._given_fps, None if self._barren else self._gpu, self._pictures)
+        return open_stream(str(self._spec), self._given_fps, self._gpu, self._pictures, software)
 
     def _read(self, connection: Connection) -> None:
         self.fps = connection.fps
         self.finite = connection.finite
         due = 0.0
         last = None
-        self._barren = True
         with contextlib.closing(connection.frames) as frames:
             for count, frame in enumerate(frames):
                 stamp = None if math.isnan(frame.time) else frame.time
                 if not count:
                     due = time.monotonic()
-                    self._barren = False
                     self.reconnects += self._count > 0
                 elif connection.pace:
                     step = -1.0 if stamp is None or last is None else stamp - last

@@ -10,7 +10,9 @@ PyAV and FFmpeg set three rules:
 So the planes are copied at once, on the default stream, into memory that PyTorch's allocator keeps track of.
 """
 
+import contextlib
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import av
@@ -34,17 +36,36 @@ def accelerator(gpu: int) -> Any:
     return av.codec.hwaccel.HWAccel("cuda", str(gpu), allow_software_fallback=True, options=options, is_hw_owned=True)
 
 
+class Declined(Exception):
+    """NVDEC has taken a video, and does not decode it."""
+
+
 def open_container(location: str, gpu: int, **options: Any) -> Any:
-    """`av.open` with NVDEC in PyTorch's own context, or None if that cannot be had."""
-    try:
-        if (hardware := accelerator(gpu)) is None:
-            return None
-        place = torch.device("cuda", gpu)
-        with devices.runtime(place).device(gpu):
+    """`av.open` with NVDEC in PyTorch's own context, or None if that cannot be had.
+
+    `av.open` raises the same errors for a GPU as for a source. So a decoder is first made without the source, and any
+    error after that is the source's own.
+    """
+    with contextlib.ExitStack() as stack:
+        try:
+            if (hardware := accelerator(gpu)) is None:
+                return None
+            place = torch.device("cuda", gpu)
+            stack.enter_context(devices.runtime(place).device(place))
             devices.runtime(place).default_stream(place).synchronize()  # any call makes the context current
-            return av.open(location, hwaccel=hardware, **options)
-    except (av.FFmpegError, RuntimeError, AssertionError):  # the last is from a PyTorch without CUDA
-        return None
+            av.CodecContext.create("h264", "r", hwaccel=hardware)
+        except (av.FFmpegError, RuntimeError, AssertionError):  # the last is from a PyTorch without CUDA
+            return None
+        return av.open(location, hwaccel=hardware, **options)
+
+
+def check_first(stream: Any, frames: Sequence[Any]) -> None:
+    """Raise `Declined` if a stream was given to NVDEC and its first `frames` are missing or in the host's memory.
+
+    FFmpeg falls back to software without a word, and keeps the one thread that NVDEC was given.
+    """
+    if stream.codec_context.is_hwaccel and not (frames and is_on_device(frames[0])):
+        raise Declined
 
 
 def is_on_device(frame: Any) -> bool:
@@ -80,7 +101,7 @@ class DevicePicture(Picture):
         self._stream = self._runtime.default_stream(self._device)
         swapped, *steps = orientation
         flipped = [axis for axis, step in enumerate(steps) if step < 0]
-        with self._runtime.stream(self._stream):
+        with devices.on_stream(self._device, self._stream):
             planes = [_as_bytes(plane).transpose(0, int(swapped)) for plane in planes]
             self._luma, self._chroma = (plane.flip(flipped) if flipped else plane for plane in planes)
         self.size = (self._luma.shape[0], self._luma.shape[1])

@@ -1,6 +1,5 @@
 """Opens whatever is on disk: a video, a folder of images, or a MOTChallenge sequence."""
 
-import contextlib
 import logging
 from pathlib import Path
 
@@ -29,12 +28,13 @@ def open_path(path: Path, fps: float | None, gpu: int | None = None) -> Source:
 
 
 def _video(path: Path, fps: float | None, gpu: int | None) -> Source:
+    from .nvdec import Declined
     from .video import VideoFile
 
-    if gpu is not None:
-        with contextlib.suppress(InputError):  # NVDEC may be out of sessions or memory
-            return VideoFile(path, fps, gpu)
-    return VideoFile(path, fps, gpu, software=True)
+    try:
+        return VideoFile(path, fps, gpu)
+    except Declined:  # NVDEC may lack the format, sessions or memory
+        return VideoFile(path, fps, gpu, software=True)
 
 
 def _sequence(folder: Path, fps: float | None, gpu: int | None) -> Source:

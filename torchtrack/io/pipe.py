@@ -1,5 +1,6 @@
 """Standard output for a reader who may be slow, or may leave."""
 
+import contextlib
 import io
 import logging
 import os
@@ -15,10 +16,15 @@ _LAST_WAIT = 5.0  # seconds that a reader may take nothing once the run has been
 
 
 class Pipe:
-    """Writes whole lines from a thread of its own. `on_close` is called if the reader leaves."""
+    """Writes whole lines from a thread of its own. `on_close` is called if the reader leaves.
+
+    Until it is closed, all else that is printed goes to standard error: by C libraries and child processes too.
+    """
 
     def __init__(self, on_close: Callable[[], None]) -> None:
         self._stream = sys.stdout
+        self._diversion = contextlib.ExitStack()
+        self._descriptor = self._divert()
         self._on_close = on_close
         self._lines: deque[str] = deque()
         self._size = 0
@@ -28,6 +34,19 @@ class Pipe:
         self.error: OSError | None = None  # other than the reader's leaving
         self._thread = threading.Thread(target=self._run, name="torchtrack-pipe", daemon=True)
         self._thread.start()
+
+    def _divert(self) -> int | None:
+        """Return a private descriptor for the reader, if standard output has one."""
+        self._diversion.enter_context(contextlib.redirect_stdout(sys.stderr))
+        try:
+            shared, errors = self._stream.fileno(), sys.stderr.fileno()
+        except io.UnsupportedOperation:
+            return None
+        self._stream.flush()
+        private = os.dup(shared)
+        os.dup2(errors, shared)
+        self._diversion.callback(os.dup2, private, shared)
+        return private
 
     @property
     def full(self) -> bool:
@@ -59,6 +78,9 @@ class Pipe:
             self._thread.join(0.1)
             if self._size != size:
                 size, since = self._size, time.monotonic()
+        self._diversion.close()
+        if self._descriptor is not None and not self._thread.is_alive():
+            os.close(self._descriptor)
 
     def _run(self) -> None:
         try:
@@ -77,12 +99,10 @@ class Pipe:
             self._on_close()
 
     def _write(self, line: str) -> None:
-        try:
-            number = self._stream.fileno()
-        except io.UnsupportedOperation:
+        if self._descriptor is None:
             self._stream.write(line)
             return
         # Past Python's buffer, whose lock a stuck write would hold until the interpreter's exit.
         data = memoryview(line.encode(errors="replace"))
         while data:
-            data = data[os.write(number, data) :]
+            data = data[os.write(self._descriptor, data) :]

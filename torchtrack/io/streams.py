@@ -1,6 +1,7 @@
 """One connection to a live source: a stream, a webcam, or a file that stands in for one."""
 
 import contextlib
+import errno
 import itertools
 import math
 import os
@@ -15,6 +16,7 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.limits import check_frame
+from . import nvdec
 from .decoded import Pictures
 from .pictures import ArrayPicture, Frame
 from .source import DEFAULT_FPS, Source
@@ -22,6 +24,7 @@ from .source import DEFAULT_FPS, Source
 STALL = 5.0  # seconds of silence that count as a lost connection
 JUMP = 2.0  # a longer step between a stream's timestamps is not believed
 _UNDECODABLE = 30.0  # seconds of packets without a frame that count as one; key frames can be far apart
+_THREADS_DELAY = 0.2  # seconds that decoding in parallel may add; each further thread holds a frame back
 _RATES = (1.0, 240.0)  # frames per second, of a webcam
 _TIMED = 8  # frames that give the rate of one that reports none
 _V4L = Path("/sys/class/video4linux")
@@ -51,12 +54,17 @@ def play(source: Source) -> Connection:
     return Connection(frames(), source.fps, finite=True, pace=math.inf)
 
 
-def open_stream(url: str, fps: float | None, gpu: int | None, pictures: Pictures) -> Connection:
-    """Connect to a URL. `fps` overrides its rate, and `gpu` is the number of one to decode on."""
-    from .video import deinterlaced, frame_rate
+def open_stream(url: str, fps: float | None, gpu: int | None, pictures: Pictures, software: bool = False) -> Connection:
+    """Connect to a URL. `fps` overrides its rate, and `gpu` is the number of one to decode on.
 
-    container, stream = _connect(url, gpu)
+    Its frames raise `nvdec.Declined` in place of the first, if that GPU does not decode them. Ask for `software` then.
+    """
+    from .video import deinterlaced, frame_rate, use_threads
+
+    container, stream = _connect(url, None if software else gpu)
     rate = fps or frame_rate(container, stream) or DEFAULT_FPS
+    if gpu is not None:  # without one, the kernels need the other cores
+        use_threads(stream, 1 + int(_THREADS_DELAY * rate))
     finite = bool(container.duration)
     ahead = finite or container.format.name in _SEGMENTED
     timed = not fps and container.format.name not in _UNTIMED
@@ -82,8 +90,8 @@ def _connect(url: str, gpu: int | None) -> tuple[Any, Any]:
         return open_video(url, gpu, timeout=STALL, options=options)
     except (av.ConnectionRefusedError, av.TimeoutError, av.ExitError, av.HTTPUnauthorizedError):
         raise
-    except av.FFmpegError:
-        if not url.lower().startswith("rtsp://"):
+    except av.FFmpegError as error:
+        if error.errno in (errno.EHOSTUNREACH, errno.ENETUNREACH) or not url.lower().startswith("rtsp://"):
             raise
     return open_video(url, gpu, timeout=STALL, options=options | {"rtsp_transport": "udp", "buffer_size": "4M"})
 
@@ -92,14 +100,37 @@ def _decode(container: Any, stream: Any) -> Iterator[Any]:
     """Step over packets that do not decode: those that were damaged, or came before the first key frame."""
     import av
 
-    decoded = time.monotonic()
-    for packet in container.demux(stream):
-        with contextlib.suppress(av.InvalidDataError):
-            for frame in stream.decode(packet):
-                yield frame
-                decoded = time.monotonic()
-        if time.monotonic() - decoded > _UNDECODABLE:
+    decoded, started = time.monotonic(), False
+    for packet in _packets(container, stream):
+        try:
+            frames = stream.decode(packet)
+        except av.InvalidDataError:
+            frames = []
+        except av.FFmpegError:
+            if not started:
+                nvdec.check_first(stream, [])
+            raise
+        barren = not frames and time.monotonic() - decoded > _UNDECODABLE
+        if not started and (frames or barren):
+            nvdec.check_first(stream, frames)
+        if barren:
             raise InputError("its video does not decode")
+        yield from frames
+        if frames:
+            decoded, started = time.monotonic(), True
+
+
+def _packets(container: Any, stream: Any) -> Iterator[Any]:
+    """A stream's packets. If the connection breaks, an empty one comes before the error, to flush the decoder."""
+    import av
+
+    try:
+        yield from container.demux(stream)
+    except av.FFmpegError:
+        last = av.Packet()
+        last.time_base = stream.time_base  # which its frames take
+        yield last
+        raise
 
 
 def open_webcam(spec: object, fps: float | None) -> Connection:

@@ -25,6 +25,7 @@ log = logging.getLogger("torchtrack")
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg offers to render text files as ANSI art
 _UNTIMED = {"h264", "hevc", "mjpeg", "m4v", "jpeg_pipe"}  # bare streams
 _SAMPLED = 60  # packets whose times give the frame rate, where the header is in doubt
+_THREADS = 6  # of one decoder, at most
 _INDEXED = ("mov,", "matroska,")  # containers that can be counted and sought without decoding
 # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise.
 _ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.partition(".")[0]) < 19 else {}
@@ -45,6 +46,16 @@ def open_video(location: str, gpu: int | None, **options: Any) -> tuple[Any, Any
         container.close()
         raise
     return container, stream
+
+
+def use_threads(stream: Any, most: int = _THREADS) -> None:
+    """Decode frames in parallel, unless NVDEC does: there each thread would only hold another surface.
+
+    One thread more than there are cores keeps a frame in flight while the host loop works.
+    """
+    codec = stream.codec_context
+    codec.thread_type = "AUTO"
+    codec.thread_count = 1 if codec.is_hwaccel else min(torch.get_num_threads() + 1, most, _THREADS)
 
 
 def frame_rate(container: Any, stream: Any) -> float | None:
@@ -113,7 +124,7 @@ class VideoFile(Source):
     """A video's frames with their own timestamps. `fps` overrides those, and `gpu` is one to decode on."""
 
     def __init__(self, path: Path, fps: float | None, gpu: int | None = None, software: bool = False) -> None:
-        """With `software`, that GPU's decoder has been tried, and is not to be used."""
+        """With `software`, that GPU's decoder has been tried, and is not to be used. Raises `nvdec.Declined`."""
         self._path = path
         self._pictures = Pictures(str(path), gpu)
         self._damaged = False
@@ -132,14 +143,16 @@ class VideoFile(Source):
             or DEFAULT_FPS
         )
         self.length = stream.frames or None
-        # One thread more than there are cores keeps a frame in flight while the host loop works.
-        # With NVDEC each thread would only hold another surface.
-        stream.codec_context.thread_type = "AUTO"
-        stream.codec_context.thread_count = (
-            1 if stream.codec_context.is_hwaccel else min(torch.get_num_threads() + 1, 6)
-        )
+        use_threads(stream)
         self._interlaced = False
-        self._decoded = deinterlaced(self._decode())
+        decoded = self._decode()
+        first = list(itertools.islice(decoded, 1))
+        try:
+            nvdec.check_first(stream, first)
+        except nvdec.Declined:
+            self.close()
+            raise
+        self._decoded = deinterlaced(itertools.chain(iter(first), decoded))
         self._first = next(self._decoded, None)
         if self._first is None:
             self.close()

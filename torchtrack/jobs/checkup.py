@@ -13,8 +13,9 @@ import torch
 from torchtrack_kernels import toolchain
 
 from .. import config
+from ..core import gpus
 from ..core.device import Device
-from ..core.errors import InputError
+from ..core.errors import InputError, optional
 from ..core.onnx_session import Session, cpu_cause
 from ..engine.runner import Runner
 from ..io.encoder import Encoder
@@ -25,11 +26,19 @@ from ..io.synthetic import Street
 SIZE = (1080, 1920)
 _FPS, _SECONDS = 25, 2
 _HEADROOM = 0.7  # the share of an engine's speed to plan on; the rest is for crowds
-# An ONNX model that passes a (1, 3, 8, 8) image through.
-_IDENTITY = bytes.fromhex(
-    "08083a370a100a017812017922084964656e746974791201675a1b0a017812160a14080112100a0208010a0208030a020808"
-    "0a02080862030a017942040a00100d"
+# An ONNX model that sums the channels of a (1, 3, 8, 8) image by a convolution, which on a GPU needs cuDNN.
+_CONVOLUTION = bytes.fromhex(
+    "08083a530a0f0a01780a01771201792204436f6e761201672a1b080108030801080110014201774a0c0000803f0000803f0000803f"
+    "5a1b0a017812160a14080112100a0208010a0208030a0208080a02080862030a017942040a00100d"
 )
+FAILED = "FAILED"  # starts the answer for something that is there and does not work
+
+
+def hardware(device: torch.device) -> str:
+    """What the device is; for the CPU, also why no GPU can be used, if none can."""
+    if device.type == "cuda":
+        return f"{torch.cuda.get_device_name(device)}, CUDA {torch.version.cuda}"
+    return f"{torch.get_num_threads()} threads" + ("" if gpus.usable() else f"; {gpus.hindrance()}")
 
 
 def compiler(device: torch.device) -> str:
@@ -40,18 +49,23 @@ def compiler(device: torch.device) -> str:
 
 def networks(device: torch.device) -> str:
     """Where ONNX networks run."""
+    try:
+        runtime = optional("onnxruntime", "an ONNX model")
+    except InputError as error:
+        return f"none: {error}"
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "probe.onnx")).write_bytes(_IDENTITY)
+        (path := Path(folder, "probe.onnx")).write_bytes(_CONVOLUTION)
         try:
             session = Session(path, Device(device))
-            session(torch.ones((3, 8, 8), device=device))
+            [sums] = session(torch.ones((3, 8, 8), device=device))
         except InputError as error:
-            return f"none: {error}"
+            need = "; on a GPU onnxruntime needs cuDNN 9, for the same CUDA as its own" * (device.type == "cuda")
+            return f"{FAILED}: a convolution does not run ({str(error.__cause__ or error).splitlines()[0]}){need}"
+    if not np.allclose(sums, 3):
+        return f"{FAILED}: a convolution gives wrong values"
     if session.on_gpu or device.type != "cuda":
         return f"on {device}"
-    import onnxruntime
-
-    return f"on the CPU: {cpu_cause('CUDAExecutionProvider' in onnxruntime.get_available_providers())}"
+    return f"on the CPU: {cpu_cause('CUDAExecutionProvider' in runtime.get_available_providers())}"
 
 
 @contextlib.contextmanager
@@ -79,7 +93,7 @@ def decoding(video: Path, device: torch.device) -> str:
     if not isinstance(pictures[-1], DevicePicture):
         return "software"
     error = np.abs(pictures[0].bgr().astype(int) - pictures[-1].bgr()).mean()
-    return "NVDEC, with frames kept on the GPU" if error < 4 else f"FAILED: NVDEC differs by {error:.0f} grey levels"
+    return "NVDEC, with frames kept on the GPU" if error < 4 else f"{FAILED}: NVDEC differs by {error:.0f} grey levels"
 
 
 def capacity(video: Path, device: torch.device) -> str:

@@ -1,7 +1,6 @@
 """What all of a run's engines share, in the process that was started: standard output, the site, and metrics."""
 
 import contextlib
-import sys
 import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -44,7 +43,6 @@ class Hub:
             if self._outputs.printed:
                 self._pipe = Pipe(self.stop)
                 stack.callback(self._pipe.close, self._stop.is_set)
-                stack.enter_context(contextlib.redirect_stdout(sys.stderr))
             if self.site:
                 for job in self._jobs:
                     self.site.join(job.name, job.source, job.config)

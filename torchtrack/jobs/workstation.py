@@ -10,6 +10,7 @@ from multiprocessing.connection import Connection
 
 import torch
 
+from ..core import gpus
 from .job import Job
 from .remote import News, Orders, RemoteEngine, Setup
 from .supervisor import Lost
@@ -19,8 +20,8 @@ _CORES = 2  # that an engine keeps busy: its loop, and its detector's thread
 
 
 def devices(device: str) -> list[str]:
-    """What a `device` setting spreads over: `auto` is every GPU."""
-    return [f"cuda:{n}" for n in range(torch.cuda.device_count())] or ["cpu"] if device == "auto" else [device]
+    """What a `device` setting spreads over: `auto` is every GPU that can be used."""
+    return [f"cuda:{n}" for n in gpus.usable()] or ["cpu"] if device == "auto" else [device]
 
 
 def engines_for(jobs: Sequence[Job], batch: int) -> int:

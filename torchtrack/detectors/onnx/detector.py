@@ -48,6 +48,8 @@ class OnnxDetector(Detector):
         ):
             raise InputError(f"{path} takes only a height and width of {session.sides}; leave detection.size out")
 
+        # On a GPU each change of shape has cuDNN plan every convolution again, so all inputs are padded to one.
+        self._one_shape = session.on_gpu
         self._zooms = not settings.size and min(self._size) >= _SMALLEST_TILE
 
         vocabulary = Vocabulary.of(settings.names or _names(session))
@@ -93,7 +95,7 @@ class OnnxDetector(Detector):
         """
         size = (image.shape[1], image.shape[2])
         zoom: Zoom | None = view.memory
-        dynamic = not any(self._session.sides)
+        dynamic = not (self._one_shape or any(self._session.sides))
         if not zoom or size == _scaled(view.size, zoom.least) or (dynamic and zoom.tallest() < _TALLEST):
             return [(image, None)]
         passes: list[tuple[Tensor, Array | None]] = [(resized(image[None], _scaled(view.size, zoom.least))[0], None)]
@@ -109,17 +111,21 @@ class OnnxDetector(Detector):
         return self._session.size((height, width))
 
     def _run(self, images: Sequence[Tensor]) -> list[Detections]:
-        """The best boxes in each (3, H, W) image. Those of one size are a batch, padded below and to the right."""
+        """The best boxes in each (3, H, W) image. Those that are padded to one size are a batch."""
+        sizes = [self._size if self._one_shape else self._rounded(image.shape[1:]) for image in images]
         found = {}
-        for shape in dict.fromkeys(image.shape[1:] for image in images):
-            places = [n for n, image in enumerate(images) if image.shape[1:] == shape]
-            size = self._rounded(shape)
-            margins = 0, size[1] - shape[1], 0, size[0] - shape[0]
-            batch = torch.nn.functional.pad(torch.stack([images[n] for n in places]), margins, value=_PADDING)
+        for size in dict.fromkeys(sizes):
+            places = [n for n, own in enumerate(sizes) if own == size]
+            batch = torch.stack([_padded(images[n], size) for n in places])
             for n, outputs in zip(places, self._session.each(self._preprocess(batch)), strict=True):
                 own = self._layout.read(outputs, size, self._threshold)
                 found[n] = own.select(np.argsort(-own.scores, kind="stable")[:DETECTIONS_PER_FRAME])
         return [found[n] for n in range(len(images))]
+
+
+def _padded(image: Tensor, size: Size) -> Tensor:
+    """A (3, H, W) image, padded below and to the right."""
+    return torch.nn.functional.pad(image, (0, size[1] - image.shape[2], 0, size[0] - image.shape[1]), value=_PADDING)
 
 
 def _placed(found: Detections, image: Tensor, tile: Array | None, size: Size) -> Detections:
