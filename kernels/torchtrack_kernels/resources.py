@@ -16,17 +16,18 @@ from triton.compiler import ASTSource
 from .flow import cuda as flow
 from .hog import cuda as hog
 from .mcmc import cuda as mcmc
+from .toolchain import FUSED
 
 ARCHITECTURES = (75, 86, 90, 120)
 _TYPES = {"B": "*u8", "F": "*fp32", "I": "*i32", "f": "fp32", "i": "i32"}
 # Each kernel as it is launched: the types of its arguments, its compile-time constants and its options.
 KERNELS: tuple[tuple[Any, str, tuple[int, ...], dict[str, Any]], ...] = (
     (hog.blocks_kernel, "BIFiiii", (hog.STRIP,), hog.BLOCK_OPTIONS),
-    (hog.scores_kernel, "FIFFfii", (hog.WINDOWS,), {}),
-    (flow.halve_kernel, "BiBiiii", (flow.PIXELS,), {}),
-    (flow.corners_kernel, "BiiiIF", (), {"num_warps": flow.WARPS}),
-    (flow.track_kernel, "BiiiFIIifF", (), {"num_warps": flow.WARPS}),
-    (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), {}),
+    (hog.scores_kernel, "FIFFfii", (hog.WINDOWS,), FUSED),
+    (flow.halve_kernel, "BiBiiii", (flow.PIXELS,), FUSED),
+    (flow.corners_kernel, "BiiiIF", (), flow.POINT_OPTIONS),
+    (flow.track_kernel, "BiiiFIIifF", (), flow.TRACK_OPTIONS),
+    (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), FUSED),
     (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, mcmc.OPTIONS),
 )
 

@@ -7,6 +7,9 @@ import shutil
 import sysconfig
 from pathlib import Path
 
+# Options of every launch that sets none of its own. Triton is changing this default, and warns where it is left out.
+FUSED: dict[str, int] = {"enable_fp_fusion": True}
+
 
 def _cached(pattern: str) -> bool:
     home = Path(os.environ.get("TRITON_HOME", "~")).expanduser()

@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..toolchain import FUSED
 from . import layout
 from .layout import halved, level_offsets, packed_length
 
@@ -17,7 +18,8 @@ _CONVERGED = tl.constexpr(layout.CONVERGED**2)
 _MIN_EIGENVALUE = tl.constexpr(layout.MIN_EIGENVALUE)
 _SEARCH = tl.constexpr(layout.SEARCH)
 PIXELS = 256  # output pixels per program of the pyramid kernel; 512 spills on sm_120
-WARPS = 1  # per point: its sums then need no shared memory
+POINT_OPTIONS = FUSED | {"num_warps": 1}  # a warp per point: its sums then need no shared memory
+TRACK_OPTIONS = POINT_OPTIONS | {"maxnreg": 168}  # left to itself, the assembler stops at 128 on sm_120 and spills
 
 
 @triton.jit
@@ -190,6 +192,7 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
             halved(width, n - 1),
             size,
             PIXELS,
+            **FUSED,
         )
         image = smaller
     return out
@@ -205,7 +208,7 @@ def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Te
     """`flow.find_corners` with Triton. The op documents the arguments."""
     out = cells.new_empty((len(cells), 2), dtype=torch.float32)
     if len(cells):
-        corners_kernel[(len(cells),)](pyramids, pyramids.shape[1], height, width, cells, out, num_warps=WARPS)
+        corners_kernel[(len(cells),)](pyramids, pyramids.shape[1], height, width, cells, out, **POINT_OPTIONS)
     return out
 
 
@@ -224,6 +227,6 @@ def track_points(
     out = torch.empty((rows, 3), dtype=torch.float32, device=points.device)
     if rows:
         track_kernel[(len(points),)](
-            pyramids, pyramids.shape[1], height, width, points, plan, route, window, tolerance, out, num_warps=WARPS
+            pyramids, pyramids.shape[1], height, width, points, plan, route, window, tolerance, out, **TRACK_OPTIONS
         )
     return out

@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..dispatch import upload
+from ..toolchain import FUSED
 from . import layout, table
 from .layout import COLUMNS, FEATURES, ROWS, window_counts
 
@@ -183,5 +184,7 @@ def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float)
     blocks = _blocks(images, regions, block_tiles)
     out = weights.new_empty(int(window_counts(table(regions), high, wide).sum()))
     if len(tiles):
-        scores_kernel[(len(tiles),)](blocks, upload(tiles, images.device), weights, out, bias, high, wide, WINDOWS)
+        scores_kernel[(len(tiles),)](
+            blocks, upload(tiles, images.device), weights, out, bias, high, wide, WINDOWS, **FUSED
+        )
     return out

@@ -10,11 +10,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..toolchain import FUSED
 from . import layout
 
 LINKS = 128  # links per scoring program
 TILE = (1, 64)  # chains x proposals per sampler program. The result is the same for any shape
-OPTIONS = {
+OPTIONS = FUSED | {
     "num_warps": 2,
     "maxnreg": 200,
 }  # a thread per proposal. Left to itself, sm_120 takes 96 registers and spills
@@ -351,7 +352,9 @@ def score_links(states: Tensor, times: Tensor, candidates: Tensor, flows: Tensor
     out = states.new_empty((count, nodes, width, 2))
     if out.numel():
         grid = (triton.cdiv(nodes * width, LINKS), count)
-        score_kernel[grid](states, times, candidates, flows, parameters, out, nodes, width, flows.shape[3], LINKS)
+        score_kernel[grid](
+            states, times, candidates, flows, parameters, out, nodes, width, flows.shape[3], LINKS, **FUSED
+        )
     return out
 
 
