@@ -179,3 +179,28 @@ def test_live_cameras_leave_a_lost_ray_node_with_new_identities(tmp_path, import
     [earlier] = tmp_path.glob("*.2*.txt")
     before, after = read_annotations(earlier), read_annotations(tmp_path / f"{earlier.name[0]}.txt")
     assert after.ids.min() > before.ids.max() and after.frames.min() > before.frames.max()
+
+
+@pytest.mark.parametrize(("engines", "others"), [(1, 0), (1, 7), (2, 12)])
+def test_a_poisonous_camera_is_set_apart_waits_ever_longer_and_fails(supervise, monkeypatch, caplog, engines, others):
+    monkeypatch.setattr(supervisor, "BACK_OFF", 0.01)
+    monkeypatch.setattr(Job, "live", True)
+    pool, cameras = Pretend(engines), [f"live{n}" for n in range(others)]
+
+    def stop_when_it_has_failed(hub):
+        if hub.outcomes["poison"].stats.state == "failed" and not hub.stopping:
+            assert {name for engine in pool.engines if not engine.dead for name in engine.jobs} == set(cameras)
+            hub.stop()
+
+    states = supervise(pool, [*cameras[:3], "poison", *cameras[3:]], stop_when_it_has_failed)
+    assert states == {"poison": "failed"} | dict.fromkeys(cameras, "stopped")
+    shared = [jobs for jobs in pool.poisoned if len(jobs) > 1]
+    assert len(shared) <= 5 and pool.poisoned[len(shared) :] == [{"poison"}] * supervisor.LIVE_STRIKES
+    assert "alone, in 0.04 s" in caplog.text and "alone, in 0.08 s" in caplog.text
+
+
+def test_a_camera_whose_engine_dies_now_and_then_is_never_given_up(supervise, monkeypatch):
+    monkeypatch.setattr(supervisor, "STEADY", 0)
+    monkeypatch.setattr(Job, "live", True)
+    pool = Pretend(1)
+    assert supervise(pool, ["poison"], lambda hub: len(pool.poisoned) > 20 and hub.stop()) == {"poison": "stopped"}

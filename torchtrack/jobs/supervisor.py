@@ -1,6 +1,7 @@
 """Deals jobs out to engines in other processes, and deals with those that are lost."""
 
 import logging
+import math
 import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
@@ -15,6 +16,9 @@ from .remote import News, Orders, Setup
 
 log = logging.getLogger("torchtrack")
 STRIKES = 2  # engines that a file may kill while it has them to itself
+LIVE_STRIKES = 5  # the same for a live camera, in a row
+BACK_OFF = 1.0  # seconds that it waits after the first; that doubles with each
+STEADY = 300.0  # seconds of running after which a live camera's earlier engines are forgotten
 SILENCE = 60.0  # seconds that an engine may take to start before that is said
 _FALSE_STARTS = 3  # for each engine, in a row
 _PAUSE = 0.02  # seconds between rounds
@@ -59,7 +63,7 @@ class _Post:
     unsent: list[Job] = field(default_factory=list)
     ready: bool = False  # it has answered once
     asked: bool = False
-    quarantine: bool = False  # its one job is a suspect
+    quarantine: bool = False  # its jobs are suspects
 
     def give(self, job: Job) -> None:
         self.jobs[job.name] = job
@@ -69,7 +73,8 @@ class _Post:
 class Supervisor:
     """Jobs that cannot wait go to the least loaded engines, and files queue for room, `batch` to an engine.
 
-    Nothing says which file killed an engine. So each of its files is a suspect, and runs again alone.
+    Nothing says which file killed an engine. So each of its files is a suspect, and runs again alone. Live
+    cameras cannot take turns: those that lose a second engine are parted in halves, until the one at fault is alone.
     """
 
     def __init__(self, pool: Pool, jobs: list[Job], batch: int, hub: Hub) -> None:
@@ -84,6 +89,8 @@ class Supervisor:
         self._files = deque(job for job in jobs if not job.urgent)
         self._suspects: deque[Job] = deque()
         self._strikes: Counter[str] = Counter()
+        self._lost: dict[str, float] = {}  # when each live camera last lost its engine
+        self._apart: list[tuple[float, list[Job]]] = []  # live cameras to get an engine of their own, and when
         self._false_starts = 0
         self._posts: list[_Post] = []
         self._counted = -_CENSUS
@@ -93,7 +100,9 @@ class Supervisor:
         """Until all jobs have ended, or the hub is stopping and the engines have flushed."""
         watched = 0.0
         try:
-            while self._urgent or self._files or self._suspects or any(post.jobs for post in self._posts):
+            while (
+                self._urgent or self._files or self._suspects or self._apart or any(post.jobs for post in self._posts)
+            ):
                 if self._hub.stopping:
                     self._give_up_waiting()
                 else:
@@ -123,6 +132,9 @@ class Supervisor:
         self._posts += [_Post(self._pool.spawn(self._setup, False), False) for _ in range(room - len(regular))]
         for post in [post for post in regular if not post.ready][: max(len(regular) - room, 0)]:
             self._dismiss(post)
+        for post in [post for post in self._posts if post.extra and post.jobs and not post.ready]:
+            if now - post.born > SILENCE:  # there may be no room for it, and its cameras do better to share
+                self._dismiss(post)
         stuck = [name for post in self._posts if not post.ready and now - post.born > SILENCE for name in post.jobs]
         stuck += [] if room else [job.name for job in (*self._urgent, *self._files, *self._suspects)]
         if stuck and now - self._complained > SILENCE:
@@ -137,8 +149,12 @@ class Supervisor:
             if self._suspects and post.ready and not post.jobs:
                 post.quarantine = True
                 post.give(self._suspects.popleft())
-        taken = regular and all(any(job.urgent for job in post.jobs.values()) for post in regular)
-        if self._suspects and taken and len(regular) == len(self._posts):
+        for due, jobs in [own for own in self._apart if own[0] <= time.monotonic()]:
+            self._apart.remove((due, jobs))
+            self._posts.append(post := _Post(self._pool.spawn(self._setup, True), True, quarantine=True))
+            for job in jobs:
+                post.give(job)
+        if self._suspects and regular and all(any(job.urgent for job in post.jobs.values()) for post in self._posts):
             self._posts.append(_Post(self._pool.spawn(self._setup, True), True))
         for post in [post for post in self._posts if post.extra and not (post.jobs or self._suspects)]:
             self._dismiss(post)
@@ -204,19 +220,49 @@ class Supervisor:
         for job in post.jobs.values():
             stats = self._hub.outcomes[job.name].stats
             stats.fps = stats.detection_rate = 0.0  # until another engine reports on it
-            self._strikes[job.name] += len(post.jobs) == 1 and not job.live
             if self._hub.site:
                 self._hub.site.restart(job.name)
-            if job.live:
-                self._urgent.append(job)
-            elif job.urgent:
+        self._place_again(post, cause)
+        for job in (job for job in post.jobs.values() if not job.live):
+            self._strikes[job.name] += len(post.jobs) == 1
+            if job.urgent:
                 self._end(job, "failed", "its engine was lost, and its site cannot go back")
             elif self._strikes[job.name] >= STRIKES:
                 self._end(job, "failed", f"it killed {STRIKES} engines that it had to itself: {cause}")
             else:
                 self._suspects.append(job)
 
+    def _place_again(self, post: _Post, cause: str) -> None:
+        """Find engines for the live cameras of one that is lost."""
+        now, suspects = time.monotonic(), []
+        for job in (job for job in post.jobs.values() if job.live):
+            if now - self._lost.get(job.name, -math.inf) < STEADY:
+                suspects.append(job)
+            else:
+                self._strikes[job.name] = 0
+                self._urgent.append(job)
+            self._strikes[job.name] += len(post.jobs) == 1
+            self._lost[job.name] = now
+        if len(post.jobs) > 1:
+            half = len(suspects) // 2
+            if post.extra:
+                self._apart += [(now, jobs) for jobs in (suspects[:half], suspects[half:]) if jobs]
+            else:  # its replacement takes one half
+                self._apart += [(now, suspects[:half])] if half else []
+                self._urgent += suspects[half:]
+            return
+        for job in suspects:
+            strikes = self._strikes[job.name]
+            if strikes >= LIVE_STRIKES:
+                self._end(job, "failed", f"it killed {strikes} engines in a row that it had to itself: {cause}")
+            else:
+                pause = BACK_OFF * 2 ** (strikes - 1)
+                log.warning("%s keeps killing its engine; trying it again, alone, in %g s", job.name, pause)
+                self._apart.append((now + pause, [job]))
+
     def _give_up_waiting(self) -> None:
+        self._urgent += [job for _, jobs in self._apart for job in jobs]
+        self._apart = []
         for post in [post for post in self._posts if not post.ready]:
             self._dismiss(post)
         for queue in (self._urgent, self._files, self._suspects):
