@@ -177,3 +177,16 @@ def test_nothing_but_results_reaches_the_reader_of_standard_output(capfd, monkey
     output.close(lambda: False)
     print("afterwards", flush=True)
     assert capfd.readouterr() == ("result\nafterwards\n", "from Python\nfrom C\nfrom a child\n")
+
+
+def test_names_with_accents_under_an_ascii_locale(clip, tmp_path):
+    for name in ("café.mp4", "süd.mp4"):
+        shutil.copy(clip.video, tmp_path / name)
+    text = '[[cameras]]\nsource="süd.mp4"\nname="Entrée"\n[[lines]]\nname="Tür"\npoints=[[160,192],[160,0]]'
+    (tmp_path / "a.toml").write_text(text, "utf-8")
+    options = ["café.mp4", "--config", "a.toml", "--detections", clip.detections, "--out", "out", "--format", "csv"]
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = subprocess.run([*COMMAND, *options, "--report", "report"], cwd=tmp_path, env=ascii_only, capture_output=True)
+    assert done.returncode == 0 and rb"line T\xfcr" in done.stdout, done.stderr
+    for name in ("café", "Entrée"):
+        assert f"\n{name},1," in (tmp_path / "out" / f"{name}.csv").read_text("utf-8")

@@ -1,5 +1,7 @@
 import csv
 import json
+import os
+from pathlib import Path
 
 import av
 import cv2
@@ -72,7 +74,7 @@ def test_annotated_video_is_browser_h264_and_blur_hides_heads(cli, clip, tmp_pat
     for name in ("plain.mp4", "blurred.mp4"):
         with av.open(str(tmp_path / name)) as container:
             stream = container.streams.video[0]
-            assert (stream.codec_context.name, stream.pix_fmt, stream.frames) == ("h264", "yuv420p", 30)
+            assert (stream.codec_context.name, stream.codec_context.pix_fmt, stream.frames) == ("h264", "yuv420p", 30)
             frames = list(container.decode(stream))
         assert [frame.time for frame in frames] == pytest.approx([r.time for r in clip.tracks])
         _, left, top, right, bottom = clip.truth[2][-1]
@@ -178,3 +180,14 @@ def test_zone_dwell_ignores_jitter_on_the_edge():
     zone = torchtrack.ZoneCounter([(100, 0), (200, 0), (200, 200), (100, 200)])
     visits = [visit for result in walk([50.0, 102, 98, 120, 98, 102, 150, 250, 150]) for visit in zone.update(result)]
     assert [visit.dwell for visit in visits + zone.flush()] == pytest.approx([0.3, 0])
+
+
+def test_a_final_name_is_synced_after_its_file(cli, clip, tmp_path, monkeypatch):
+    """A power cut would otherwise undo the rename, or leave the name on an empty file."""
+    synced, outputs = [], [tmp_path / "new" / name for name in ("a.mp4", "a.txt")]
+    monkeypatch.setattr(
+        os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, sum(map(Path.exists, outputs))))
+    )
+    cli("track", clip.video, "--detections", clip.detections, "--video", outputs[0], "--out", outputs[1])
+    root, folder, video, results = (path.stat().st_ino for path in (tmp_path, tmp_path / "new", *outputs))
+    assert synced == [(root, 0), (video, 0), (folder, 1), (results, 1), (folder, 2)]

@@ -7,7 +7,7 @@ beyond it, where the feet of someone whom that edge cuts are.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy import ndarray as Array
@@ -15,8 +15,9 @@ from numpy import ndarray as Array
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
+from ..core.sending import StateDict
 from ..geometry.boxes import Size, feet, heights
-from ..geometry.regions import Polygon, edges_reached
+from ..geometry.regions import Polygon, check_on_frame, edges_reached, in_pixels
 
 _FORGET = 60.0  # seconds after which a person's side of a line is forgotten
 _STEP_SAMPLES = 32
@@ -39,17 +40,41 @@ class Crossing:
 
 
 class _Counter:
-    """Saving and loading."""
+    """Fitting a shape to the frame, saving and loading."""
 
-    _shape: list[list[float]]
+    _shape: list[list[float]]  # as it was given
+    _title: str  # what warnings call it
+    _fitted = False
+
+    def _place(self, points: Array) -> None:
+        """Use these (N, 2) pixels as the shape."""
+        raise NotImplementedError
+
+    def _fit(self, result: Result) -> None:
+        """Check the shape against the first frame whose size is known."""
+        if result.size and not self._fitted:
+            self._fitted = True
+            check_on_frame(self._shape, result.size, self._title, result.camera)
+            self._place(in_pixels(self._shape, result.size))
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of its totals and of who is where, as tensors and plain values."""
-        return state.save(type(self).__name__, vars(self), points=self._shape)
+        known = {name: value for name, value in vars(self).items() if name not in ("_title", "_fitted")}
+        return StateDict(state.save(type(self).__name__, known, points=self._shape))
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Carry on exactly where the counter of `state_dict` was. It must have had the same points."""
         vars(self).update(state.load(type(self).__name__, state_dict, points=self._shape))
+        self._fitted = False
+
+
+Counter = TypeVar("Counter", bound=_Counter)
+
+
+def named(counter: Counter, name: str) -> Counter:
+    """The counter, which goes by this name in warnings."""
+    counter._title = f"{counter._title.split()[0]} {name!r}"
+    return counter
 
 
 class LineCounter(_Counter):
@@ -60,19 +85,23 @@ class LineCounter(_Counter):
     """
 
     def __init__(self, start: Sequence[float], end: Sequence[float], margin: float = 0.1) -> None:
-        self._start = np.array(start, float)
         self._shape = np.array([start, end], float).tolist()
-        along = np.subtract(end, start, dtype=float)
-        self._length = float(np.hypot(*along))
+        self._title = f"line {self._shape}"
         self._margin = margin
-        if not self._length > 0:
-            raise InputError("a line needs two different points")
-        self._axes = np.array([along, [-along[1], along[0]]]) / self._length
+        self._place(np.array(self._shape))
         self._sides: dict[int, tuple[float, float, float, float, float]] = {}
         self.counts = {"right": 0, "left": 0}
 
+    def _place(self, points: Array) -> None:
+        self._start, along = points[0], points[1] - points[0]
+        self._length = float(np.hypot(*along))
+        if not self._length > 0:
+            raise InputError("a line needs two different points")
+        self._axes = np.array([along, [-along[1], along[0]]]) / self._length
+
     def update(self, result: Result) -> list[Crossing]:
         """Take the next result, and return the crossings that it completes."""
+        self._fit(result)
         crossings = []
         first, last = self._extent(result.size)
         for identity, foot, height in _people(result):
@@ -121,14 +150,19 @@ class ZoneCounter(_Counter):
         if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
             raise InputError("a zone needs at least three (x, y) points")
         self._shape = corners.tolist()
-        self._polygon = Polygon(corners)
+        self._title = f"zone {self._shape}"
+        self._place(corners)
         self._margin = margin
         self._open: dict[int, Visit] = {}
         self._outside: dict[int, Array] = {}  # the feet of those who were not inside in the latest result
         self.occupancy = 0  # people inside in the latest result
 
+    def _place(self, points: Array) -> None:
+        self._polygon = Polygon(points)
+
     def update(self, result: Result) -> list[Visit]:
         """Take the next result, and return the visits that have ended."""
+        self._fit(result)
         ended, outside = [], {}
         self.occupancy = 0
         for identity, foot, height in _people(result):

@@ -74,6 +74,7 @@ def _read_all(folder: Path, results: Path, heads: bool, **rules: Any) -> dict[st
     tables = {}
     for sequence in sequences_in(folder):
         files = [path for suffix in FORMATS if (path := results / f"{sequence.name}{suffix}").is_file()]
+        files = [path for path in files if path.suffix != ".xml"] or files  # beside another, it is a copy for CVAT
         if len(files) != 1:
             raise InputError(
                 f"{results} must hold one result for {sequence.name} ({', '.join(FORMATS)}), not {len(files)}"

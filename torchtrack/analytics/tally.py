@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 from ..config.schema import Line, Zone
 from ..core.results import Result
 from ..io.sink import Sink
-from .counting import LineCounter, Visit, ZoneCounter
+from .counting import LineCounter, Visit, ZoneCounter, named
 
 
 class Event(NamedTuple):
@@ -24,8 +24,8 @@ class Tally(Sink):
     one_size = True
 
     def __init__(self, lines: Sequence[Line], zones: Sequence[Zone]) -> None:
-        self._lines = {line.name: LineCounter(*line.points) for line in lines}
-        self._zones = {zone.name: ZoneCounter(zone.points) for zone in zones}
+        self._lines = {line.name: named(LineCounter(*line.points), line.name) for line in lines}
+        self._zones = {zone.name: named(ZoneCounter(zone.points), zone.name) for zone in zones}
         self._visits = {name: {"visits": 0, "dwell": 0.0, "peak": 0} for name in self._zones}
         self.events: list[Event] = []
 

@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, NoReturn, Self, Unpack
 
 from .. import config as configs
 from ..core.errors import InputError, unknown
@@ -101,6 +101,12 @@ class CameraGroup:
         """Release every source and thread. Results still in a window are dropped; `stop` first to get them."""
         self._in_turn(self._runner.close)
         self._resources.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a CameraGroup holds open sources, and cannot be sent or copied; make it in the process that iterates "
+            "over it, and send its results"
+        )
 
     def __enter__(self) -> Self:
         return self

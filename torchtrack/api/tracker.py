@@ -7,20 +7,22 @@ import contextlib
 import dataclasses
 import math
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any, NoReturn, Unpack
 
 from .. import config as configs
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
+from ..core.sending import StateDict
 from ..detectors.detections import as_detections
 from ..engine.metrics import serving
 from ..engine.pipeline import Pipeline
 from ..engine.resources import Resources
 from ..engine.runner import Runner
 from ..geometry.boxes import Size
+from ..io.levels import Levels
 from ..io.names import source_name
 from ..io.pictures import Frame, as_picture
 from ..io.source import DEFAULT_FPS
@@ -45,14 +47,30 @@ def track(
     runner = Runner(settings.device)
     feed = runner.add(source_name(settings.detections if source is None else source), source, settings)
 
-    def results() -> Iterator[Result]:
+    def results() -> Generator[Result, None, None]:
         with contextlib.closing(runner), serving(settings.metrics, lambda: {feed.name: (feed.stats, {})}):
             while runner.feeds:
                 yield from runner.step()
         if feed.error:
             raise feed.error
 
-    return results()
+    return _Results(results())
+
+
+class _Results(Generator[Result, None, None]):
+    """A generator that says what to send to another process in its place."""
+
+    def __init__(self, results: Generator[Result, None, None]) -> None:
+        self._results = results
+
+    def send(self, value: None) -> Result:
+        return self._results.send(value)
+
+    def throw(self, *error: Any) -> Result:  # type: ignore[override]
+        return self._results.throw(*error)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("track(...) holds an open source, and cannot be sent or copied; send list(track(...))")
 
 
 class Tracker:
@@ -82,6 +100,7 @@ class Tracker:
 
     def _begin(self) -> None:
         self._pipeline = Pipeline(self._resources, self._settings, self._fps)
+        self._levels = Levels()
         self._index = 0
         self._time = -math.inf
 
@@ -101,7 +120,6 @@ class Tracker:
 
         A call that raises `InputError` leaves the tracker as it was.
         """
-        picture = None if frame is None else as_picture(frame)
         found = None if detections is None else as_detections(detections)
         if found is not None:
             self._pipeline.intake.classes.check(found)
@@ -110,6 +128,7 @@ class Tracker:
             time = time if time > self._time else self._time + 1 / self._fps
         elif not (isinstance(time, Real) and self._time + 1e-6 <= time < math.inf):
             raise InputError(f"time must rise with each frame, but {time!r} follows {self._time}")
+        picture = None if frame is None else as_picture(frame, self._levels)
         self._index = self._index + 1
         self._time = float(time)
         self._resources.run_alone(self._pipeline.step(Frame(self._index - 1, self._time, picture), found))
@@ -133,7 +152,8 @@ class Tracker:
         """
         size = self._pipeline.window.size
         saved = state.save("tracker", (self._pipeline, self._index, self._time), self._shared(size), **self._about())
-        return saved | {"size": size}
+        black, white = self._levels.black, self._levels.white
+        return StateDict(saved, size=size, **{"levels": [black, white]} if white > black else {})
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Carry on exactly where the tracker of `state_dict` was. It must have had the same settings.
@@ -143,8 +163,17 @@ class Tracker:
         size = state_dict.get("size") if isinstance(state_dict, Mapping) else None
         shared = self._shared((size[0], size[1]) if isinstance(size, list | tuple) else None)
         loaded = state.load("tracker", state_dict, shared, self._resources.device.torch, **self._about())
+        try:
+            levels = Levels(*map(float, state_dict.get("levels", ())))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the state's levels are damaged: {error}") from error
         self._pipeline.close()
+        self._levels = levels
         self._pipeline, self._index, self._time = loaded
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy, or one in another process, loads its own models and carries on from this one's state."""
+        return _restored, (self._settings, self.state_dict())
 
     def _shared(self, size: Size | None) -> dict[str, Any]:
         """What a state refers to without holding it."""
@@ -163,3 +192,9 @@ class Tracker:
         models = {name: getattr(self._pipeline.models, name) for name in ("detector", "embedder", "calibration")}
         about |= {name: model and type(model).__name__ for name, model in models.items()}
         return {name: str(value) for name, value in about.items()} | {"device": self._resources.device.torch.type}
+
+
+def _restored(settings: Any, state_dict: Mapping[str, Any]) -> Tracker:
+    tracker = Tracker(config=settings)
+    tracker.load_state_dict(state_dict)
+    return tracker

@@ -10,7 +10,7 @@ from .. import __version__
 from ..core.errors import InputError
 from ..core.process import missing_library
 from . import doctor, models, scores, tracking
-from .console import fail, start_logging
+from .console import fail, print_any_text, start_logging
 
 app = typer.Typer(
     add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
@@ -40,6 +40,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")
     os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+    print_any_text()
     start_logging()
     try:
         sys.exit(app(prog_name="torchtrack", standalone_mode=False))

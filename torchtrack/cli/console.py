@@ -1,6 +1,8 @@
 """What the terminal shows: messages, progress, and the reaction to Ctrl-C."""
 
+import codecs
 import contextlib
+import io
 import logging
 import signal
 import sys
@@ -33,6 +35,21 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         say(f"warning: {record.getMessage()}" if record.levelno >= logging.WARNING else record.getMessage())
+
+
+def _escape(error: Any) -> tuple[str | bytes, int]:
+    """Give a file name's own bytes back, and spell out any other character."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
+
+
+def print_any_text() -> None:
+    """Keep a character that the locale lacks from being an error."""
+    codecs.register_error("torchtrack", _escape)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="torchtrack")
 
 
 def start_logging() -> None:

@@ -18,7 +18,7 @@ DETECTORS = (
 Detector = Annotated[str | None, option("Detection", DETECTORS, "NAME")]
 Detections = Annotated[
     Path | None,
-    option("Detection", "Recorded detections instead of a detector; may be relative to each sequence folder.", "FILE"),
+    option("Detection", "A file of detections or a folder of YOLO labels; may be relative to each sequence.", "PATH"),
 ]
 DetectEvery = Annotated[int | None, option("Detection", "Detect on frames 1, 1+N, 1+2N, ... only.", "N")]
 DetectHz = Annotated[

@@ -24,12 +24,12 @@ def track(
         Path | None,
         option(
             "Output",
-            "Results: .txt (MOT), .csv or .jsonl. A folder, for several sources; - for standard output.",
+            "Results: .txt (MOT), .csv, .jsonl or .xml (CVAT). A folder, for several sources; - for standard output.",
             "PATH",
         ),
     ] = None,
     format: Annotated[
-        Literal["txt", "csv", "jsonl", "mot"],
+        Literal["txt", "csv", "jsonl", "xml", "mot"],
         option("Output", "Of the files in an --out folder. mot is txt without metres, for TrackEval."),
     ] = "txt",
     video: Annotated[
@@ -131,7 +131,7 @@ def track(
     outputs = job.Outputs(
         None if printed else out, video, crops, report, crop_part, blur, show, format == "mot", printed, state
     )
-    if printed and format in ("csv", "mot"):
+    if printed and format in ("csv", "xml", "mot"):
         raise InputError("standard output is always JSON Lines; leave --format out")
     jobs, site = job.plan(cameras, outputs, ".txt" if outputs.flat else f".{format}", bool(settings.cameras))
     job.check([*jobs, job.Job(job.SITE, None, settings, site)], [config] if config else [])

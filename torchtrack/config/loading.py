@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.text import read_text
+from ..core.text import as_file_name, read_text
 from .schema import Config
 
 VERSION = 1
@@ -37,6 +37,7 @@ def with_paths(value: Any, locate: Callable[[str], Path]) -> Any:
         return [with_paths(item, locate) for item in value]
     if not isinstance(value, str | os.PathLike) or (text := os.fspath(value)).isdigit() or "://" in text:
         return value
+    text = as_file_name(text)
     if os.path.exists(locate(text)):
         return str(locate(text))
     return "".join(

@@ -89,6 +89,10 @@ class Device:
         self._waiting: list[PendingCopy] = []
         self._scratch = np.empty(0, np.uint8)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Streams and copies stay in their process."""
+        return Device, (self.torch,)
+
     def current_stream(self) -> Any:
         """The stream on which this thread launches its work."""
         return self.runtime.current_stream(self.torch)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .errors import optional
+from .sending import by_value, send_as
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,9 @@ class Result:
             class_id=self.classes.numpy().copy(),
             tracker_id=self.ids.numpy().copy(),
         )
+
+
+send_as(Result, lambda result: (Result, tuple(by_value(getattr(result, own.name)) for own in fields(Result))))
 
 
 class Row(NamedTuple):

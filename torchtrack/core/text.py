@@ -2,12 +2,13 @@
 
 import codecs
 import io
+import os
 import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
 from .errors import InputError
-from .limits import XML_DEPTH
+from .limits import SETTINGS, XML_DEPTH
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,16 +19,19 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, names_matter: bool = True) -> str:
+def read_text(path: Path, names_matter: bool = True, most: int | None = SETTINGS) -> str:
     """Decode by byte-order mark, and normalise line ends.
 
     A legacy code page cannot be told from another. It is refused if `names_matter`; a file of numbers
-    means the same in any of them.
+    means the same in any of them. A file of over `most` bytes is refused unread.
     """
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(-1 if most is None else most + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if most is not None and len(data) > most:
+        raise InputError(f"{path} is too large: the limit for a file of its kind is {most // 10**6} MB")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(data) > 3 and data[0:4].count(0) == 2:  # UTF-16 with no mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -39,6 +43,20 @@ def read_text(path: Path, names_matter: bool = True) -> str:
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def as_file_name(text: str) -> str:
+    """Text that can be in a path under any locale. Where that lacks a character, the name is stored in UTF-8."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return os.fsdecode(text.encode(errors="surrogateescape"))
+    return text
+
+
+def from_file_name(name: str) -> str:
+    """The reverse of `as_file_name`. Bytes that are not UTF-8 are replaced."""
+    return name.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def parse_xml(text: str, path: Path) -> Element:

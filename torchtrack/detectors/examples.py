@@ -8,10 +8,11 @@ import numpy as np
 from numpy import ndarray as Array
 
 from ..core.errors import InputError
+from ..geometry.boxes import scale_between
 from ..io.annotations import read_annotations
 from ..io.images import decode_image, is_image
 from ..io.open_source import open_path
-from ..io.pictures import ArrayPicture
+from ..io.pictures import as_picture
 
 _POSITIVE, _NEGATIVE = {"person", "pos", "positive", "head"}, {"background", "neg", "negative"}
 _MOST_FRAMES = 300
@@ -47,12 +48,12 @@ def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Exa
             continue
         if (image := decode_image(data, name)) is None:
             raise InputError(f"cannot decode {name} in {path}")
-        picture = ArrayPicture(image)
+        picture = as_picture(image)
         boxes = np.array([box or np.multiply(CROP_BOXES[kind], picture.size[::-1] * 2)], float)[
             : not folders & _NEGATIVE
         ]
         examples.append(
-            Example(picture.rgb(picture.size), boxes, np.ones(len(boxes), bool), kind == "head" and not box)
+            Example(np.asarray(picture.rgb(picture.size)), boxes, np.ones(len(boxes), bool), kind == "head" and not box)
         )
     if len({len(example.boxes) for example in examples}) < 2:
         raise InputError(f"{path} must hold images in both person/ and background/")
@@ -61,21 +62,22 @@ def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Exa
 
 def from_boxes(source: Path, labels: Path, kind: str) -> list[Example]:
     """Up to 300 evenly spread frames of a video or image folder, with everyone in them labelled."""
-    table = read_annotations(labels, heads=kind == "head")
-    labelled = np.unique(table.frames)
-    wanted = set(labelled[:: len(labelled) // _MOST_FRAMES + 1].tolist())
     examples = []
     opened = open_path(source, 25.0)
     try:
+        table = read_annotations(labels, kind == "head", opened.stem, opened.names)
+        labelled = np.unique(table.frames)
+        wanted = set(labelled[:: len(labelled) // _MOST_FRAMES + 1].tolist())
         for frame in opened.frames():
             if frame.index in wanted and frame.picture:
                 rows = table.rows_of(frame.index)
-                boxes, (height, width) = table.boxes[rows], frame.picture.size
+                height, width = size = frame.picture.display_size
+                boxes = table.boxes[rows] * scale_between((1, 1) if table.shares else frame.picture.size, size)
                 sound = np.isfinite(boxes).all(1) & (boxes[:, 2:] > boxes[:, :2] + 4).all(1)
                 whole = (
                     (boxes[:, :2] >= 0).all(1) & (boxes[:, 2:] <= (width, height)).all(1) & (table.scores[rows] != 0)
                 )
-                examples.append(Example(np.array(frame.picture.rgb(frame.picture.size)), boxes[sound], whole[sound]))
+                examples.append(Example(np.array(frame.picture.rgb(size)), boxes[sound], whole[sound]))
     finally:
         opened.close()
     if not any(example.usable.any() for example in examples):

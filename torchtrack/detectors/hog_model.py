@@ -49,7 +49,7 @@ class HogModel:
 def load_model(name: str) -> HogModel:
     """Load `hog`, `head`, or a file from `torchtrack train`."""
     path = Path(__file__).with_name("weights") / SHIPPED[name] if name in SHIPPED else Path(name)
-    text = read_text(path)
+    text = read_text(path, most=None)
     try:
         stored = json.loads(text)
         if stored["format"] != FORMAT:

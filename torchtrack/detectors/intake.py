@@ -1,6 +1,8 @@
 """Makes any detector's output fit to track."""
 
+import logging
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray as Array
@@ -9,11 +11,15 @@ from torchtrack_kernels.jit import jit
 
 from ..config import Config
 from ..core.limits import COORDINATE
-from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size
+from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size, heights, scale_between
+from ..geometry.regions import are_shares
 from .base import View
 from .classes import ClassFilter
 from .detections import Detections
 from .heads import HeadBoxes
+
+log = logging.getLogger("torchtrack")
+_TINY = 2.0  # pixels; nobody is found at this height
 
 
 @jit
@@ -35,14 +41,39 @@ def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
 class Intake:
     """Keeps one camera's wanted classes and sound boxes, in a fixed order, and tells heads from bodies."""
 
+    _told_of_units = False
+
     def __init__(self, config: Config, camera: str) -> None:
         self.classes = ClassFilter(config, camera)
         self.heads = HeadBoxes(config, camera)
         self._warned = False
 
     def __call__(self, found: Detections, view: View | None) -> Detections:
+        found = self.in_pixels(found, view.size if view else None)
         found = self._drop_unsound(self.classes(found), view.size if view else (0, 0))
         return self.heads(found.select(np.lexsort((*found.boxes.T, -found.scores))), view)
+
+    def in_pixels(self, found: Detections, size: Size | None) -> Detections:
+        """Scale the user's boxes to a frame of `size` if they are shares of it, and warn of any unit but pixels."""
+        if found.rows is None or (heights(found.boxes) > _TINY).any():
+            return found
+        boxes = found.boxes[np.isfinite(found.boxes).all(1) & (found.boxes % 1).any(1)]  # whole numbers are padding
+        if not len(boxes) or not (are_shares(boxes) or (heights(boxes) > 0).all()):
+            return found
+        if not are_shares(boxes):
+            problem = f"are under {_TINY:g} pixels tall; give x1, y1, x2, y2 in pixels"
+        elif not size:
+            problem = "run from 0 to 1, and the frame's size is unknown; give them in pixels, or give the frames"
+        elif (boxes[:, RIGHT:] < boxes[:, :RIGHT]).any():
+            problem = "run from 0 to 1 and are not corners, so they are dropped; give x1, y1, x2, y2 in pixels"
+            found = found.select(np.zeros(0, int))
+        else:
+            problem = f"run from 0 to 1 and not in pixels, so they are taken as shares of the {size[1]}x{size[0]} frame"
+            found = replace(found, boxes=found.boxes * scale_between((1, 1), size))
+        if not self._told_of_units:
+            self._told_of_units = True
+            log.warning("the detections' boxes %s", problem)
+        return found
 
     def _drop_unsound(self, found: Detections, size: Size) -> Detections:
         sound = _sound(np.ascontiguousarray(found.boxes), np.ascontiguousarray(found.scores), *size)
@@ -51,6 +82,7 @@ class Intake:
         if not self._warned:
             self._warned = True
             example = found.boxes[~sound][0].round(1).tolist()
-            message = "dropping detections that are not finite, have no area or lie outside the frame"
+            frame = f"frame of {size[1]}x{size[0]} pixels" if size[0] else "frame"
+            message = f"dropping detections that are not finite, have no area or lie outside the {frame}"
             warnings.warn(f"{message}, such as {example} (x1, y1, x2, y2); this is said once", stacklevel=2)
         return found.select(sound)

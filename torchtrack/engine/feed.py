@@ -19,6 +19,7 @@ from ..core.redaction import redact
 from ..core.results import Result
 from ..core.sightings import Linker
 from ..detectors.recorded import Recorded
+from ..detectors.vocabularies import Vocabulary
 from ..io.cameras import in_its_sequence
 from ..io.live import LiveSource, WallClock
 from ..io.locations import is_in_memory, is_stream
@@ -73,7 +74,7 @@ def _find_detections(spec: Any, source: Source | None, config: Config) -> tuple[
         if config.detector is not None or not folder or not (folder / "det" / "det.txt").exists():
             raise InputError(f"{spec} has no pixels to detect in; give recorded detections")
         file = folder / "det" / "det.txt"
-    recorded = Recorded(file, folder, config)
+    recorded = Recorded(file, folder, config, source)
     if isinstance(source, Blank):
         source.length = source.length or recorded.length
         source.occupied = recorded.frames
@@ -108,6 +109,7 @@ class Feed:
             self._whole = config.start is None and config.end is None
             if opened and not self._whole:
                 opened = Part(opened, config.start, config.end)
+            self.file = opened  # None for a stream
             self._source: Source | LiveSource
             if opened and not config.live:
                 self._source = opened
@@ -163,6 +165,15 @@ class Feed:
         """The step that was left waiting for the detector, if one was."""
         return self._step if self._step and inspect.getgeneratorstate(self._step) == inspect.GEN_SUSPENDED else None
 
+    def class_name(self, number: int) -> str:
+        """What to call one of its results' classes."""
+        finder = self._recorded or self._models.detector
+        vocabulary = Vocabulary.of(self._config.detection.names) if self._config.detection.names else None
+        vocabulary = vocabulary or (finder and finder.vocabulary) or Vocabulary()
+        if self._config.classes and not vocabulary.is_person(number):
+            return vocabulary.names.get(number) or f"class {number}"
+        return "head" if self.pipeline and self.pipeline.heads else "person"
+
     def advance(self) -> Step | None:
         """The camera's next step. None if there is no frame yet; StopIteration if there will be none."""
         if self.ending:
@@ -202,7 +213,7 @@ class Feed:
         return None
 
     def _take(self, frame: Frame, arrival: float, now: float) -> Step:
-        given = self._recorded(frame.index) if self._recorded else None
+        given = self._recorded(frame.index, frame.picture.size if frame.picture else None) if self._recorded else None
         pipeline = self.pipeline or self._begin(frame, now)
         if self.origin != (0, 0):
             frame = Frame(frame.index + self.origin[0], frame.time + self.origin[1], frame.picture)

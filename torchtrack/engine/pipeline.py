@@ -162,9 +162,9 @@ class Pipeline:
         """What it has learned of the scene, for `recall`; None while the detector may be changing that."""
         return None if self.detecting or not self._view else (self._view.memory, self._scene, self._confidence)
 
-    def recall(self, learned: tuple[Any, ...], size: Size) -> None:
-        """Start from what an earlier run had learned of this scene, whose frames are of this size."""
-        self._know_scene(size)
+    def recall(self, learned: tuple[Any, ...], size: Size, stored: Size) -> None:
+        """Start from what an earlier run had learned of this scene. The sizes are those of `_know_scene`."""
+        self._know_scene(size, stored)
         assert self._view
         self._view.memory, self._scene, self._confidence = learned
 
@@ -172,9 +172,13 @@ class Pipeline:
         """Give people only identities above this one."""
         self._smoother.retire_identities(identity)
 
-    def _know_scene(self, size: Size) -> None:
+    def _know_scene(self, size: Size, stored: Size) -> None:
+        """People are tracked at `size`, in square pixels. The user's points are in those of a frame as `stored`."""
+        stretch = scale_between(stored, size)[:2]
         if self.calibration:
-            fit_to_frame(self.calibration, size)
+            fit_to_frame(self.calibration, stored)
+            self.calibration.zoom = self.calibration.zoom * stretch
+        self._smoother.fit_regions(self._config.ignore, stored, stretch)
         self._view = View(size, self.calibration, self.tracker.dense)
         self._scene = SceneMemory(size, self._config.detection.foreground)
 
@@ -205,13 +209,13 @@ class Pipeline:
         window = self.window
         zoom: Any = 1.0
         if frame.picture:
-            window.size = window.size or frame.picture.size
+            window.size = window.size or frame.picture.display_size
             zoom = zoom if frame.picture.size == window.size else scale_between(window.size, frame.picture.size)
             if not self.flow and self._config.flow.enabled and (self.tracker.follows or self._novelty):
                 arena = self._resources.arena(window.size)
                 self.flow = self.tracker.flow = Flow(window, arena, self._config.flow, bool(self._novelty))
         if window.size and not self._view:
-            self._know_scene(window.size)
+            self._know_scene(window.size, frame.picture.size if frame.picture else window.size)
         window.add_frame(frame.index, frame.time, zoom)
 
     def _detect(self, frame: Frame, given: Detections | None) -> Generator[Request, Any, list[Scan]]:
@@ -233,6 +237,7 @@ class Pipeline:
         number = self.window.frames.end - 1
         models = self.models
         if given is not None:
+            given = self.intake.in_pixels(given, frame.picture.size if frame.picture else self.window.size)
             given = replace(given, boxes=given.boxes / self.window.frame(number)["zoom"])
             models = models._replace(detector=None, thread=None)
         scan = yield Detect(

@@ -45,7 +45,7 @@ class Relay:
         if frame.picture and self._site.wants_thumbnails:
             import cv2
 
-            height, width = frame.picture.size
+            height, width = frame.picture.display_size
             small = torch.as_tensor(frame.picture.rgb((_THUMBNAIL, max(round(width * _THUMBNAIL / height), 2))))
             thumbnail = cv2.imencode(".jpg", small.flip(0).permute(1, 2, 0).contiguous().cpu().numpy())[1].tobytes()
         self._thumbnails.append(thumbnail)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,12 +13,13 @@ from torchtrack_kernels.jit import jit
 
 from .. import trackers
 from ..config import Config, record
+from ..config.schema import Region
 from ..core.results import Result
 from ..core.window import Kind, Window
 from ..geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, feet, heights
 from ..geometry.calibration import Calibration
 from ..geometry.heads import body_to_head, head_to_body
-from ..geometry.regions import Polygon
+from ..geometry.regions import Polygon, check_on_frame, in_pixels
 from ..motion.flow import Flow
 from ..motion.history import history_of
 from ..motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render
@@ -74,6 +76,14 @@ class Smoother:
         self._with_hindsight = record(config.output)
         self._online = record(dataclasses.replace(config.output, coast=config.output.live_coast)).copy()
         self._retired = self._highest = 0
+
+    def fit_regions(self, regions: Sequence[Region], size: Size, stretch: Array) -> None:
+        """Check the ignored regions against frames of `size`. (2,) `stretch` turns their pixels into the window's."""
+        for number, region in enumerate(regions, 1):
+            check_on_frame(
+                region.points, size, f"ignored region {repr(region.name) if region.name else number}", self._name
+            )
+        self._ignored = [Polygon(in_pixels(region.points, size) * stretch) for region in regions]
 
     def retire_identities(self, highest: int = 0) -> None:
         """Number the people of a new window after all who have been reported, and after `highest`."""

@@ -1,5 +1,6 @@
 """Lines and polygons drawn on a frame. One that reaches the frame's edge goes on beyond it."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,39 @@ from numpy import ndarray as Array
 
 from .boxes import Size
 
+log = logging.getLogger("torchtrack")
 _NEAR = 0.015  # the share of a frame's side within which a point is on its edge
+_FAR = 0.25  # the share beyond that edge at which a point seems to be meant for another frame
+_SMALLEST = 16  # pixels across
+Points = Sequence[Sequence[float]] | Array
+
+
+def are_shares(coordinates: Array) -> bool:
+    """Whether coordinates run from 0 to 1, or hang a little over, and so can only be shares of a frame's sides."""
+    return bool(coordinates.size and (abs(coordinates - 0.5) <= 1.5).all())
+
+
+def in_pixels(points: Points, size: Size) -> Array:
+    """(N, 2) points in the pixels of a frame of `size`, whether they are given so or as shares of it."""
+    points = np.array(points, float)
+    return points * size[::-1] if are_shares(points) else points
+
+
+def check_on_frame(points: Points, size: Size, what: str, camera: str) -> None:
+    """Warn if a line or polygon, which `what` names, does not seem to be in the pixels of a frame of `size`."""
+    points, frame = np.array(points, float), f"the {size[1]}x{size[0]} frame"
+    low, high = points.min(0) / size[::-1], points.max(0) / size[::-1]
+    if are_shares(points):
+        problem = f"runs from 0 to 1 and not in pixels, so it is taken as shares of {frame}"
+    elif (low >= 1).any() or (high <= 0).any():
+        problem = f"is outside {frame}; give its points in that frame's pixels"
+    elif (low < -_FAR).any() or (high > 1 + _FAR).any():
+        problem = f"reaches far outside {frame}; check that it was drawn in that frame's pixels"
+    elif (across := np.ptp(points, axis=0).max()) < _SMALLEST:
+        problem = f"is only {across:g} pixels across; give its points in the pixels of {frame}, not in metres"
+    else:
+        return
+    log.warning("%s%s %s", f"{camera}: " if camera else "", what, problem)
 
 
 def edges_reached(points: Array, size: Size | None) -> Array:
@@ -21,7 +54,7 @@ def edges_reached(points: Array, size: Size | None) -> Array:
 class Polygon:
     """The polygon through (x, y) `points`, in pixels."""
 
-    def __init__(self, points: Sequence[Sequence[float]] | Array) -> None:
+    def __init__(self, points: Points) -> None:
         self._starts = np.array(points, float)
         self._sides = np.roll(self._starts, -1, 0) - self._starts
         x, y = self._starts.T

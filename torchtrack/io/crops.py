@@ -41,7 +41,7 @@ def clips_in(folder: Path) -> set[Path]:
 class Crops(Sink):
     """Writes `<identity>.mp4`. A clip is closed once its person has been gone for longer than `memory`."""
 
-    needs_pixels = True
+    needs_pixels = one_size = square = True
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class Crops(Sink):
         self._blur = blur
         self._heads = heads
         self._calibration = calibration
-        self._clips: dict[int, tuple[Encoder, float, float]] = {}  # with its first and latest time
+        self._clips: dict[int, tuple[Encoder, float]] = {}  # with its latest time
         self._closed: set[int] = set()
 
     def write(self, result: Result, image: Array | None) -> None:
@@ -83,15 +83,15 @@ class Crops(Sink):
                 path = self._folder / f"{identity:04}.mp4"
                 if identity in self._closed or (self._endless and (path.exists() or partial(path).exists())):
                     path = path.with_stem(f"{identity:04}-from-{result.index + 1}")
-                self._clips[identity] = Encoder(path, self._fps, 16, threads=1), result.time, 0
-            encoder, first, _ = self._clips[identity]
-            encoder.write(crop(image, box, part), result.time - first)
-            self._clips[identity] = encoder, first, result.time
-        for identity in [n for n, (_, _, latest) in self._clips.items() if result.time - latest > self._memory]:
+                self._clips[identity] = Encoder(path, self._fps, 16, threads=1), result.time
+            encoder, _ = self._clips[identity]
+            encoder.write(crop(image, box, part), result.time)
+            self._clips[identity] = encoder, result.time
+        for identity in [n for n, (_, latest) in self._clips.items() if result.time - latest > self._memory]:
             if not self._endless:
                 self._closed.add(identity)
-            self._clips.pop(identity)[0].close(True)
+            self._clips.pop(identity)[0].close(True, durable=False)  # which would hold up the host loop
 
     def close(self, complete: bool) -> None:
         while self._clips:
-            self._clips.popitem()[1][0].close(complete)
+            self._clips.popitem()[1][0].close(complete, durable=False)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,19 @@ from numpy import ndarray as Array
 from ..core.errors import InputError
 from ..geometry.boxes import Size
 from . import nvdec
-from .pictures import ArrayPicture, Picture
+from .levels import Levels
+from .pictures import ArrayPicture, Picture, as_picture
 
 log = logging.getLogger("torchtrack")
 _PLANAR = {"yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "yuvj444p", "nv12", "gray"}
+_RAW = ("gray", "rgb48", "bgr48", "rgba64", "bgra64", "gbrp16", "bayer")
 # Matrix coefficients by their numbers in ITU-T H.273, which FFmpeg's follow.
 _RGB, _BT709, _UNSPECIFIED, _BT601, _YCGCO, _BT2020 = 0, 1, 2, 5, 8, 9
 _CONVERTIBLE = {_RGB, _BT709, _UNSPECIFIED, 4, _BT601, 6, 7, _BT2020}
 _REVERSIBLE_YCGCO = {16: 2, 17: 1}  # YCgCo-Re and -Ro, with the bits that they add to those of RGB
 _BY_PRIMARIES = {1: _BT709, 9: _BT2020}
 _FULL_RANGE = 2
+_WIDEST = 4  # times its height that a pixel may be
 
 
 def _orientation(frame: Any) -> tuple[bool, int, int]:
@@ -41,14 +45,29 @@ def _stand_in(frame: Any) -> int:
     return matrix if matrix in _CONVERTIBLE else _BT2020 if matrix in (10, 11, 14, 15) else _UNSPECIFIED
 
 
+def pixel_aspect(stream: Any) -> Fraction | None:
+    """A stream's pixels' width over their height, if it declares a believable one that is not 1."""
+    ratio = stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio
+    aspect = Fraction(ratio.numerator, ratio.denominator) if ratio else None
+    return aspect if aspect and aspect != 1 and 1 / _WIDEST <= aspect <= _WIDEST else None
+
+
 class Pictures:
     """Makes one source's PyAV frames into pictures, and says once if they do not stay on the GPU as they were to."""
 
     def __init__(self, name: str, gpu: int | None) -> None:
         self._name = name
         self._silent = gpu is None
+        self._levels = Levels()
 
-    def __call__(self, frame: Any) -> Picture:
+    def __call__(self, frame: Any, aspect: Fraction | None = None) -> Picture:
+        """`aspect` is that of the frame's pixels as they are stored, if they are not square."""
+        picture = self._picture(frame)
+        if aspect:
+            picture.pixel_aspect = 1 / aspect if _orientation(frame)[0] else aspect
+        return picture
+
+    def _picture(self, frame: Any) -> Picture:
         if nvdec.is_on_device(frame):
             with contextlib.suppress(NotImplementedError):
                 return nvdec.DevicePicture(frame, _orientation(frame))
@@ -58,7 +77,8 @@ class Pictures:
                 "%s: its frames go through the host, because NVDEC is missing or full, or cannot take their format"
             )
             log.warning(message, self._name)
-        return DecodedPicture(nvdec.downloaded(frame))
+        picture = DecodedPicture(nvdec.downloaded(frame))
+        return as_picture(picture.samples(), self._levels) if picture.raw else picture
 
 
 class DecodedPicture(Picture):
@@ -70,6 +90,18 @@ class DecodedPicture(Picture):
         self.size = self._stored((frame.height, frame.width))
         self._matrix = int(frame.colorspace)
         frame.colorspace = _stand_in(frame)
+
+    @property
+    def raw(self) -> bool:
+        """Whether it is grey or RGB of over 8 bits: a sensor's own values, which may fill little of their range."""
+        layout = self._frame.format
+        return layout.name.startswith(_RAW) and layout.components[0].bits > 8
+
+    def samples(self) -> Array:
+        """(H, W) grey or (H, W, 3) BGR, as uint16."""
+        if self._frame.format.is_rgb:
+            return self._upright(self._converted(self.size, "rgb48le").to_ndarray())[..., ::-1]
+        return self._upright(self._converted(self.size, "gray16le").to_ndarray())
 
     def _stored(self, size: Size) -> Size:
         return (size[1], size[0]) if self._swapped else size

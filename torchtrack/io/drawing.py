@@ -3,6 +3,7 @@
 import colorsys
 from collections import deque
 from collections.abc import Callable
+from fractions import Fraction
 from pathlib import Path
 
 import cv2
@@ -12,8 +13,11 @@ from numpy import ndarray as Array
 from ..config import Config
 from ..core.results import Result
 from ..geometry.boxes import HEADS_PER_BODY, feet
+from ..geometry.regions import in_pixels
 from .encoder import Encoder
+from .pictures import squared
 from .sink import Sink
+from .sound import Sound
 from .viewer import Viewer
 
 _TRAIL = 2.0  # seconds
@@ -78,18 +82,20 @@ class Annotated(Sink):
         heads: Callable[[], bool],
         blur: bool,
         show: Callable[[], None] | None,
+        pixel_aspect: Fraction = Fraction(1),
+        sound: Sound | None = None,
     ) -> None:
         """`heads` says whether boxes are heads.
 
         `show`, if given, opens a window, and is called when that is closed.
         """
-        self._encoder = Encoder(path, fps) if path else None
+        self._encoder = Encoder(path, fps, pixel_aspect=pixel_aspect, sound=sound) if path else None
+        self._pixel_aspect = pixel_aspect
         self._config = config
         self._heads = heads
         self._blur = blur
         self._quit = show
         self._viewer: Viewer | None = None
-        self._start: float | None = None  # the time of the first frame, at which the video starts
         self._trails: dict[int, deque[tuple[float, float, float]]] = {}
 
     def write(self, result: Result, image: Array | None) -> None:
@@ -97,23 +103,24 @@ class Annotated(Sink):
             return
         image = self.draw(result, image.copy())
         if self._encoder:
-            self._start = result.time if self._start is None else self._start
-            self._encoder.write(image, result.time - self._start)
+            self._encoder.write(image, result.time)
         if self._quit:
+            size = len(image), image.shape[1]
             self._viewer = self._viewer or Viewer(result.camera or "torchtrack")
-            if not self._viewer.show(image):
+            if not self._viewer.show(cv2.resize(image, squared(size, self._pixel_aspect)[::-1])):
                 self._quit()
 
     def draw(self, result: Result, image: Array) -> Array:
         """Draw a result on an (H, W, 3) BGR image in place, and return it."""
         boxes = result.boxes.numpy()
+        size = len(image), image.shape[1]
         thickness = max(round(len(image) / 400), 1)
         if self._blur:
             hide_heads(image, boxes, self._heads())
         for points in (shape.points for shapes in (self._config.lines, self._config.zones) for shape in shapes):
-            polyline(image, np.array(points), (255, 255, 255), thickness, closed=len(points) > 2)
+            polyline(image, in_pixels(points, size), (255, 255, 255), thickness, closed=len(points) > 2)
         for region in self._config.ignore:
-            polyline(image, np.array(region.points), (90, 90, 90), thickness, closed=True)
+            polyline(image, in_pixels(region.points, size), (90, 90, 90), thickness, closed=True)
         for identity, (x, y) in zip(result.ids.tolist(), feet(boxes).tolist(), strict=True):
             self._trails.setdefault(identity, deque()).append((result.time, x, y))
         for identity, trail in list(self._trails.items()):

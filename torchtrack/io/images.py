@@ -13,7 +13,8 @@ from numpy import ndarray as Array
 
 from ..core.errors import InputError
 from ..core.limits import FRAME_SIDE, check_frame
-from .pictures import ArrayPicture, Frame
+from .levels import Levels
+from .pictures import Frame, as_picture
 from .source import Source
 
 log = logging.getLogger("torchtrack")
@@ -38,7 +39,7 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def decode_image(data: bytes, name: object) -> Array | None:
-    """8-bit BGR, upright by EXIF, without alpha; None if it is no image."""
+    """BGR at its own depth, upright by EXIF, without alpha; None if it is no image."""
     import io
 
     import cv2
@@ -51,7 +52,7 @@ def decode_image(data: bytes, name: object) -> Array | None:
         raise InputError(f"{name} is too large; each side must be at most {FRAME_SIDE} pixels") from error
     except OSError:
         return None
-    return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
+    return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH)
 
 
 def _read(path: Path) -> Array | None:
@@ -69,16 +70,17 @@ class ImageFolder(Source):
         paths = images_in(folder)
         self._paths = [path for path in paths if path.suffix.lower() == suffix] or paths
         self.fps = fps
+        self.names = [path.stem for path in self._paths]
         self.length = len(self._paths)
         if not any(_read(path) is not None for path in self._paths):
             raise InputError(f"{folder} has no readable images ({', '.join(sorted(SUFFIXES))})")
 
     def frames(self, start: float = 0.0) -> Iterator[Frame]:
         with ThreadPoolExecutor(1) as reader:
-            first = self.index_at(start)
+            first, levels = self.index_at(start), Levels()
             ahead = deque(reader.submit(_read, path) for path in self._paths[first : first + _AHEAD])
             for index, path in enumerate(self._paths[first:], first):
                 ahead.extend(reader.submit(_read, later) for later in self._paths[index + _AHEAD : index + _AHEAD + 1])
                 if (image := ahead.popleft().result()) is None:
                     log.warning("cannot decode %s; it counts as a frame without pixels", path)
-                yield Frame(index, index / self.fps, None if image is None else ArrayPicture(image))
+                yield Frame(index, index / self.fps, None if image is None else as_picture(image, levels))

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..core.errors import InputError
+from .levels import Levels
 from .pictures import Frame, as_picture
 from .source import Source
 
@@ -32,5 +33,6 @@ class InMemory(Source):
         self._images = itertools.chain(first, rest)
 
     def frames(self, start: float = 0.0) -> Iterator[Frame]:
+        levels = Levels()
         for index, image in itertools.islice(enumerate(self._images), self.index_at(start), None):
-            yield Frame(index, index / self.fps, None if image is None else as_picture(image).kept())
+            yield Frame(index, index / self.fps, None if image is None else as_picture(image, levels).kept())

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..core.redaction import redact
+from ..core.text import as_file_name, from_file_name
 from .locations import is_in_memory, is_stream, is_url, is_webcam
 
 
@@ -18,7 +19,7 @@ def source_name(spec: object) -> str:
     if is_url(spec):
         return re.sub(r"[^\w.]+", "-", redact(spec).partition("://")[2]).strip("-")
     path = Path(str(spec)).absolute()
-    return path.resolve().name if path.is_dir() else path.stem
+    return from_file_name(path.resolve().name if path.is_dir() else path.stem)
 
 
 def source_names(specs: Sequence[object]) -> list[str]:
@@ -27,7 +28,7 @@ def source_names(specs: Sequence[object]) -> list[str]:
     clashes = Counter(name.casefold() for name in names)
     for n, spec in enumerate(specs):
         if clashes[names[n].casefold()] > 1 and not (is_stream(spec) or is_in_memory(spec)):
-            names[n] = f"{Path(str(spec)).absolute().parent.name}-{names[n]}"
+            names[n] = f"{from_file_name(Path(str(spec)).absolute().parent.name)}-{names[n]}"
     taken: set[str] = set()
     for n, name in enumerate(names):
         number = 1
@@ -43,7 +44,7 @@ def file_name(name: str) -> str:
     safe = (
         re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).strip(". ").encode(errors="replace")[:200].decode(errors="ignore")
     )
-    return f"_{safe}" if re.fullmatch(r"(?i)|con|prn|aux|nul|com\d|lpt\d", safe) else safe
+    return f"_{safe}" if re.fullmatch(r"(?i)|con|prn|aux|nul|com\d|lpt\d", safe) else as_file_name(safe)
 
 
 def cell(name: str) -> str:

@@ -39,6 +39,7 @@ _RELEVANT = re.compile(
     r"dist|rot|trans|intrin|extrin|focal|lens|fisheye|homog|matrix|vec|coef|pose|unit|^([kpdmrt]\d?|[fc][xy]|xi|skew|alpha)$"
 )
 _IRRELEVANT = re.compile(r"error|std|fix|assume|projectionmatrix|rectif|point")  # by-products, and options of the fit
+_LONGEST = 5_000  # entries of a table or list. OpenCV searches for each, and no part of a calibration has so many
 
 
 def recognises(text: str) -> bool:
@@ -80,6 +81,8 @@ def _from_xml(element: Element) -> Any:
 
 
 def _from_node(node: Any) -> Any:
+    if node.size() > _LONGEST:
+        return None
     if node.isMap():
         return {key: _from_node(node.getNode(key)) for key in node.keys()}  # noqa: SIM118
     if node.isSeq():

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import errno
 import io
+import itertools
 import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -54,25 +55,50 @@ def set_aside(paths: Iterable[Path]) -> list[Path]:
 def writing(path: Path) -> Iterator[None]:
     """Word any failure to write `path`, and make its folder first."""
     try:
+        new = list(itertools.takewhile(lambda folder: not folder.exists(), path.absolute().parents))
         path.parent.mkdir(parents=True, exist_ok=True)
+        for folder in new:
+            _sync_folder(folder.parent)
         yield
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _sync_folder(folder: Path) -> None:
+    """A file's name is part of its folder. Windows, and some network file systems, cannot sync one."""
+    try:
+        _sync(folder)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP):
+            raise
+
+
+def publish(path: Path, durable: bool) -> None:
+    """Give the partial file of `path` its final name; if `durable`, so that both outlast a power cut."""
+    if durable:
+        _sync(partial(path))
+    partial(path).replace(path)
+    if durable:
+        _sync_folder(path.parent)
 
 
 def write_whole(path: Path, data: bytes, durable: bool = False) -> None:
     """Write a file so that it never exists, under its own name, in part; if `durable`, not even after a power cut."""
     with writing(path):
         try:
-            with partial(path).open("wb") as file:
-                file.write(data)
-                file.flush()
-                if durable:
-                    os.fsync(file.fileno())
+            partial(path).write_bytes(data)
+            publish(path, durable)
         except OSError:
             partial(path).unlink(missing_ok=True)
             raise
-        partial(path).replace(path)
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
@@ -85,9 +111,11 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
 class LineFile:
     """A text file that holds only whole lines, even if the process is killed or the disk fills."""
 
-    def __init__(self, path: Path, header: str = "") -> None:
+    def __init__(self, path: Path, header: str = "", footer: str = "") -> None:
+        """The `footer` follows whatever has been written so far."""
         self._path = path
-        self._length = 0
+        self._footer = footer.encode()
+        self.length = 0  # bytes, without the footer
         with writing(path):
             self._file = open(partial(path), "wb", buffering=0)  # noqa: SIM115
         try:
@@ -98,26 +126,25 @@ class LineFile:
 
     def write(self, lines: str) -> None:
         """Append whole lines, unbuffered."""
-        data = memoryview(lines.encode(errors="replace"))
+        data = memoryview(lines.encode(errors="replace") + self._footer)
         try:
             while data:
                 data = data[self._file.write(data) :]
         except OSError as error:
             with contextlib.suppress(OSError):
-                self._file.truncate(self._length)
+                self._file.truncate(self._file.seek(self.length))
+                self._file.write(self._footer)
+                self._file.seek(self.length)
             raise InputError(
                 f"cannot write {self._path}: {error.strerror}; the rows so far are in {partial(self._path)}"
             ) from error
-        self._length = self._file.tell()
+        self.length = self._file.seek(-len(self._footer), os.SEEK_CUR)
 
     def close(self, complete: bool) -> None:
         """Close the file, and give it its final name if it is `complete`."""
-        with self._file:
-            if complete:
-                with writing(self._path):
-                    os.fsync(self._file.fileno())
+        self._file.close()
         if complete:
             with writing(self._path):
-                partial(self._path).replace(self._path)
-        elif not self._length:
+                publish(self._path, durable=True)
+        elif not self.length:
             partial(self._path).unlink(missing_ok=True)

@@ -4,8 +4,10 @@ Flow needs grey on every frame, which a decoder already has. Colour is made only
 the detector sees, and only at the size that it needs.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,26 @@ from torch import Tensor
 from ..core.errors import InputError
 from ..core.limits import check_frame
 from ..geometry.boxes import Size
+from .levels import Levels
+
+
+def squared(size: Size, pixel_aspect: Fraction) -> Size:
+    """`size` with one side enlarged, so that pixels of this width over height become square."""
+    if pixel_aspect == 1:
+        return size
+    return (size[0], round(size[1] * pixel_aspect)) if pixel_aspect > 1 else (round(size[0] / pixel_aspect), size[1])
 
 
 class Picture(ABC):
     """One frame's upright pixels, which can be asked for at any size."""
 
-    size: Size
+    size: Size  # as stored
+    pixel_aspect = Fraction(1)  # a pixel's width over its height
+
+    @property
+    def display_size(self) -> Size:
+        """The size with square pixels, at which people have their true shape."""
+        return squared(self.size, self.pixel_aspect)
 
     @abstractmethod
     def grey(self, size: Size) -> Array | Tensor:
@@ -72,7 +88,9 @@ class ArrayPicture(Picture):
         return self._image.copy()
 
     def kept(self) -> Picture:
-        return ArrayPicture(self._image.copy())
+        kept = copy.copy(self)
+        kept._image = self._image.copy()
+        return kept
 
 
 class TensorPicture(Picture):
@@ -95,20 +113,11 @@ class TensorPicture(Picture):
         return TensorPicture(self._image.clone())
 
 
-def _bytes(image: Tensor) -> Tensor:
-    """Floats up to 1 and 16-bit values are scaled to 0 to 255; other values are taken as they are."""
-    if image.dtype == torch.uint8:
-        return image
-    values = image.float().nan_to_num(0, 0, 0)
-    if image.dtype == torch.uint16:
-        values = values / 257
-    elif image.is_floating_point():
-        values = torch.where(values.max() <= 1, values * 255, values)
-    return values.round().clamp(0, 255).byte()
+def as_picture(frame: Any, levels: Levels | None = None) -> Picture:
+    """Accept a torch tensor (RGB, CHW) or a NumPy array (BGR, HWC); either may be grey or have alpha.
 
-
-def as_picture(frame: Any) -> Picture:
-    """Accept a torch tensor (RGB, CHW) or a NumPy array (BGR, HWC); either may be grey or have alpha."""
+    `levels` are those of the frame's source, and learn from it.
+    """
     if isinstance(frame, np.ndarray) and frame.dtype.kind in "uif":
         if frame.ndim == 3 and frame.shape[2] == 3 and frame.dtype == np.uint8:
             check_frame(*frame.shape[:2])
@@ -116,13 +125,15 @@ def as_picture(frame: Any) -> Picture:
         if frame.ndim != 2 and (frame.ndim != 3 or frame.shape[2] not in (1, 3, 4)):
             raise InputError(f"a NumPy frame must be (height, width, 3) BGR, not {frame.shape}")
         check_frame(*frame.shape[:2])
-        frame = torch.from_numpy(np.atleast_3d(frame)[..., 2::-1].copy()).permute(2, 0, 1)
+        frame = torch.from_numpy(np.atleast_3d(frame)[..., 2::-1].astype(frame.dtype.newbyteorder("="))).permute(
+            2, 0, 1
+        )
     if not isinstance(frame, Tensor):
         raise InputError(f"a frame must be a numeric torch tensor or NumPy array, or None, not {type(frame).__name__}")
     if frame.dim() != 2 and (frame.dim() != 3 or len(frame) not in (1, 3, 4)):
         raise InputError(f"a tensor frame must be (3, height, width) RGB, not {tuple(frame.shape)}")
     check_frame(*frame.shape[-2:])
-    image = _bytes(frame.detach().reshape(-1, *frame.shape[-2:])[:3]).expand(3, -1, -1)
+    image = (levels or Levels())(frame.detach().reshape(-1, *frame.shape[-2:])[:3]).expand(3, -1, -1)
     if image.device.type != "cpu":
         return TensorPicture(image)
     return ArrayPicture(np.stack(list(image.numpy()[::-1]), -1))

@@ -71,7 +71,7 @@ class Rotating(Sink):
         opener: makes the sink, given the stamp for its files' names.
         files: their names without a stamp. They are in one folder.
         period: the seconds of UTC that each sink is for. Without one, names have no stamp.
-        needs_pixels, one_size: as the sink has them.
+        needs_pixels, one_size, square: as the sink has them.
     """
 
     def __init__(
@@ -81,12 +81,14 @@ class Rotating(Sink):
         period: float | None,
         needs_pixels: bool = False,
         one_size: bool = False,
+        square: bool = False,
     ) -> None:
         self._opener = opener
         self._files = files
         self._period = period
         self.needs_pixels = needs_pixels
         self.one_size = one_size
+        self.square = square
         self._sink: Sink | None = None
         self._until = math.inf  # the UTC at which its period ends
         self._retry: float | None = None  # while the disk is full: when to look again, by the monotonic clock

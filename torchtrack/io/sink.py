@@ -20,6 +20,7 @@ class Sink:
 
     needs_pixels = False
     one_size = False  # wants boxes and pixels at the first frame's size, even if the source's changes
+    square = False  # that size is to be the one with square pixels
 
     def write(self, result: Result, image: Array | None) -> None:
         """Take the next final result, with its BGR frame if `needs_pixels`. The frame is shared: do not draw on it."""
@@ -51,12 +52,14 @@ class Outbox:
         self._holding = any(sink.needs_pixels for sink in sinks)
         self._held: deque[tuple[Size | None, Picture | Array | None]] = deque()
         self._size: Size | None = None  # of the first frame
+        self._display_size: Size | None = None
 
     def hold(self, frame: Frame) -> None:
         """Keep what the sinks will need of a frame."""
         picture = frame.picture
         size = frame.picture.size if frame.picture else None
-        self._size = self._size or size
+        if picture and not self._size:
+            self._size, self._display_size = picture.size, picture.display_size
         held: Picture | Array | None = picture if self._holding else None
         if picture and self._holding and self._backlog * math.prod(picture.size) > _RAW_PIXELS:
             import cv2
@@ -74,8 +77,9 @@ class Outbox:
         else:
             image = held.bgr() if held else None
         for sink in self.sinks:
-            if sink.one_size and size and self._size and size != self._size:
-                sink.write(*_resized(result, image if sink.needs_pixels else None, size, self._size))
+            wanted = self._display_size if sink.square else self._size
+            if sink.one_size and size and wanted and size != wanted:
+                sink.write(*_resized(result, image if sink.needs_pixels else None, size, wanted))
             else:
                 sink.write(result, image)
 

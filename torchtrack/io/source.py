@@ -4,11 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..core.errors import InputError
 from ..core.limits import EVERY_FRAME
 from ..geometry.boxes import Size
 from .pictures import Frame
+
+if TYPE_CHECKING:
+    from .sound import Sound
 
 DEFAULT_FPS = 25.0
 _QUIET = 10.0  # seconds without a box
@@ -23,6 +27,9 @@ class Source(ABC):
     size: Size | None = None  # given only by a source without pixels
     pixels = True
     folder: Path | None = None  # of a MOTChallenge sequence
+    stem = ""  # of a video's file
+    names: Sequence[str] = ()  # the stem of each frame's file, if frames are files
+    cut = False  # `frames` has ended before its source did
 
     @abstractmethod
     def frames(self, start: float = 0.0) -> Iterator[Frame]:
@@ -31,6 +38,10 @@ class Source(ABC):
     def index_at(self, time: float) -> int:
         """The first frame at or after a time in seconds, if frames are evenly spaced."""
         return math.ceil((time - ROUNDING) * self.fps)
+
+    def sound(self) -> "Sound | None":
+        """Open its sound, if it has any."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Release files and threads."""
@@ -75,6 +86,7 @@ class Part(Source):
         empty = True
         for frame in self._whole.frames(max(start, self._start)):
             if frame.time >= self._end - ROUNDING:
+                self.cut = True
                 break
             empty = False
             yield frame
@@ -82,6 +94,9 @@ class Part(Source):
             raise InputError(
                 f"there is no frame between start and end; the source may be shorter than {self._start:g} s"
             )
+
+    def sound(self) -> "Sound | None":
+        return self._whole.sound()
 
     def close(self) -> None:
         self._whole.close()

@@ -17,7 +17,7 @@ from typing import Any
 from ..core.errors import InputError
 from ..core.limits import check_frame
 from . import nvdec
-from .decoded import Pictures
+from .decoded import Pictures, pixel_aspect
 from .pictures import ArrayPicture, Frame
 from .source import DEFAULT_FPS, Source
 
@@ -74,7 +74,7 @@ def open_stream(url: str, fps: float | None, gpu: int | None, pictures: Pictures
             for count, frame in enumerate(deinterlaced(_decode(container, stream))):
                 check_frame(frame.height, frame.width)
                 stamp = frame.time if timed else count / rate if ahead else None
-                yield Frame(count, math.nan if stamp is None else stamp, pictures(frame))
+                yield Frame(count, math.nan if stamp is None else stamp, pictures(frame, pixel_aspect(stream)))
 
     return Connection(frames(), rate, finite, JUMP * ahead)
 

@@ -16,8 +16,9 @@ import torch
 from ..core.errors import InputError
 from ..core.limits import FPS, check_frame
 from . import nvdec
-from .decoded import Pictures
+from .decoded import Pictures, pixel_aspect
 from .pictures import Frame
+from .sound import Sound
 from .source import DEFAULT_FPS, ROUNDING, Source
 from .timeline import Timeline
 
@@ -126,6 +127,7 @@ class VideoFile(Source):
     def __init__(self, path: Path, fps: float | None, gpu: int | None = None, software: bool = False) -> None:
         """With `software`, that GPU's decoder has been tried, and is not to be used. Raises `nvdec.Declined`."""
         self._path = path
+        self.stem = path.stem
         self._pictures = Pictures(str(path), gpu)
         self._damaged = False
         if path.stat().st_size == 0 and path.is_file():
@@ -157,8 +159,25 @@ class VideoFile(Source):
         if self._first is None:
             self.close()
             raise InputError(f"cannot decode {path}: no frame of it is readable")
+        self._aspect = pixel_aspect(stream)
+        self._origin = self._first.time or 0.0
         if untimed and fps is None:
             log.warning("%s has no timestamps; assuming %g fps (set fps to override)", path, self.fps)
+
+    def sound(self) -> Sound | None:
+        if not self._container.streams.audio or not self._path.is_file():  # a pipe cannot be read twice
+            return None
+        container, stream = open_video(f"file:{self._path}", None)
+        codec = container.streams.best("audio") and container.streams.best("audio").codec_context
+        if not self._timed and abs(self.fps / (frame_rate(container, stream) or self.fps) - 1) > 2e-3:
+            cause = "fps changes its speed"
+        elif not (codec and codec.layout.nb_channels):
+            cause = "FFmpeg cannot decode it"
+        else:
+            return Sound(self._path, container, self._origin)
+        container.close()
+        log.warning("the sound of %s is left out, because %s", self._path, cause)
+        return None
 
     def _decode(self) -> Iterator[Any]:
         """Every frame that decodes, stepping over packets that do not."""
@@ -191,8 +210,8 @@ class VideoFile(Source):
             following = next(self._decoded, None)
             timeline.advance(self._stamp(frame), self._stamp(following), damaged)
             if timeline.time >= start - ROUNDING:
-                picture = self._pictures(frame)
-                check_frame(*picture.size, f"frame {timeline.index + 1} of {self._path}")
+                picture = self._pictures(frame, self._aspect)
+                check_frame(*picture.display_size, f"frame {timeline.index + 1} of {self._path}")
                 yield Frame(timeline.index, timeline.time, picture)
             stamp = frame.time or stamp
             frame = following

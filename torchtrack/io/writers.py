@@ -15,7 +15,7 @@ from .names import cell
 from .partial_files import LineFile, csv_text
 from .sink import Sink
 
-FORMATS = (".txt", ".csv", ".jsonl")
+FORMATS = (".txt", ".csv", ".jsonl", ".xml")
 _VERSION = 3
 _LIVE_VERSION = 4  # of JSON Lines with UTC or an event
 _DIGITS = {"time": 4, "left": 2, "top": 2, "right": 2, "bottom": 2, "score": 3, "x": 3, "y": 3, "speed": 3}
@@ -61,7 +61,7 @@ class ResultFile(Sink):
 
 
 class Lines:
-    """Results as the lines of one of `FORMATS`.
+    """Results as the lines of a `.txt`, `.csv` or `.jsonl` file.
 
     With `classes`, CSV and JSON Lines have `CLASS_COLUMNS`. `flat` MOT rows have no ground position, which
     TrackEval would take for a class.

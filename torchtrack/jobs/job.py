@@ -16,7 +16,7 @@ from ..io.calibration_files import calibration_files
 from ..io.locations import is_stream
 from ..io.names import file_name
 from ..io.partial_files import partial
-from ..io.writers import check_format
+from ..io.writers import FORMATS, check_format
 
 SITE = "site"  # the name of a site's own files
 
@@ -130,7 +130,7 @@ def plan(
     settings = cameras[0][2]
     several = len(cameras) > 1 or listed or settings.link
     for path in (outputs.results, outputs.video) if several else ():
-        if path and not path.is_dir() and path.suffix.lower() in (".txt", ".csv", ".jsonl", ".mp4"):
+        if path and not path.is_dir() and path.suffix.lower() in (*FORMATS, ".mp4"):
             raise InputError(f"with {'--link' if settings.link else 'several sources'}, {path} must be a folder")
     jobs = [Job(name, source, own, outputs.of(name, suffix, several)) for name, source, own in cameras]
     if settings.rotate and not any(job.live for job in jobs):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from fractions import Fraction
 from pathlib import Path
 from typing import Protocol
 
@@ -13,6 +14,7 @@ from ..analytics.tally import Tally
 from ..core.errors import InputError
 from ..core.results import Result
 from ..engine.feed import Feed
+from ..io.cvat import CvatFile
 from ..io.locations import is_stream
 from ..io.partial_files import set_aside, stamped
 from ..io.pictures import Frame
@@ -69,6 +71,7 @@ def open_sinks(job: Job, tally: Tally, outlet: Outlet, feed: Feed, frame: Frame)
     assert pipeline
     fps = pipeline.window.fps
     size = frame.picture.size if frame.picture else pipeline.window.size
+    aspect = frame.picture.pixel_aspect if frame.picture else Fraction(1)
     if out.report and not size:
         raise InputError("a report needs the frame's size; give a source")
     sinks: list[Sink] = [tally]
@@ -80,7 +83,7 @@ def open_sinks(job: Job, tally: Tally, outlet: Outlet, feed: Feed, frame: Frame)
         resumed = ledger.resumed
         feed.origin = ledger.origin(fps)
         pipeline.number_from(ledger.identity)
-        sinks += [ledger, SceneFile(path.with_suffix(".npz"), pipeline, config, size, feed.device)]
+        sinks += [ledger, SceneFile(path.with_suffix(".npz"), pipeline, config, size, feed.device, aspect)]
     if is_stream(job.source):
         keep_earlier(job.name, out.files(clips=not resumed))  # clips go by identity, and those do not repeat
 
@@ -89,21 +92,38 @@ def open_sinks(job: Job, tally: Tally, outlet: Outlet, feed: Feed, frame: Frame)
     ) -> None:
         sinks.append(Rotating(opener, files, period, **needs) if feed.live else opener(""))
 
-    if results := out.results:
+    if (results := out.results) and results.suffix.lower() == ".xml":
+        add(
+            lambda stamp: CvatFile(stamped(results, stamp), feed.class_name, lambda: bool(feed.file and feed.file.cut)),
+            [results],
+        )
+    elif results:
         add(lambda stamp: ResultFile(stamped(results, stamp), bool(config.classes), out.flat), [results])
     if out.video or out.show:
         from ..io.drawing import Annotated
 
         look = fps, config, lambda: pipeline.heads, out.blur
         if video := out.video:
-            add(lambda stamp: Annotated(stamped(video, stamp), *look, None), [video], needs_pixels=True, one_size=True)
+
+            def annotated(stamp: str) -> Sink:
+                sound = feed.file.sound() if feed.file and not out.blur else None  # a voice would tell who it is
+                return Annotated(stamped(video, stamp), *look, None, aspect, sound)
+
+            add(annotated, [video], needs_pixels=True, one_size=True)
         if out.show:
-            sinks.append(Annotated(None, *look, outlet.stop))
+            sinks.append(Annotated(None, *look, outlet.stop, aspect))
     if crops := out.crops:
         from ..io.crops import Crops
 
         clips = fps, out.crop_part, lambda: pipeline.heads, pipeline.calibration, pipeline.tracker.memory + 10, out.blur
-        add(lambda _: Crops(crops, *clips, feed.endless), [crops / "clips"], None, needs_pixels=True)
+        add(
+            lambda _: Crops(crops, *clips, feed.endless),
+            [crops / "clips"],
+            None,
+            needs_pixels=True,
+            one_size=True,
+            square=True,
+        )
     if report := out.report:
         backdrop = frame.picture.bgr() if frame.picture and not out.blur else None
         add(

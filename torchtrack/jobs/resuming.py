@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..core.results import Result
 from ..engine.pipeline import Pipeline
 from ..geometry.boxes import Size
 from ..io.partial_files import set_aside, write_whole
+from ..io.pictures import squared
 from ..io.rotation import in_background
 from ..io.sink import Sink
 from ..io.state_files import read_state, write_state
@@ -121,10 +123,19 @@ class Ledger(Sink):
 class SceneFile(Sink):
     """What a stream's pipeline has learned of its scene: read at the start, and saved now and then."""
 
-    def __init__(self, path: Path, pipeline: Pipeline, config: Config, size: Size, device: Any) -> None:
+    def __init__(
+        self,
+        path: Path,
+        pipeline: Pipeline,
+        config: Config,
+        size: Size,
+        device: Any,
+        pixel_aspect: Fraction = Fraction(1),
+    ) -> None:
+        tracked = squared(size, pixel_aspect)
         self._path = path
         self._learned: Callable[[], Any] = pipeline.learned
-        settings = config.detector, config.detection, config.calibration, size, device.type
+        settings = config.detector, config.detection, config.calibration, tracked, device.type
         self._about = str(settings)
         self._due = time.monotonic() + SCENE_EVERY
         self._writing: Future[None] | None = None
@@ -135,7 +146,7 @@ class SceneFile(Sink):
             if isinstance(saved, dict) and saved.get("about", {}).get("settings", self._about) != self._about:
                 log.info("%s is for other settings or another frame size, so the scene is learned again", path)
             else:
-                pipeline.recall(state.load("scene", saved, None, device, settings=self._about), size)
+                pipeline.recall(state.load("scene", saved, None, device, settings=self._about), tracked, size)
         except InputError as error:
             _set_aside(path, error, "the scene is learned again")
 

@@ -1,5 +1,6 @@
 """What a site adds up to: its people, their positions and paths, and its lines and zones."""
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,6 +23,8 @@ _TABLES = report.TABLES | {
     "position": ("positions.csv", ("time", "id", "x", "y", "cameras")),
 }
 FILES = (*(name for name, _ in _TABLES.values()), "summary.json")
+log = logging.getLogger("torchtrack")
+_FARTHEST = 100.0  # metres
 _GRACE = 3.0  # seconds that a camera may lose someone without that ending their stay in its view
 
 
@@ -48,6 +51,8 @@ class SiteTally(Tally):
     def __init__(self, settings: SiteSettings) -> None:
         super().__init__(list(map(_mirrored, settings.lines)), list(map(_mirrored, settings.zones)))
         self._people = 0
+        self._unchecked: dict[str, Any] = {f"line {own.name!r}": own.points for own in settings.lines}
+        self._unchecked |= {f"zone {own.name!r}": own.points for own in settings.zones}
         self.highest = 0  # identities are issued in order, so those above this one are new
         self._stays: dict[tuple[int, str], list[float]] = {}
 
@@ -56,6 +61,8 @@ class SiteTally(Tally):
         super().write(
             Result(result.index, result.time, result.ids[placed], result.boxes[placed], result.scores[placed]), None
         )
+        if self._unchecked and placed.any():
+            self._check_shapes(self.moment.ground[placed.numpy()])
         highest = int(self.moment.ids.max(initial=self.highest))
         self._people += highest - self.highest
         self.highest = highest
@@ -63,6 +70,15 @@ class SiteTally(Tally):
             for camera in cameras:
                 self._stays.setdefault((identity, camera), [result.time, 0])[1] = result.time
         self._end_stays(result.time - _GRACE)
+
+    def _check_shapes(self, ground: Array) -> None:
+        """Warn of shapes that are nowhere near the first people, whose (N, 2) positions these are."""
+        for what, points in self._unchecked.items():
+            nearest = np.linalg.norm(np.array(points)[:, None] - ground, axis=2).min()
+            if nearest > _FARTHEST:
+                message = "the site's %s is %.0f m from the first people; its points must be in metres, not pixels"
+                log.warning(message, what, nearest)
+        self._unchecked = {}
 
     def end(self) -> None:
         super().end()

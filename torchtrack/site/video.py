@@ -40,11 +40,9 @@ class SiteVideo(Sink):
         self._bounds = np.concatenate([np.zeros((0, 2)), *self._shapes])  # points that the view from above must hold
         self._trails: deque[dict[int, Array]] = deque(maxlen=_TRAIL)
         self._latest: dict[str, tuple[Sighting, Verdict]] = {}
-        self._start: float | None = None
 
     def write(self, result: Result, image: Array | None) -> None:
         moment = self._tally.moment
-        self._start = moment.time if self._start is None else self._start
         placed = np.isfinite(moment.ground).all(1)
         self._trails.append(dict(zip(moment.ids[placed].tolist(), moment.ground[placed], strict=True)))
         above = self._from_above(moment.ground[placed])
@@ -55,7 +53,7 @@ class SiteVideo(Sink):
             tiles = [*(self._view(name, now) for name in self._cameras), above]
             tiles += [np.zeros_like(above)] * (-len(tiles) % self._columns)
             rows = [np.hstack(tiles[start : start + self._columns]) for start in range(0, len(tiles), self._columns)]
-            self._encoder.write(np.vstack(rows), moment.time - self._start + step * TICK / _FRAMES)
+            self._encoder.write(np.vstack(rows), moment.time + step * TICK / _FRAMES)
 
     def _view(self, name: str, now: float) -> Array:
         tile = np.zeros((*self._tile, 3), np.uint8)
