@@ -1,12 +1,15 @@
 """Boxes, lines and zones that are not in the frame's pixels."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import torchtrack
 from tests.support import FPS, assert_same, follow, street, write_rows
+from torchtrack import config
+from torchtrack.site.report import SiteTally, as_result
 
 FRAMES, TRUTH = street()
 SIDES = np.array([320, 192])
@@ -80,3 +83,22 @@ def test_shapes_in_other_pixels_or_in_metres_are_named_once(clip, caplog, points
             counter.update(result)
     clip.track(clip.video, ignore=[{"name": "mirror", "points": points}], end=0.5)
     assert caplog.text.count(cause) == 3 and "ignored region 'mirror'" in caplog.text
+
+
+def test_a_live_cameras_regions_are_not_checked_against_its_warm_up(caplog):
+    frames = [np.zeros((720, 1280, 3), np.uint8)] * 2
+    ignore = [{"points": [[900, 500], [1200, 500], [1200, 700]]}]
+    assert len(list(torchtrack.track(frames, fps=FPS, live=True, detector=lambda _: [], ignore=ignore))) == 2
+    assert "ignored region" not in caplog.text
+
+
+def test_a_sites_shapes_in_pixels_are_named(caplog):
+    zones = [
+        {"name": "hall", "points": [[100, 300], [400, 300], [400, 500]]},
+        {"name": "door", "points": [[0, 0], [1, 0], [1, 1]]},
+    ]
+    tally = SiteTally(config.load(site={"zones": zones}).site)
+    tally.moment = SimpleNamespace(tick=0, time=0.0, ids=np.array([1]), ground=np.array([[3.0, 4.0]]), cameras=[["a"]])
+    for _ in range(2):
+        tally.write(as_result(tally.moment, False), None)
+    assert caplog.text.count("must be in metres") == 1 and "zone 'hall'" in caplog.text

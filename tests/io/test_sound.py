@@ -45,6 +45,7 @@ def heard(path):
         ("a.mov", {"codec": "pcm_mulaw", "delay": 0.7}, "b.mp4", [], 0, 3),
         ("a.ts", {"codec": "ac3", "layout": "5.1", "start": 40}, "b.mov", [], 0, 3),
         ("a.mkv", {"codec": "flac", "layout": "stereo"}, "b.mkv", ["--start", 1, "--end", 2.5], 1, 1.5),
+        ("a.mp4", {}, "b.mp4", ["--start", 1, "--end", 2, "--live"], 1, 1),
     ],
 )
 def test_sound_keeps_time_with_the_picture(cli, clip, tmp_path, name, source, out, options, start, length):

@@ -145,6 +145,7 @@ YOLO_ROWS = {
     "scores": lambda shares, n: [*box(*shares), 0.9],
     "identities": lambda shares, n: [*box(*shares), n + 1],
     "both": lambda shares, n: [*box(*shares), 0.9, n + 1],
+    "some identities": lambda shares, n: [*box(*shares), 0.9, *[n + 1] * (n > 0)],
     "poses": lambda shares, n: [*box(*shares), *[0.5] * 51, 0.9],
     "rotated": lambda shares, n: [*outline(*shares), 0.9],
     "outlines": lambda shares, n: [*outline(*shares), *shares[:2] * n, 0.9],

@@ -58,9 +58,10 @@ class Intake:
         if found.rows is None or (heights(found.boxes) > _TINY).any():
             return found
         boxes = found.boxes[np.isfinite(found.boxes).all(1) & (found.boxes % 1).any(1)]  # whole numbers are padding
-        if not len(boxes) or not (are_shares(boxes) or (heights(boxes) > 0).all()):
+        shares = are_shares(boxes, overhang=1)
+        if not len(boxes) or not (shares or (heights(boxes) > 0).all()):
             return found
-        if not are_shares(boxes):
+        if not shares:
             problem = f"are under {_TINY:g} pixels tall; give x1, y1, x2, y2 in pixels"
         elif not size:
             problem = "run from 0 to 1, and the frame's size is unknown; give them in pixels, or give the frames"

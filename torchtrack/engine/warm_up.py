@@ -18,7 +18,7 @@ def warm_up(resources: Resources, config: Config, models: Models) -> None:
     if (key := (config.tracker, id(detector))) in resources.warmed_up:
         return
     resources.warmed_up.add(key)
-    config = replace(config, latency=0.5, detect_every=None, detect_hz=None)
+    config = replace(config, latency=0.5, detect_every=None, detect_hz=None, ignore=())
     pipeline = Pipeline(resources, config, _STREET.fps, models=Models(detector, None, None, None))
     for index, (image, people) in enumerate(_STREET.frames()):
         given = None if index in (0, 8) else as_detections(people[:, 1:])

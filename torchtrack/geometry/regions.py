@@ -15,9 +15,9 @@ _SMALLEST = 16  # pixels across
 Points = Sequence[Sequence[float]] | Array
 
 
-def are_shares(coordinates: Array) -> bool:
-    """Whether coordinates run from 0 to 1, or hang a little over, and so can only be shares of a frame's sides."""
-    return bool(coordinates.size and (abs(coordinates - 0.5) <= 1.5).all())
+def are_shares(coordinates: Array, overhang: float = _FAR) -> bool:
+    """Whether coordinates run from 0 to 1, or up to `overhang` beyond, as shares of a frame's sides do."""
+    return bool(coordinates.size and (abs(coordinates - 0.5) <= 0.5 + overhang).all())
 
 
 def in_pixels(points: Points, size: Size) -> Array:

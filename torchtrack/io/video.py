@@ -160,15 +160,17 @@ class VideoFile(Source):
             self.close()
             raise InputError(f"cannot decode {path}: no frame of it is readable")
         self._aspect = pixel_aspect(stream)
+        self._has_sound = bool(self._container.streams.audio) and path.is_file()  # a pipe cannot be read twice
         self._origin = self._first.time or 0.0
         if untimed and fps is None:
             log.warning("%s has no timestamps; assuming %g fps (set fps to override)", path, self.fps)
 
     def sound(self) -> Sound | None:
-        if not self._container.streams.audio or not self._path.is_file():  # a pipe cannot be read twice
+        if not self._has_sound:
             return None
         container, stream = open_video(f"file:{self._path}", None)
-        codec = container.streams.best("audio") and container.streams.best("audio").codec_context
+        audio = container.streams.best("audio")
+        codec = audio.codec_context if audio else None
         if not self._timed and abs(self.fps / (frame_rate(container, stream) or self.fps) - 1) > 2e-3:
             cause = "fps changes its speed"
         elif not (codec and codec.layout.nb_channels):

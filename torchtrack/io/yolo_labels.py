@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy import ndarray as Array
 
 from ..core.errors import InputError
 from ..core.text import read_text
@@ -29,14 +28,11 @@ def read_yolo(folder: Path, stem: str, images: Sequence[str]) -> Boxes:
     ]
     if not rows:
         return Boxes(np.zeros((0, 7)))
-    # Ultralytics adds the score if it is asked to, and then the identity if it tracks.
-    tracked = all(len(own) > 1 + _BOX and own[-1] >= 1 and own[-1].is_integer() for *_, own in rows)
-    counts = {len(own) - 1 - tracked for *_, own in rows}
-    table = []
-    for frame, path, number, (_, *values) in rows:
-        identity = values.pop() if tracked else -1
-        box, score = _box(values, counts, f"{path}, line {number}")
-        table.append([frame, identity, *box, score])
+    counts = {len(own) - 1 for *_, own in rows}
+    tracked = any(own[-1] >= 2 for *_, own in rows)
+    table = [
+        [frame, -1, *_box(own[1:], counts, tracked, f"{path}, line {number}")] for frame, path, number, own in rows
+    ]
     labels = [str(int(own[0])) for *_, own in rows]
     names = _class_names(folder)
     return Boxes(np.array(table), None, labels, [names.get(label, "") for label in labels] if names else ())
@@ -70,21 +66,26 @@ def _values(line: str, number: int, path: Path) -> list[float]:
     raise InputError(f"{path}, line {number}: expected YOLO's class, x, y, width and height, found {line[:80]!r}")
 
 
-def _box(values: list[float], counts: set[int], where: str) -> tuple[Array, float]:
-    """The xyxy box and the score of a box, a pose or an outline. `counts` are the lengths of all the folder's rows."""
-    length = next((own for own in (_BOX, *_POSES) if counts <= {own, own + 1}), None)
+def _box(values: list[float], counts: set[int], tracked: bool, where: str) -> list[float]:
+    """The xyxy box and the score of a box, a pose or an outline. `counts` are the lengths of all the folder's rows.
+
+    Ultralytics adds the score if it is asked to, and then an identity if it has `tracked`. That is not used.
+    """
+    length = next((own for own in (_BOX, *_POSES) if counts <= {own, own + 1, own + 2}), None)
+    if tracked and len(values) > (length or 0) and values[-1] >= 1 and values[-1].is_integer():
+        values = values[:-1]
     if length:
         centre, size = np.array(values[:2]), np.array(values[2:_BOX])
         box = np.concatenate([centre - size / 2, centre + size / 2])
-    elif len(values) >= 6 and (len(counts) > 1 or counts <= {_ROTATED, _ROTATED + 1}):
+    elif len(values) >= 6 and (len(counts) > 1 or min(counts) <= _ROTATED + 2):
         length = len(values) // 2 * 2
         outline = np.reshape(values[:length], (-1, 2))
         box = np.concatenate([outline.min(0), outline.max(0)])
     else:
         raise InputError(f"{where}: {len(values)} values after the class are no YOLO box, outline or COCO pose")
-    if not are_shares(box):
+    if not are_shares(box, overhang=1):
         raise InputError(f"{where}: YOLO labels are shares of the frame, from 0 to 1, and these are not")
-    return box, values[length] if len(values) > length else 1.0
+    return [*box, values[length] if len(values) > length else 1.0]
 
 
 def _class_names(folder: Path) -> dict[str, str]:
