@@ -102,3 +102,10 @@ def test_a_sites_shapes_in_pixels_are_named(caplog):
     for _ in range(2):
         tally.write(as_result(tally.moment, False), None)
     assert caplog.text.count("must be in metres") == 1 and "zone 'hall'" in caplog.text
+
+
+def test_a_zone_as_shares_of_an_unknown_frame_is_named(caplog):
+    zone = torchtrack.ZoneCounter([[0, 0], [1, 0], [1, 1]])
+    for result in follow(GIVEN):
+        zone.update(result)
+    assert caplog.text.count("the frame's size is unknown") == 1

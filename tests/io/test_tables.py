@@ -75,6 +75,12 @@ def test_supervisions_own_csv(tmp_path):
     assert (table.frames.tolist(), table.boxes.tolist(), table.scores.tolist()) == ([0, 1], BOXES, [0.5] * 2)
 
 
+@pytest.mark.parametrize("title", ["# score over 0.5, class person, frame width 640 and height 480", "Class and frame"])
+def test_a_title_is_no_header(tmp_path, title):
+    table = read_annotations(write_rows(tmp_path / "a.txt", [[1, -1, 5, 5, 9, 20]], before=f"{title}\n"))
+    assert table.boxes.tolist() == [[5, 5, 14, 25]]
+
+
 def test_text_cells_lose_no_row(tmp_path):
     (tmp_path / "a.csv").write_text('colour,frame,x1,y1,x2,y2\n#f00,1,5,5,9,20\n# a note\n"two\nlines",2,5,5,9,20\n')
     assert read_annotations(tmp_path / "a.csv").frames.tolist() == [0, 1]
@@ -106,6 +112,8 @@ def test_our_records_however_they_were_saved_again(tmp_path, text):
     [
         ("time,x1,y1,x2,y2\n0.1,5,5,9,20\n", "none for the frame's number"),
         ("frame,id,cx,cy,score,area\n1,1,5,5,9,20\n", "none for a box"),
+        ("id,frame,a,b,c,d\n1,1,5,5,9,20\n", "none for a box"),
+        ("# time id x1 y1 x2 y2\n1 1 5 5 9 20\n", "none for the frame's number"),
         ("frame,x1,y1,x2,y2,x1\n1,5,5,9,20,6\n", "two columns named x1"),
         ("frame,x1,y1,x2,y2\n1,5,5,9,20\n2,5,five,9,20\n", "line 3: .* y1 is 'five'"),
         ("frame,x1,y1,x2,y2\n1,5,5,9,20\n2,5,5\n", "line 3: .* not whole"),

@@ -17,7 +17,7 @@ from ..core.errors import InputError
 from ..core.results import Result
 from ..core.sending import StateDict
 from ..geometry.boxes import Size, feet, heights
-from ..geometry.regions import Polygon, check_on_frame, edges_reached, in_pixels
+from ..geometry.regions import SMALLEST, Polygon, check_on_frame, edges_reached, in_pixels
 
 _FORGET = 60.0  # seconds after which a person's side of a line is forgotten
 _STEP_SAMPLES = 32
@@ -51,11 +51,12 @@ class _Counter:
         raise NotImplementedError
 
     def _fit(self, result: Result) -> None:
-        """Check the shape against the first frame whose size is known."""
-        if result.size and not self._fitted:
+        """Check the shape against the first frame whose size is known, or that has a box which must be in pixels."""
+        if not self._fitted and (result.size or (heights(result.boxes.numpy()) > SMALLEST).any()):
             self._fitted = True
             check_on_frame(self._shape, result.size, self._title, result.camera)
-            self._place(in_pixels(self._shape, result.size))
+            if result.size:
+                self._place(in_pixels(self._shape, result.size))
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of its totals and of who is where, as tensors and plain values."""

@@ -11,7 +11,7 @@ from .boxes import Size
 log = logging.getLogger("torchtrack")
 _NEAR = 0.015  # the share of a frame's side within which a point is on its edge
 _FAR = 0.25  # the share beyond that edge at which a point seems to be meant for another frame
-_SMALLEST = 16  # pixels across
+SMALLEST = 16  # pixels across, of a shape or a person that is surely in pixels
 Points = Sequence[Sequence[float]] | Array
 
 
@@ -26,21 +26,26 @@ def in_pixels(points: Points, size: Size) -> Array:
     return points * size[::-1] if are_shares(points) else points
 
 
-def check_on_frame(points: Points, size: Size, what: str, camera: str) -> None:
+def check_on_frame(points: Points, size: Size | None, what: str, camera: str) -> None:
     """Warn if a line or polygon, which `what` names, does not seem to be in the pixels of a frame of `size`."""
-    points, frame = np.array(points, float), f"the {size[1]}x{size[0]} frame"
+    if problem := _misfit(np.array(points, float), size):
+        log.warning("%s%s %s", f"{camera}: " if camera else "", what, problem)
+
+
+def _misfit(points: Array, size: Size | None) -> str | None:
+    if not size:
+        return "runs from 0 to 1, and the frame's size is unknown; give it in pixels" if are_shares(points) else None
+    frame = f"the {size[1]}x{size[0]} frame"
     low, high = points.min(0) / size[::-1], points.max(0) / size[::-1]
     if are_shares(points):
-        problem = f"runs from 0 to 1 and not in pixels, so it is taken as shares of {frame}"
-    elif (low >= 1).any() or (high <= 0).any():
-        problem = f"is outside {frame}; give its points in that frame's pixels"
-    elif (low < -_FAR).any() or (high > 1 + _FAR).any():
-        problem = f"reaches far outside {frame}; check that it was drawn in that frame's pixels"
-    elif (across := np.ptp(points, axis=0).max()) < _SMALLEST:
-        problem = f"is only {across:g} pixels across; give its points in the pixels of {frame}, not in metres"
-    else:
-        return
-    log.warning("%s%s %s", f"{camera}: " if camera else "", what, problem)
+        return f"runs from 0 to 1 and not in pixels, so it is taken as shares of {frame}"
+    if (low > 1).any() or (high < 0).any():
+        return f"is outside {frame}; give its points in that frame's pixels"
+    if (low < -_FAR).any() or (high > 1 + _FAR).any():
+        return f"reaches far outside {frame}; check that it was drawn in that frame's pixels"
+    if (across := np.ptp(points, axis=0).max()) < SMALLEST:
+        return f"is only {across:g} pixels across; give its points in the pixels of {frame}, not in metres"
+    return None
 
 
 def edges_reached(points: Array, size: Size | None) -> Array:

@@ -40,6 +40,7 @@ _AROUND = re.compile(r"^(boundingbox|bbox|box|bb(?!r)|rect)|(px|pixels?|norm|nor
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _MOT = {"frame": 0, "id": 1, "x low": 2, "y low": 3, "x size": 4, "y size": 5, "score": 6}
 _PREAMBLE = 100  # lines of titles and comments above a header, at most
+_LONGEST = 5_000  # characters of a header that are looked at
 _BATCH = 20_000  # rows that are converted at once
 
 
@@ -80,9 +81,14 @@ class Columns:
         return next((pair for pair in _PAIRS if all(f"{axis} {part}" in self.places for part in pair)), None)
 
     @property
+    def has_box(self) -> bool:
+        """Whether it names enough of a box."""
+        return bool(self._pair("x") and self._pair("y"))
+
+    @property
     def missing(self) -> str | None:
         """What it lacks to describe boxes in frames."""
-        if not (self._pair("x") and self._pair("y")):
+        if not self.has_box:
             return "a box, such as x1, y1, x2, y2; left, top, width, height; or x_center, y_center, width, height"
         return None if "frame" in self.places else "the frame's number, such as frame"
 
@@ -173,17 +179,22 @@ class Header(NamedTuple):
 
 
 def find_header(text: str, path: Path) -> Header | None:
-    """The line above the numbers that names the most columns, even in a comment; None if none names a few."""
-    best: Header | None = None
+    """The last line above the numbers that names a frame and a box, even in a comment.
+
+    Failing that, it is the last that is not mere comment, if that has a cell for each of their first few columns.
+    """
+    whole, last = None, None
     for number, line in itertools.islice(lines_of(text, path), _PREAMBLE):
-        if is_data(line) and not is_comment(line):
-            break
-        line = re.sub(r"^(#|//|%)+\s*([\w ]+:)?", "", line.strip())
-        for separator in _SEPARATORS:
-            columns = Columns(split(line[:5000], None if separator == " " else separator))
-            if len(columns.places) > (len(best.columns.places) if best else 2):
-                best = Header(columns, separator, number)
-    return best
+        comment = is_comment(line)
+        if not comment and is_data(line):
+            cells = len(split(line, separator_of(line)))
+            return whole or (last if last and len(last.columns.header) >= min(cells, len(_MOT) - 1) else None)
+        names = re.sub(r"^(#|//|%)+\s*([\w ]+:)?", "", line.strip()[:_LONGEST])
+        readings = (Header(Columns(split(names, own.strip(" ") or None)), own, number) for own in _SEPARATORS)
+        header = max(readings, key=lambda own: len(own.columns.places))
+        whole = whole if header.columns.missing else header
+        last = header if not comment or header.columns.has_box else last
+    return whole
 
 
 def read_table(text: str, header: Header, path: Path) -> tuple[Boxes, set[str]]:

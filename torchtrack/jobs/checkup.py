@@ -65,7 +65,8 @@ def networks(device: torch.device) -> str:
         return f"{FAILED}: a convolution gives wrong values"
     if session.on_gpu or device.type != "cuda":
         return f"on {device}"
-    return f"on the CPU: {cpu_cause('CUDAExecutionProvider' in runtime.get_available_providers())}"
+    offered = "CUDAExecutionProvider" in runtime.get_available_providers()
+    return f"{FAILED if offered else 'on the CPU'}: {cpu_cause(offered)}"
 
 
 @contextlib.contextmanager
