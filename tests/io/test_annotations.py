@@ -72,8 +72,11 @@ def test_sparse_rows_need_no_schedule_and_missing_frames_are_bridged(clip, tmp_p
 def test_town_centre_and_cvml_give_the_same_tracks(clip, tmp_path):
     rows = mot_rows(clip.truth, identities=True)
     expected = clip.track(clip.video, detections=write_rows(tmp_path / "det.txt", [row[:6] for row in rows]))
+    edges = ",".join(part + edge for part in ("head", "body") for edge in ("Left", "Top", "Right", "Bottom"))
     top = write_rows(
-        tmp_path / "a.top", [[i, n - 1, 1, 1, x, y, x + 5, y + 5, x, y, x + w, y + h] for n, i, x, y, w, h, *_ in rows]
+        tmp_path / "a.top",
+        [[i, n - 1, 1, 1, x, y, x + 5, y + 5, x, y, x + w, y + h] for n, i, x, y, w, h, *_ in rows],
+        before=f"personNumber,frameNumber,headValid,bodyValid,{edges}\n",
     )
     frames = "".join(
         f'<frame number="{n - 1}"><objectlist><object id="{i}"><box xc="{x + w / 2}" yc="{y + h / 2}" w="{w}" '

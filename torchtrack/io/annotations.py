@@ -23,7 +23,7 @@ from .yolo_labels import read_yolo
 log = logging.getLogger("torchtrack")
 # The columns of a row, here and in a MOT file, whose box is left, top, width and height instead.
 _FRAME, _ID, _BOX, _SCORE, _CLASS, _VISIBILITY = 0, 1, slice(2, 6), 6, 7, 8
-_MOT15_COLUMNS = 10
+_MOT15_COLUMNS, _TOWN_CENTRE_COLUMNS = 10, 12
 _WHOLE = re.compile(r"(-?[0-9]{1,10})([.,]0*)?")
 
 
@@ -74,14 +74,21 @@ def read_annotations(
     if (start := json_start(text)) is not None:
         return _checked(read_json(text, start, path), path)
     header = find_header(text, path)
-    if header and not header.columns.as_in_mot:
+    if header and not (header.columns.as_in_mot or _may_be_town_centres(header)):
         return _by_name(text, header, path)
     table = read_numbers(text, path, numeric=_CLASS, fewest=_SCORE)
     if not len(table.rows):
         return _checked(Boxes(np.zeros((0, _CLASS))), path)
-    if table.rows.shape[1] == 12 and np.isin(table.rows[:, 2:4], (0, 1)).all():
+    if table.rows.shape[1] == _TOWN_CENTRE_COLUMNS and np.isin(table.rows[:, 2:4], (0, 1)).all():
         return _town_centre(table, heads, path)
+    if header and not header.columns.as_in_mot:
+        header.columns.require(path)
     return _mot(table, header.columns.class_place if header else None, path)
+
+
+def _may_be_town_centres(header: Header) -> bool:
+    """Its columns go by their places, and name two boxes."""
+    return len(header.columns.header) == _TOWN_CENTRE_COLUMNS and not header.columns.has_box
 
 
 def _town_centre(table: Numbers, heads: bool, path: Path) -> Annotations:
