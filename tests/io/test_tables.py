@@ -81,6 +81,11 @@ def test_a_title_is_no_header(tmp_path, title):
     assert table.boxes.tolist() == [[5, 5, 14, 25]]
 
 
+def test_a_named_box_wins_over_columns_that_could_be_mots(tmp_path):
+    (tmp_path / "a.csv").write_text("frame,id,t,u,v,area,score,x1,y1,x2,y2\n1,7,1,2,3,4,0.5,5,5,9,20\n")
+    assert read_annotations(tmp_path / "a.csv").boxes.tolist() == [[5, 5, 9, 20]]
+
+
 def test_text_cells_lose_no_row(tmp_path):
     (tmp_path / "a.csv").write_text('colour,frame,x1,y1,x2,y2\n#f00,1,5,5,9,20\n# a note\n"two\nlines",2,5,5,9,20\n')
     assert read_annotations(tmp_path / "a.csv").frames.tolist() == [0, 1]

@@ -96,9 +96,9 @@ class Columns:
     def as_in_mot(self) -> bool:
         """Whether no name contradicts the order of MOT's columns. Those past its score may be anything."""
         leading = {role: place for role, place in self.places.items() if place < len(_MOT)}
-        return all(_MOT.get(role) == place for role, place in leading.items()) and not (
-            (self.places.keys() - leading.keys()) & {"frame", "score"}
-        )
+        later = self.places.keys() - leading.keys()
+        box_elsewhere = self.has_box and not {"x size", "y size"} <= leading.keys()
+        return leading.items() <= _MOT.items() and not (box_elsewhere or later & {"frame", "score"})
 
     @property
     def class_place(self) -> int | None:
