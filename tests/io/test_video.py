@@ -45,7 +45,9 @@ def test_all_eight_orientations(clip, tmp_path, matrix):
     struct.pack_into(">5i", data, data.rindex(b"tkhd") + 44, a, b, 0, c, d)
     path.write_bytes(data)
     if np.linalg.det(stored) > 0:  # OpenCV turns frames, but does not mirror them
-        assert np.abs(cv2.VideoCapture(str(path)).read()[1].astype(int) - clip.frames[0]).mean() < 4
+        capture = cv2.VideoCapture(str(path))
+        capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)  # off by default in 4.11
+        assert np.abs(capture.read()[1].astype(int) - clip.frames[0]).mean() < 4
     assert np.abs(next(open_path(path, None).frames()).picture.bgr().astype(int) - clip.frames[0]).mean() < 4
     assert_same(clip.track(path), clip.tracks, 0.5)
 
