@@ -177,3 +177,9 @@ def test_a_quoted_number_with_a_comma_is_refused(tmp_path):
     (tmp_path / "a.txt").write_text('1,1,"1,577",594,62,239,1,1,1\n')
     with pytest.raises(InputError, match="line 1: expected numbers"):
         read_annotations(tmp_path / "a.txt")
+
+
+def test_a_note_on_some_rows_names_no_class(tmp_path):
+    (tmp_path / "a.txt").write_text("1,1,5,5,9,20,1,1,0.5,occluded\n2,1,5,5,9,20,1,1,1\n")
+    found = read_annotations(tmp_path / "a.txt")
+    assert found.classes.tolist() == [1, 1] and not found.names

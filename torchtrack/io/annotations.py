@@ -119,11 +119,10 @@ def _mot(table: Numbers, class_place: int | None, path: Path) -> Annotations:
     corner, size = np.hsplit(rows[:, _BOX], 2)
     scores = rows[:, _SCORE] if columns > _SCORE else np.ones(len(rows))
     boxes = np.column_stack([rows[:, _FRAME], rows[:, _ID], corner, corner + size, scores])
-    if all(words) and class_place is None:
-        return _checked(Boxes(boxes, lines, words), path)
-    if (classes := _class_column(rows, class_place)) is None:
-        return _checked(Boxes(boxes, lines, words if all(words) else ()), path)
-    found = _checked(Boxes(boxes, lines, classes.astype(np.int64).astype(str).tolist(), words), path)
+    names = words if all(words) else []  # text on only some rows is a note
+    if (names and class_place is None) or (classes := _class_column(rows, class_place)) is None:
+        return _checked(Boxes(boxes, lines, names), path)
+    found = _checked(Boxes(boxes, lines, classes.astype(np.int64).astype(str).tolist(), names), path)
     return _with_cvat_labels(found, path)
 
 
