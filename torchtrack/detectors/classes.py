@@ -18,13 +18,14 @@ _PATIENCE = 25  # scans with detections, none of them wanted, before that is sai
 _SAME_OBJECT = 0.8  # the overlap at which boxes of two classes are one
 
 
-def _named(config: Config, vocabulary: Vocabulary) -> Vocabulary:
+def with_given_names(config: Config, vocabulary: Vocabulary) -> Vocabulary:
+    """A detector's vocabulary, unless `detection.names` replaces it."""
     return Vocabulary.of(config.detection.names) if config.detection.names else vocabulary
 
 
 def check_classes(config: Config, vocabulary: Vocabulary) -> None:
     """Refuse a class that a detector cannot give."""
-    vocabulary = _named(config, vocabulary)
+    vocabulary = with_given_names(config, vocabulary)
     names = [vocabulary.name(number) for number in vocabulary.names]
     for wanted in () if vocabulary.partial else config.classes or ():
         if isinstance(wanted, int):
@@ -65,7 +66,7 @@ class ClassFilter:
         if found.classes is None or not len(found.classes):
             return found
         classes = found.classes
-        found = replace(found, vocabulary=_named(self._config, found.vocabulary))
+        found = replace(found, vocabulary=with_given_names(self._config, found.vocabulary))
         present = np.unique(classes).tolist()
         kept = [number for number in present if self._wants(number, found.vocabulary)]
         self._report(found, present, kept)

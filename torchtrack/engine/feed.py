@@ -18,6 +18,7 @@ from ..core.errors import InputError
 from ..core.redaction import redact
 from ..core.results import Result
 from ..core.sightings import Linker
+from ..detectors.classes import with_given_names
 from ..detectors.recorded import Recorded
 from ..detectors.vocabularies import Vocabulary
 from ..io.cameras import in_its_sequence
@@ -168,8 +169,7 @@ class Feed:
     def class_name(self, number: int) -> str:
         """What to call one of its results' classes."""
         finder = self._recorded or self._models.detector
-        vocabulary = Vocabulary.of(self._config.detection.names) if self._config.detection.names else None
-        vocabulary = vocabulary or (finder and finder.vocabulary) or Vocabulary()
+        vocabulary = with_given_names(self._config, (finder.vocabulary if finder else None) or Vocabulary())
         if self._config.classes and not vocabulary.is_person(number):
             return vocabulary.names.get(number) or f"class {number}"
         return "head" if self.pipeline and self.pipeline.heads else "person"
