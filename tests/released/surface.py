@@ -1,4 +1,4 @@
-"""Lists the public surface of whichever torchtrack is imported: `python surface.py > v1/surface.json`."""
+"""Lists the public surface of whichever torchtrack is imported: `python surface.py > RELEASE/surface.json`."""
 
 import dataclasses
 import inspect
@@ -10,8 +10,18 @@ import typer.main
 import torchtrack
 from torchtrack.cli import app
 from torchtrack.config import Config
+from torchtrack.engine import metrics
 
-OPS = ("hog_blocks", "hog_scores", "build_pyramids", "find_corners", "track_points", "score_links", "sample")
+OPS = (
+    "hog_blocks",
+    "hog_scores",
+    "build_pyramids",
+    "find_corners",
+    "track_points",
+    "score_links",
+    "sample",
+    "build_pyramids_into",
+)
 
 
 def arguments(function):
@@ -24,7 +34,7 @@ def arguments(function):
 
 
 def calls():
-    found = {}
+    found = {f"ops.{name}": arguments(getattr(torchtrack.ops, name)) for name in torchtrack.ops.__all__}
     for name in set(torchtrack.__all__) - {"InputError"}:
         found[name] = arguments(value := getattr(torchtrack, name))
         for method, function in inspect.getmembers(value, inspect.isfunction):
@@ -39,12 +49,17 @@ def keys(table, prefix=""):
         yield from keys(value, f"{field.name}.") if dataclasses.is_dataclass(value) else [prefix + field.name]
 
 
+def metric_names():
+    return [family.name for family in metrics._Collector(dict).collect()]
+
+
 def surface():
     commands = typer.main.get_command(app).commands
     return {
         "calls": calls(),
         "commands": {name: [flag for p in command.params for flag in p.opts] for name, command in commands.items()},
         "keys": list(keys(Config())),
+        "metrics": metric_names(),
         "ops": [name for name in OPS if hasattr(torch.ops.torchtrack, name)],
     }
 

@@ -1,4 +1,4 @@
-"""The two promises: a release's programs keep working, and its files keep opening. Never edit `v1/`."""
+"""The two promises: a release's programs keep working, and its files keep opening. Never edit a release's folder."""
 
 import json
 import runpy
@@ -17,7 +17,8 @@ from torchtrack.io.annotations import read_annotations
 from torchtrack.io.calibration_files import read_calibration
 from torchtrack.io.synthetic import Street
 
-V1 = Path(__file__).with_name("v1")
+RELEASES = [Path(__file__).with_name(name) for name in ("964a5f5", "2e2739e")]
+V1 = RELEASES[0]
 
 
 @pytest.fixture
@@ -28,17 +29,19 @@ def stored(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_no_name_argument_flag_key_or_op_is_gone():
-    old, new = json.loads((V1 / "surface.json").read_text()), surface()
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_no_name_argument_flag_key_metric_or_op_is_gone(release):
+    old, new = json.loads((release / "surface.json").read_text()), surface()
     assert {name: new["calls"][name][: len(arguments)] for name, arguments in old["calls"].items()} == old["calls"]
     assert all("=" in extra for name, own in old["calls"].items() for extra in new["calls"][name][len(own) :])
     assert all(set(flags) <= set(new["commands"][name]) for name, flags in old["commands"].items())
-    assert set(old["keys"]) <= set(new["keys"]) and old["ops"] == new["ops"]
+    assert all(set(old.get(kind, ())) <= set(new[kind]) for kind in ("keys", "metrics", "ops"))
 
 
-def test_a_users_program_runs(stored, cli):
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_a_users_program_runs(release, stored, cli):
     cli("--version")  # so that the logger is put back afterwards
-    runpy.run_path("program.py")
+    runpy.run_path(str(release / "program.py"))
     assert len(read_annotations("c.txt").ids) > 70
 
 

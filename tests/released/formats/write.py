@@ -1,4 +1,4 @@
-"""Writes a file of each format or version that is newer than `v1/`. It is run once, in this folder."""
+"""Writes a file of each format or version that is newer than `964a5f5/`. It is run once, in this folder."""
 
 import dataclasses
 from pathlib import Path
