@@ -13,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from torchtrack import Result
 from torchtrack.analytics.truth import read_truth
 from torchtrack.geometry.boxes import overlaps
-from torchtrack.io.annotations import Annotations
+from torchtrack.io.formats.annotations import Annotations
 from torchtrack.trackers.mcmc import associate, tracker
 
 from .harness import BOX_SET, VIDEO_SET, Run, data, markdown, results_of

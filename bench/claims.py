@@ -24,10 +24,10 @@ from torchtrack.core.device import Device
 from torchtrack.detectors.base import View
 from torchtrack.engine.detection import as_scan
 from torchtrack.geometry.boxes import heights, overlaps
-from torchtrack.io.annotations import Annotations, read_annotations
-from torchtrack.io.images import decode_image
-from torchtrack.io.open_source import open_path
-from torchtrack.io.pictures import ArrayPicture
+from torchtrack.io.formats.annotations import Annotations, read_annotations
+from torchtrack.io.frames.pictures import ArrayPicture
+from torchtrack.io.sources.images import decode_image
+from torchtrack.io.sources.open_source import open_path
 from torchtrack.trackers.tracklets.volume import Volume
 
 from .harness import SEVEN_SCENES, VIDEO_SET, Run, data, markdown, score_all, track_ours

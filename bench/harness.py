@@ -15,8 +15,8 @@ from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.recorded import Recorded
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
-from torchtrack.io.annotations import Annotations, read_annotations
-from torchtrack.io.open_source import open_path
+from torchtrack.io.formats.annotations import Annotations, read_annotations
+from torchtrack.io.sources.open_source import open_path
 
 from .peers import PEERS, THRESHOLDS, Peer, tuned
 

@@ -106,7 +106,7 @@ def measure(video: str, cameras: int) -> dict[str, float]:
     import torch
 
     import torchtrack
-    from torchtrack.io.video import VideoFile
+    from torchtrack.io.sources.video import VideoFile
 
     torch.set_num_threads(1)
     _instrument()

@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 from scipy.ndimage import gaussian_filter1d
 
 from torchtrack.detectors.detections import Detections
-from torchtrack.io.annotations import Annotations
+from torchtrack.io.formats.annotations import Annotations
 
 PEERS = {
     "bytetrack": "ByteTrackTracker",

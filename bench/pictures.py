@@ -10,8 +10,8 @@ from PIL import Image
 
 import torchtrack
 from torchtrack import config
-from torchtrack.io.drawing import Annotated
-from torchtrack.io.synthetic import Street
+from torchtrack.io.outputs.drawing import Annotated
+from torchtrack.io.synthetic.street import Street
 
 _ROOT = Path(__file__).parents[1]
 _SIZE = (480, 270)  # width and height

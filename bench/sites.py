@@ -14,8 +14,8 @@ from torchtrack import CameraGroup, config
 from torchtrack.analytics.evaluation import evaluate_site
 from torchtrack.core.sightings import Sighting
 from torchtrack.engine.relay import Relay
-from torchtrack.io.synthetic_site import Avenue
-from torchtrack.io.writers import Lines
+from torchtrack.io.outputs.writers import Lines
+from torchtrack.io.synthetic.site import Avenue
 from torchtrack.site.site import Site
 
 from .harness import data, markdown

@@ -29,7 +29,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.engine.servers import camera
 from tests.support import FPS, street
-from torchtrack.io.annotations import read_annotations
+from torchtrack.io.formats.annotations import read_annotations
 
 from .harness import markdown
 

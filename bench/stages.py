@@ -13,7 +13,7 @@ from torchtrack.appearance.histograms import Descriptor
 from torchtrack.detectors import hog
 from torchtrack.engine import detection
 from torchtrack.engine.smoother import Smoother
-from torchtrack.io.decoded import DecodedPicture
+from torchtrack.io.frames.decoded import DecodedPicture
 from torchtrack.motion.follow import Follow
 from torchtrack.motion.pyramids import Ingest
 from torchtrack.trackers.mcmc import McmcTracker

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchtrack
-from torchtrack.io.open_source import open_path
+from torchtrack.io.sources.open_source import open_path
 from torchtrack_kernels import flow
 
 

@@ -22,9 +22,9 @@ from torchtrack.core.device import Device
 from torchtrack.detectors.base import View
 from torchtrack.detectors.detections import Detections
 from torchtrack.detectors.recorded import Recorded
-from torchtrack.io.open_source import open_path
-from torchtrack.io.pictures import ArrayPicture
-from torchtrack.io.sequence_info import read_sequence_info
+from torchtrack.io.frames.pictures import ArrayPicture
+from torchtrack.io.sources.open_source import open_path
+from torchtrack.io.sources.sequence_info import read_sequence_info
 
 
 @pytest.fixture(autouse=True)

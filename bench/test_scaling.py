@@ -17,8 +17,8 @@ from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.detections import Detections
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
-from torchtrack.io.pictures import ArrayPicture, Frame
-from torchtrack.io.synthetic import Street
+from torchtrack.io.frames.pictures import ArrayPicture, Frame
+from torchtrack.io.synthetic.street import Street
 
 TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
 

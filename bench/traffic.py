@@ -19,7 +19,7 @@ from torchtrack import config
 from torchtrack.core.device import Device
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
-from torchtrack.io.open_source import open_path
+from torchtrack.io.sources.open_source import open_path
 from torchtrack_kernels.flow.layout import halved
 from torchtrack_kernels.hog import table, window_counts
 

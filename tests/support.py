@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchtrack import Tracker
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import Truth
-from torchtrack.io.annotations import Annotations
-from torchtrack.io.synthetic import Street
+from torchtrack.io.formats.annotations import Annotations
+from torchtrack.io.synthetic.street import Street
 
 TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
 FPS = 10

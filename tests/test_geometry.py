@@ -5,8 +5,8 @@ import pytest
 from torchtrack import InputError
 from torchtrack.geometry.boxes import feet, heights
 from torchtrack.geometry.heads import body_to_head, head_to_body
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.calibration_files import read_calibration
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.formats.calibration_files import read_calibration
 
 CAMERA = {
     "camera_matrix": np.array([[800.0, 0, 320], [0, 790, 240], [0, 0, 1]]),

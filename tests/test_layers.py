@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
     ("file", "addition", "kept"),
     [
         ("torchtrack/engine/runner.py", "from ..io import names", True),
-        ("torchtrack/io/names.py", "from ..engine import runner", False),
+        ("torchtrack/io/sources/names.py", "from ..engine import runner", False),
         ("torchtrack/core/table.py", "def late():\n    from ..config import Config", False),
         ("torchtrack/core/table.py", "from ..geometry import boxes", False),
         ("torchtrack/stray.py", "", False),

@@ -10,7 +10,7 @@ import torch
 
 from tests.support import FPS, TRACKERS, drive, street
 from torchtrack import InputError, LineCounter, Tracker, ZoneCounter
-from torchtrack.io.state_files import read_state, write_state
+from torchtrack.io.formats.state_files import read_state, write_state
 
 FRAMES, TRUTH = street((192, 320), 4.0, 3)
 GIVEN = [None if n % 3 else people[:, 1:] for n, people in enumerate(TRUTH)]
@@ -84,7 +84,7 @@ def test_a_state_can_be_loaded_twice_and_through_a_file(tmp_path):
         (lambda state: state | {"version": 2}, "version 2"),
         (lambda state: state | {"state": state["state"][:2]}, "damaged"),
         (lambda state: state | {"state": ["object", 0, "subprocess:Popen", {}]}, "no class of ours"),
-        (lambda state: state | {"state": ["made", 0, "torchtrack.io.viewer:Viewer", ["x"]]}, "damaged"),
+        (lambda state: state | {"state": ["made", 0, "torchtrack.io.outputs.viewer:Viewer", ["x"]]}, "damaged"),
         (lambda _: new("imm").state_dict(), "tracker was imm"),
         (lambda _: LineCounter((0, 0), (1, 1)).state_dict(), "not the state"),
         (lambda _: None, "not the state"),

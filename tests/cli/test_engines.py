@@ -13,7 +13,7 @@ from tests.engine.servers import camera
 from tests.support import dies_in_the_dark, street, write_video
 from torchtrack import InputError, config
 from torchtrack.engine.stats import CameraStats
-from torchtrack.io.annotations import read_annotations
+from torchtrack.io.formats.annotations import read_annotations
 from torchtrack.jobs import cluster, run, supervisor, workstation
 from torchtrack.jobs.hub import Hub
 from torchtrack.jobs.job import Job, Outcome, Outputs

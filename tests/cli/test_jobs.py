@@ -23,10 +23,10 @@ from torchtrack.analytics.report import Report
 from torchtrack.analytics.tally import Tally
 from torchtrack.cli import console
 from torchtrack.engine.stats import CameraStats
-from torchtrack.io.drawing import Annotated
-from torchtrack.io.partial_files import set_aside
-from torchtrack.io.pictures import ArrayPicture, Frame
-from torchtrack.io.sink import Outbox
+from torchtrack.io.frames.pictures import ArrayPicture, Frame
+from torchtrack.io.outputs.drawing import Annotated
+from torchtrack.io.outputs.partial_files import set_aside
+from torchtrack.io.outputs.sink import Outbox
 from torchtrack.jobs import cluster, placement
 from torchtrack.jobs.job import Job, Outputs, check_paths
 

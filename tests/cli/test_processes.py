@@ -14,8 +14,8 @@ import av
 import pytest
 
 from tests.support import mot_rows, street, write_rows, write_video
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.pipe import Pipe
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.outputs.pipe import Pipe
 
 COMMAND = [sys.executable, "-m", "torchtrack", "track"]
 
@@ -119,7 +119,7 @@ def test_a_ray_cluster_that_loses_a_worker_equals_solo_runs(cli, mixed_files, tm
 
 FORKING = """
 import multiprocessing, sys, torch, torchtrack
-from torchtrack.io.synthetic import Street
+from torchtrack.io.synthetic.street import Street
 
 frames = [image for image, _ in Street(seconds=1).frames()]
 

@@ -25,11 +25,12 @@ from tests.support import mot_rows, street, write_rows
 from torchtrack import InputError, Result, config
 from torchtrack.analytics.tally import Tally
 from torchtrack.cli import console
-from torchtrack.io import pipe, rotation, streams
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.locations import is_stream
-from torchtrack.io.partial_files import LineFile, stamped
-from torchtrack.io.writers import ResultFile
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.outputs import pipe, rotation
+from torchtrack.io.outputs.partial_files import LineFile, stamped
+from torchtrack.io.outputs.writers import ResultFile
+from torchtrack.io.sources import streams
+from torchtrack.io.sources.locations import is_stream
 from torchtrack.jobs.resuming import Ledger
 
 FRAMES, TRUTH = street(seconds=4.0)

@@ -9,7 +9,7 @@ import pytest
 import torchtrack
 from tests.support import FPS, TRACKERS, follow, identities, person, write_rows
 from torchtrack import InputError, Tracker
-from torchtrack.io.annotations import read_annotations
+from torchtrack.io.formats.annotations import read_annotations
 
 NAMES = {0: "forklift", 1: "person", 2: "worker", 3: "head"}
 WALK = [[[*person(60 + 150 * kind + 3 * n, 200), kind] for kind in range(3)] for n in range(20)]

@@ -12,7 +12,7 @@ from torchtrack.core.device import Device
 from torchtrack.detectors.hog_model import load_model
 from torchtrack.detectors.hog_search import refine
 from torchtrack.geometry.boxes import heights, overlaps
-from torchtrack.io.synthetic import draw_person
+from torchtrack.io.synthetic.street import draw_person
 
 
 @pytest.fixture

@@ -176,7 +176,7 @@ class Decoded:
 def installed(monkeypatch):
     """Within this, every engine runs on the stand-in, and decodes files there."""
     from torchtrack.engine.detector_thread import DetectorThread
-    from torchtrack.io.video import VideoFile
+    from torchtrack.io.sources.video import VideoFile
 
     def in_mode(*arguments):
         with Mode():
@@ -187,7 +187,7 @@ def installed(monkeypatch):
     with monkeypatch.context() as patch, Mode():
         patch.setattr(DetectorThread, "_run", in_mode)
         patch.setattr(VideoFile, "_frames_of", lambda *arguments: list(map(Decoded, frames_of(*arguments))))
-        patch.setattr("torchtrack.io.nvdec._planes", lambda frame: frame.planes)
+        patch.setattr("torchtrack.io.frames.nvdec._planes", lambda frame: frame.planes)
         patch.setattr("torchtrack.engine.resources.resolve", lambda _: META)
         patch.setattr("torchtrack.core.device.runtime", lambda device: Gpu if device == META else None)
         patch.setattr("torchtrack.core.device.pinned", lambda shape, dtype: torch.empty(shape, dtype=dtype))

@@ -10,7 +10,7 @@ from tests.support import FPS, TRACKERS, Recorder, assert_same, street, write_vi
 from torchtrack import CameraGroup, config
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
-from torchtrack.io.pictures import ArrayPicture, Frame
+from torchtrack.io.frames.pictures import ArrayPicture, Frame
 from torchtrack.motion.pyramids import Arena
 
 

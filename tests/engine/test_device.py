@@ -15,10 +15,10 @@ from torchtrack.detectors.detections import as_detections
 from torchtrack.detectors.hog import HogDetector
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
-from torchtrack.io import nvdec
-from torchtrack.io.decoded import Pictures
-from torchtrack.io.open_source import open_path
-from torchtrack.io.pictures import ArrayPicture, Frame
+from torchtrack.io.frames import nvdec
+from torchtrack.io.frames.decoded import Pictures
+from torchtrack.io.frames.pictures import ArrayPicture, Frame
+from torchtrack.io.sources.open_source import open_path
 from torchtrack.motion import flow, follow
 from torchtrack.motion.pyramids import Arena, Ring
 from torchtrack_kernels import toolchain

@@ -19,9 +19,9 @@ from torchtrack.core.device import Device
 from torchtrack.core.onnx_session import Session
 from torchtrack.detectors.base import View
 from torchtrack.engine.resources import resolve
-from torchtrack.io.decoded import Pictures
-from torchtrack.io.live import LiveSource
-from torchtrack.io.open_source import open_path
+from torchtrack.io.frames.decoded import Pictures
+from torchtrack.io.sources.live import LiveSource
+from torchtrack.io.sources.open_source import open_path
 from torchtrack.jobs import workstation
 
 CPU = torch.device("cpu")
@@ -100,8 +100,8 @@ def test_a_file_that_nvdec_declines_gets_threads(monkeypatch, clip, caplog):
 
 
 def test_a_stream_that_nvdec_declines_gets_threads_and_loses_no_frame_when_it_is_cut(monkeypatch):
-    monkeypatch.setattr("torchtrack.io.live.MAX_WAIT", 30.0)
-    monkeypatch.setattr("torchtrack.io.streams.STALL", 1.0)
+    monkeypatch.setattr("torchtrack.io.sources.live.MAX_WAIT", 30.0)
+    monkeypatch.setattr("torchtrack.io.sources.streams.STALL", 1.0)
     with camera("rtsp", *[street()[0][:10]] * 2, stall=True) as url:
         opened = nvdec_that_declines(monkeypatch)
         frames = drain(source := LiveSource(url, "", None, 1, False, lambda: None), 10)
@@ -110,7 +110,7 @@ def test_a_stream_that_nvdec_declines_gets_threads_and_loses_no_frame_when_it_is
 
 
 def test_a_dead_camera_is_tried_once_each_time_and_nvdec_is_not_blamed(monkeypatch, caplog):
-    monkeypatch.setattr("torchtrack.io.live.BACK_OFF", (0.01, 0.01))
+    monkeypatch.setattr("torchtrack.io.sources.live.BACK_OFF", (0.01, 0.01))
     opened = nvdec_that_declines(monkeypatch)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

@@ -20,8 +20,8 @@ from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.engine.schedule import Schedule
 from torchtrack.engine.stats import CameraStats, Meter
-from torchtrack.io import live, streams
-from torchtrack.io.pictures import Frame
+from torchtrack.io.frames.pictures import Frame
+from torchtrack.io.sources import live, streams
 
 
 def by_colour(image):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.support import assert_same, mot_rows, scores, write_rows
 from torchtrack import InputError
 from torchtrack.analytics.evaluation import as_annotations
-from torchtrack.io.annotations import read_annotations
+from torchtrack.io.formats.annotations import read_annotations
 
 HEADER = ["frame", "id", "bb_left", "bb_top", "bb_width", "bb_height", "conf", "x", "y", "z"]
 

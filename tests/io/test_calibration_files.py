@@ -8,7 +8,7 @@ import pytest
 
 from tests.support import follow, person
 from torchtrack import InputError
-from torchtrack.io.calibration_files import read_calibration
+from torchtrack.io.formats.calibration_files import read_calibration
 
 K = np.array([[700.0, 0, 640], [0, 700, 360], [0, 0, 1]])
 RVEC = np.array([[np.radians(125)], [0.1], [0]])

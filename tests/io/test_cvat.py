@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from torchtrack import Result
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.cvat import CvatFile
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.outputs.cvat import CvatFile
 
 PRESENT = {1: range(40), 2: [*range(3, 9), *range(25, 31)]}
 

@@ -8,9 +8,9 @@ import torch
 
 import torchtrack
 from tests.support import FPS, assert_same, drive, street
-from torchtrack.io.levels import Levels
-from torchtrack.io.open_source import open_path
-from torchtrack.io.pictures import as_picture
+from torchtrack.io.frames.levels import Levels
+from torchtrack.io.frames.pictures import as_picture
+from torchtrack.io.sources.open_source import open_path
 
 GREY = [cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) for frame in street()[0]]
 

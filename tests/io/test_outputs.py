@@ -12,9 +12,9 @@ import torch
 import torchtrack
 from torchtrack.analytics.evaluation import as_annotations
 from torchtrack.core.redaction import redact
-from torchtrack.io import names
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.crops import crop
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.outputs.crops import crop
+from torchtrack.io.sources import names
 
 SQUARE = (
     "version = 1\nimage = [[0, 0], [320, 0], [320, 192], [0, 192]]\nground = [[0, 0], [8, 0], [8, 4.8], [0, 4.8]]\n"

@@ -11,7 +11,7 @@ import torch
 
 import torchtrack
 from tests.support import scores, street, write_video
-from torchtrack.io.open_source import open_path
+from torchtrack.io.sources.open_source import open_path
 
 FRAMES, TRUTH = street()
 GROUND = np.array([[0, 190], [320, 190], [250, 90], [70, 90]])

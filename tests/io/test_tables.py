@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchtrack
 from tests.support import FPS, scores, write_rows
 from torchtrack import InputError
-from torchtrack.io.annotations import read_annotations
+from torchtrack.io.formats.annotations import read_annotations
 
 BOXES = [[10.5, 20, 40.5, 120], [14.5, 22, 44.5, 122]]
 SPELLINGS = {

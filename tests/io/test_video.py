@@ -8,10 +8,10 @@ from PIL import Image
 
 import torchtrack
 from tests.support import FPS, assert_same, scores, write_video
-from torchtrack.io.decoded import DecodedPicture
-from torchtrack.io.open_source import open_path
-from torchtrack.io.source import Part
-from torchtrack.io.timeline import Timeline
+from torchtrack.io.frames.decoded import DecodedPicture
+from torchtrack.io.sources.open_source import open_path
+from torchtrack.io.sources.source import Part
+from torchtrack.io.sources.timeline import Timeline
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ import pytest
 from tests.support import FPS, TRACKERS, street
 from torchtrack import LineCounter, Tracker, ZoneCounter, config
 from torchtrack.analytics.tally import Tally
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.state_files import read_state
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.formats.state_files import read_state
 from torchtrack.jobs.resuming import Ledger, SceneFile
 
 FORMATS = Path(__file__).with_name("formats")

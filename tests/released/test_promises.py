@@ -13,9 +13,9 @@ import torchtrack
 from tests.released.surface import surface
 from tests.support import scores
 from torchtrack import config
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.calibration_files import read_calibration
-from torchtrack.io.synthetic import Street
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.formats.calibration_files import read_calibration
+from torchtrack.io.synthetic.street import Street
 
 RELEASES = [Path(__file__).with_name(name) for name in ("964a5f5", "2e2739e")]
 V1 = RELEASES[0]

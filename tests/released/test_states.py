@@ -12,7 +12,7 @@ import torch
 from tests.support import FPS, street
 from torchtrack import LineCounter, Tracker, ZoneCounter, config
 from torchtrack.analytics.tally import Tally
-from torchtrack.io.state_files import read_state
+from torchtrack.io.formats.state_files import read_state
 from torchtrack.jobs.resuming import Ledger, SceneFile
 
 RELEASE = Path(__file__).with_name("2e2739e")

@@ -9,8 +9,8 @@ import pytest
 
 from tests.support import TRACKERS, mot_rows, write_rows
 from torchtrack import CameraGroup
-from torchtrack.io.annotations import read_annotations
-from torchtrack.io.synthetic_site import Avenue
+from torchtrack.io.formats.annotations import read_annotations
+from torchtrack.io.synthetic.site import Avenue
 
 AVENUE = Avenue(cameras=2, seconds=12, headway=4, both_ways=False)
 OPTIONS = ["--link", "--calibration", "calibration.json", "--detections", "det.txt", "--detect-every", 2]

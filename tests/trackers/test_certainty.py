@@ -8,7 +8,7 @@ import pytest
 
 import torchtrack
 from tests.support import TRACKERS, follow, person
-from torchtrack.io.writers import ResultFile
+from torchtrack.io.outputs.writers import ResultFile
 
 # Two people meet, stand on one spot and part, while a third walks alone.
 APART = [*range(120, 0, -12), *[2] * 12, *range(12, 160, 12)]

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.errors import InputError
-from ..io.annotations import Annotations, read_annotations
-from ..io.writers import FORMATS
+from ..io.formats.annotations import Annotations, read_annotations
+from ..io.outputs.writers import FORMATS
 from .truth import Truth, read_truth, sequences_in
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from numpy import ndarray as Array
 
 from ..core.results import Result
 from ..geometry.boxes import Size, feet
-from ..io.drawing import colour, polyline
+from ..io.outputs.drawing import colour, polyline
 
 _BROKEN = 1.0  # seconds unseen that break a trajectory
 

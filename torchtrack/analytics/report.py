@@ -10,9 +10,9 @@ from numpy import ndarray as Array
 
 from ..core.results import Result
 from ..geometry.boxes import Size
-from ..io.names import cell
-from ..io.partial_files import LineFile, csv_text, partial, stamped, write_whole
-from ..io.sink import Sink
+from ..io.outputs.partial_files import LineFile, csv_text, partial, stamped, write_whole
+from ..io.outputs.sink import Sink
+from ..io.sources.names import cell
 from .tally import Tally, summary
 
 VERSION = 1

@@ -7,7 +7,7 @@ from numpy import ndarray as Array
 
 from ..config.schema import Line, Zone
 from ..core.results import Result
-from ..io.sink import Sink
+from ..io.outputs.sink import Sink
 from .counting import LineCounter, Visit, ZoneCounter, named
 
 

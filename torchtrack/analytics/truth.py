@@ -11,8 +11,8 @@ import numpy as np
 
 from ..core.classes import HEADS, PEOPLE
 from ..core.errors import InputError
-from ..io.annotations import Annotations, read_annotations
-from ..io.sequence_info import read_sequence_info
+from ..io.formats.annotations import Annotations, read_annotations
+from ..io.sources.sequence_info import read_sequence_info
 
 log = logging.getLogger("torchtrack")
 _PEDESTRIAN, _HIGHEST = 1, 13  # MOTChallenge's classes

@@ -16,8 +16,8 @@ from ..engine.feed import is_live
 from ..engine.metrics import serving
 from ..engine.runner import Runner
 from ..engine.stats import CameraStats
-from ..io.cameras import list_cameras
-from ..io.names import source_name
+from ..io.sources.cameras import list_cameras
+from ..io.sources.names import source_name
 from ..site.site import Site
 from .options import File, Location, Options
 

@@ -22,10 +22,10 @@ from ..engine.pipeline import Pipeline
 from ..engine.resources import Resources
 from ..engine.runner import Runner
 from ..geometry.boxes import Size
-from ..io.levels import Levels
-from ..io.names import source_name
-from ..io.pictures import Frame, as_picture
-from ..io.source import DEFAULT_FPS
+from ..io.frames.levels import Levels
+from ..io.frames.pictures import Frame, as_picture
+from ..io.sources.names import source_name
+from ..io.sources.source import DEFAULT_FPS
 from .options import File, Location, Options, TrackerOptions
 
 _FIXED = ("tracker", "detect_every", "detect_hz", "detect_budget", "latency", "seed", "boxes", "classes", "ignore")

@@ -17,7 +17,7 @@ from ..core.device import Device
 from ..core.errors import InputError
 from ..core.onnx_session import Session
 from ..geometry.boxes import Size
-from ..io.preprocessing import IMAGENET_RGB, RAW_BGR, UNIT_RGB, Preprocessing, allowed
+from ..io.frames.preprocessing import IMAGENET_RGB, RAW_BGR, UNIT_RGB, Preprocessing, allowed
 
 log = logging.getLogger("torchtrack")
 # (B, 3, H, W) uint8 RGB frames, the (N,) frame of each box and (N, 4) xyxy boxes, to (N, E) vectors.
@@ -86,7 +86,7 @@ def _embed(
 
 def _separation(embedder: Embedder, device: Device) -> float:
     """How much more alike, in cosine, two views of one synthetic figure are than views of two."""
-    from ..io.synthetic import line_up
+    from ..io.synthetic.street import line_up
 
     views = []
     for pose in (0, 1):

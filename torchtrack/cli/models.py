@@ -33,7 +33,7 @@ def train(
     from ..core.device import Device
     from ..core.gpus import resolve
     from ..detectors import examples, training
-    from ..io.partial_files import write_whole
+    from ..io.outputs.partial_files import write_whole
     from ..jobs.job import check_paths
 
     if crop_box and not (crop_box[0] + 4 <= crop_box[2] and crop_box[1] + 4 <= crop_box[3]):
@@ -62,7 +62,7 @@ def learn(
 ) -> None:
     """Learn the mcmc tracker's noise and motion parameters from footage."""
     from .. import config as configs
-    from ..io.partial_files import write_whole
+    from ..io.outputs.partial_files import write_whole
     from ..jobs.job import Job, Outputs, check_paths
     from ..jobs.learning import learn_parameters
 

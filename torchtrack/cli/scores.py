@@ -40,7 +40,7 @@ def evaluate(
     from ..analytics import evaluation
     from ..analytics.truth import read_truth
     from ..config.values import class_list
-    from ..io.annotations import read_annotations
+    from ..io.formats.annotations import read_annotations
 
     wanted = None if classes is None else class_list(classes)
     if link and not result.is_dir():
@@ -71,9 +71,9 @@ def demo(
 ) -> None:
     """Render a synthetic street, track it from its pixels, and score the result."""
     from ..core.gpus import resolve
-    from ..io.partial_files import write_whole
-    from ..io.synthetic import Street
-    from ..io.synthetic_site import Avenue
+    from ..io.outputs.partial_files import write_whole
+    from ..io.synthetic.site import Avenue
+    from ..io.synthetic.street import Street
     from .tracking import track
 
     resolve(device or "auto")

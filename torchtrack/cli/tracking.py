@@ -104,7 +104,7 @@ def track(
 ) -> None:
     """Track the people in one source or many."""
     from .. import config as configs
-    from ..io.cameras import list_cameras
+    from ..io.sources.cameras import list_cameras
 
     settings = configs.load(
         config, tracker=tracker, detector=detector, detections=detections, embedder=embedder, calibration=calibration,
@@ -168,7 +168,7 @@ def _unfinished(jobs: list["Job"]) -> list["Job"]:
 
 
 def _summarise(jobs: list["Job"], hub: "Hub", where: str, show: Callable[[str], None]) -> None:
-    from ..io.partial_files import partial
+    from ..io.outputs.partial_files import partial
 
     for job in jobs:
         stats = hub.outcomes[job.name].stats

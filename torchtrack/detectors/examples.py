@@ -9,10 +9,10 @@ from numpy import ndarray as Array
 
 from ..core.errors import InputError
 from ..geometry.boxes import scale_between
-from ..io.annotations import read_annotations
-from ..io.images import decode_image, is_image
-from ..io.open_source import open_path
-from ..io.pictures import as_picture
+from ..io.formats.annotations import read_annotations
+from ..io.frames.pictures import as_picture
+from ..io.sources.images import decode_image, is_image
+from ..io.sources.open_source import open_path
 
 _POSITIVE, _NEGATIVE = {"person", "pos", "positive", "head"}, {"background", "neg", "negative"}
 _MOST_FRAMES = 300

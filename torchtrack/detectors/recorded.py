@@ -9,8 +9,8 @@ import numpy as np
 from ..config import Config
 from ..core.errors import InputError
 from ..geometry.boxes import Size, scale_between
-from ..io.annotations import read_annotations
-from ..io.source import Source
+from ..io.formats.annotations import read_annotations
+from ..io.sources.source import Source
 from .classes import check_classes
 from .detections import Detections
 from .vocabularies import Vocabulary

@@ -21,7 +21,7 @@ from ..detectors.intake import Intake
 from ..detectors.neural import CallableDetector
 from ..detectors.surroundings import SceneMemory, survey
 from ..geometry.boxes import HEADS_PER_BODY, LOG_HEIGHT, Size, to_shapes
-from ..io.pictures import Picture
+from ..io.frames.pictures import Picture
 from .detector_thread import DetectorThread
 
 _MOST_FRAMES, _MOST_PIXELS = 16, 8 * 1920 * 1080  # in one batch

@@ -21,14 +21,14 @@ from ..core.sightings import Linker
 from ..detectors.classes import with_given_names
 from ..detectors.recorded import Recorded
 from ..detectors.vocabularies import Vocabulary
-from ..io.cameras import in_its_sequence
-from ..io.live import LiveSource, WallClock
-from ..io.locations import is_in_memory, is_stream
-from ..io.memory import InMemory
-from ..io.open_source import open_path
-from ..io.pictures import Frame
-from ..io.sink import Outbox, Sink
-from ..io.source import DEFAULT_FPS, Blank, Part, Source
+from ..io.frames.pictures import Frame
+from ..io.outputs.sink import Outbox, Sink
+from ..io.sources.cameras import in_its_sequence
+from ..io.sources.live import LiveSource, WallClock
+from ..io.sources.locations import is_in_memory, is_stream
+from ..io.sources.memory import InMemory
+from ..io.sources.open_source import open_path
+from ..io.sources.source import DEFAULT_FPS, Blank, Part, Source
 from .overload import LoadShedder
 from .pipeline import Pipeline
 from .relay import Relay

@@ -3,7 +3,7 @@
 import logging
 import math
 
-from ..io.live import MAX_WAIT, LiveSource
+from ..io.sources.live import MAX_WAIT, LiveSource
 from .pipeline import Pipeline
 
 log = logging.getLogger("torchtrack")

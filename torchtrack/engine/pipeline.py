@@ -22,8 +22,8 @@ from ..detectors.detections import Detections
 from ..detectors.intake import Intake
 from ..detectors.surroundings import SceneMemory
 from ..geometry.boxes import Size, scale_between
-from ..io.calibration_files import fit_to_frame
-from ..io.pictures import Frame
+from ..io.formats.calibration_files import fit_to_frame
+from ..io.frames.pictures import Frame
 from ..motion.flow import Flow
 from ..motion.novelty import Novelty
 from ..motion.pyramids import Ingest

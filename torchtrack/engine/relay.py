@@ -15,7 +15,7 @@ from ..core.window import Scan
 from ..geometry.boxes import hidden, overlaps, scale_between
 from ..geometry.ground import ground_covariance
 from ..geometry.heads import head_to_body
-from ..io.pictures import Frame
+from ..io.frames.pictures import Frame
 from .pipeline import Pipeline
 
 _SAME_BOX = 0.5  # overlap

@@ -18,7 +18,7 @@ from ..detectors.base import Detector
 from ..detectors.classes import check_classes
 from ..geometry.boxes import Size
 from ..geometry.calibration import Calibration
-from ..io.calibration_files import read_calibration
+from ..io.formats.calibration_files import read_calibration
 from ..motion.pyramids import Arena
 from .detector_thread import DetectorThread
 

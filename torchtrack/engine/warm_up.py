@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from ..config import Config
 from ..detectors.detections import as_detections
-from ..io.pictures import ArrayPicture, Frame
-from ..io.synthetic import Street
+from ..io.frames.pictures import ArrayPicture, Frame
+from ..io.synthetic.street import Street
 from .pipeline import Pipeline
 from .resources import Models, Resources
 

@@ -1,1 +1,1 @@
-"""Sources, file formats, annotated video and crops."""
+"""Everything that comes in or goes out."""

@@ -18,10 +18,10 @@ from ..core.device import Device
 from ..core.errors import InputError, optional
 from ..core.onnx_session import Session, cpu_cause
 from ..engine.runner import Runner
-from ..io.encoder import Encoder
-from ..io.nvdec import DevicePicture
-from ..io.open_source import open_path
-from ..io.synthetic import Street
+from ..io.frames.nvdec import DevicePicture
+from ..io.outputs.encoder import Encoder
+from ..io.sources.open_source import open_path
+from ..io.synthetic.street import Street
 
 SIZE = (1080, 1920)
 _FPS, _SECONDS = 25, 2

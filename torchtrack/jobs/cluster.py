@@ -15,7 +15,7 @@ from typing import Any
 from ..config import with_paths
 from ..core.errors import InputError, optional
 from ..core.redaction import redact
-from ..io.cameras import in_its_sequence
+from ..io.sources.cameras import in_its_sequence
 from . import placement
 from .job import Job
 from .remote import News, Orders, RemoteEngine, Setup

@@ -9,11 +9,11 @@ from typing import Any, Self
 from ..core.errors import InputError
 from ..engine.metrics import serving
 from ..engine.stats import CameraStats
-from ..io.locations import is_stream
-from ..io.partial_files import stamped
-from ..io.pipe import Pipe
-from ..io.rotation import Rotating, remove_unplayable
-from ..io.sink import Outbox, Sink
+from ..io.outputs.partial_files import stamped
+from ..io.outputs.pipe import Pipe
+from ..io.outputs.rotation import Rotating, remove_unplayable
+from ..io.outputs.sink import Outbox, Sink
+from ..io.sources.locations import is_stream
 from ..site import report
 from ..site.site import Moment, Site
 from .job import SITE, Job, Outcome, Outputs

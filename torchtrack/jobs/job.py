@@ -12,11 +12,11 @@ from ..config import Config
 from ..core.errors import InputError
 from ..engine.feed import is_live
 from ..engine.stats import CameraStats
-from ..io.calibration_files import calibration_files
-from ..io.locations import is_stream
-from ..io.names import file_name
-from ..io.partial_files import partial
-from ..io.writers import FORMATS, check_format
+from ..io.formats.calibration_files import calibration_files
+from ..io.outputs.partial_files import partial
+from ..io.outputs.writers import FORMATS, check_format
+from ..io.sources.locations import is_stream
+from ..io.sources.names import file_name
 
 SITE = "site"  # the name of a site's own files
 
@@ -63,7 +63,7 @@ class Outputs:
         paths = [path for path in (self.results, self.video) if path]
         paths += [self.report / name for name in REPORT_FILES] if self.report else []
         if self.crops and clips:
-            from ..io.crops import clips_in
+            from ..io.outputs.crops import clips_in
 
             paths += clips_in(self.crops)
         return paths
@@ -178,7 +178,7 @@ def check_paths(files: Sequence[Path], inputs: Sequence[Path], folders: Sequence
 
 def check(jobs: Sequence[Job], other_inputs: Sequence[Path]) -> None:
     """Refuse any output that cannot be made, before anything is written."""
-    from ..io.encoder import CONTAINERS
+    from ..io.outputs.encoder import CONTAINERS
 
     for out in (job.outputs for job in jobs):
         if out.results and not out.results.is_dir():

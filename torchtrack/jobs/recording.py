@@ -14,13 +14,13 @@ from ..analytics.tally import Tally
 from ..core.errors import InputError
 from ..core.results import Result
 from ..engine.feed import Feed
-from ..io.cvat import CvatFile
-from ..io.locations import is_stream
-from ..io.partial_files import set_aside, stamped
-from ..io.pictures import Frame
-from ..io.rotation import Rotating, remove_unplayable
-from ..io.sink import Sink
-from ..io.writers import Lines, ResultFile, json_line
+from ..io.frames.pictures import Frame
+from ..io.outputs.cvat import CvatFile
+from ..io.outputs.partial_files import set_aside, stamped
+from ..io.outputs.rotation import Rotating, remove_unplayable
+from ..io.outputs.sink import Sink
+from ..io.outputs.writers import Lines, ResultFile, json_line
+from ..io.sources.locations import is_stream
 from .job import Job
 from .resuming import Ledger, SceneFile
 
@@ -100,7 +100,7 @@ def open_sinks(job: Job, tally: Tally, outlet: Outlet, feed: Feed, frame: Frame)
     elif results:
         add(lambda stamp: ResultFile(stamped(results, stamp), bool(config.classes), out.flat), [results])
     if out.video or out.show:
-        from ..io.drawing import Annotated
+        from ..io.outputs.drawing import Annotated
 
         look = fps, config, lambda: pipeline.heads, out.blur
         if video := out.video:
@@ -113,7 +113,7 @@ def open_sinks(job: Job, tally: Tally, outlet: Outlet, feed: Feed, frame: Frame)
         if out.show:
             sinks.append(Annotated(None, *look, outlet.stop, aspect))
     if crops := out.crops:
-        from ..io.crops import Crops
+        from ..io.outputs.crops import Crops
 
         clips = fps, out.crop_part, lambda: pipeline.heads, pipeline.calibration, pipeline.tracker.memory + 10, out.blur
         add(

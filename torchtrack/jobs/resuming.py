@@ -19,11 +19,11 @@ from ..core.errors import InputError
 from ..core.results import Result
 from ..engine.pipeline import Pipeline
 from ..geometry.boxes import Size
-from ..io.partial_files import set_aside, write_whole
-from ..io.pictures import squared
-from ..io.rotation import in_background
-from ..io.sink import Sink
-from ..io.state_files import read_state, write_state
+from ..io.formats.state_files import read_state, write_state
+from ..io.frames.pictures import squared
+from ..io.outputs.partial_files import set_aside, write_whole
+from ..io.outputs.rotation import in_background
+from ..io.outputs.sink import Sink
 
 log = logging.getLogger("torchtrack")
 _FORMAT, _VERSION = "torchtrack-stream", 1

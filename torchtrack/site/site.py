@@ -12,7 +12,7 @@ from numpy import ndarray as Array
 from ..config import Config, SiteSettings
 from ..core.errors import InputError
 from ..core.sightings import Sighting, Verdict
-from ..io.locations import is_stream
+from ..io.sources.locations import is_stream
 from . import looks
 from .linker import Linker
 from .people import Person

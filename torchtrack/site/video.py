@@ -11,9 +11,9 @@ from numpy import ndarray as Array
 from ..config import SiteSettings
 from ..core.results import Result
 from ..core.sightings import Sighting, Verdict
-from ..io.drawing import colour, hide_heads, labelled_box, polyline
-from ..io.encoder import Encoder
-from ..io.sink import Sink
+from ..io.outputs.drawing import colour, hide_heads, labelled_box, polyline
+from ..io.outputs.encoder import Encoder
+from ..io.outputs.sink import Sink
 from .report import SiteTally
 from .snapshots import TICK
 

@@ -15,7 +15,7 @@ from ...core.errors import InputError
 from ...core.limits import DETECTIONS_PER_FRAME
 from ...core.onnx_session import Session
 from ...geometry.boxes import Size, heights, scale_between, widths
-from ...io.preprocessing import Preprocessing
+from ...io.frames.preprocessing import Preprocessing
 from ..base import Detector, View, magnification, resized
 from ..classes import people_among
 from ..detections import Detections, concatenate

@@ -12,8 +12,8 @@ from ...core.errors import InputError
 from ...core.onnx_session import Session
 from ...core.text import read_text
 from ...geometry.boxes import CENTRE, Size, heights, to_shapes
-from ...io.preprocessing import IMAGENET_BGR, IMAGENET_RGB, RAW_BGR, RAW_RGB, UNIT_RGB, Preprocessing, allowed
-from ...io.synthetic import line_up
+from ...io.frames.preprocessing import IMAGENET_BGR, IMAGENET_RGB, RAW_BGR, RAW_RGB, UNIT_RGB, Preprocessing, allowed
+from ...io.synthetic.street import line_up
 from ..detections import Detections
 from .layouts import Layout
 

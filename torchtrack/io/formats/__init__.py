@@ -1,0 +1,1 @@
+"""Readers of detections, labels, calibrations and saved states."""

@@ -1,0 +1,1 @@
+"""A frame's pixels, from the decoder to what each consumer wants."""

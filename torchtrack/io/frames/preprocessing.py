@@ -1,0 +1,61 @@
+"""The colour order and normalisation that a network wants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from torch import Tensor
+
+from ...config import InputSettings
+
+# The mean and standard deviation of red, green and blue, in grey levels.
+_NORMALISATIONS = {
+    "raw": ((0.0,) * 3, (1.0,) * 3),
+    "unit": ((0.0,) * 3, (255.0,) * 3),
+    "imagenet": ((123.675, 116.28, 103.53), (58.395, 57.12, 57.375)),
+}
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Orders the channels as `colour`, subtracts `mean` and divides by `std`. Both are in that order."""
+
+    colour: str
+    normalisation: str
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+
+    @classmethod
+    def named(cls, colour: str, normalisation: str) -> Self:
+        """One of the usual ones."""
+        mean, std = (values[:: -1 if colour == "bgr" else 1] for values in _NORMALISATIONS[normalisation])
+        return cls(colour, normalisation, mean, std)
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """(..., 3, H, W) RGB, from 0 to 255, to float32."""
+        values = (images.flip(-3) if self.colour == "bgr" else images).float()
+        if self.normalisation == "raw":
+            return values
+        return (values - values.new_tensor(self.mean)[:, None, None]) / values.new_tensor(self.std)[:, None, None]
+
+    def __str__(self) -> str:
+        return f"colour {self.colour}, normalisation {self.normalisation}"
+
+
+RAW_BGR = Preprocessing.named("bgr", "raw")
+RAW_RGB = Preprocessing.named("rgb", "raw")
+UNIT_RGB = Preprocessing.named("rgb", "unit")
+IMAGENET_RGB = Preprocessing.named("rgb", "imagenet")
+IMAGENET_BGR = Preprocessing.named("bgr", "imagenet")
+
+
+def allowed(usual: Sequence[Preprocessing], settings: InputSettings) -> list[Preprocessing]:
+    """What `settings` leave open, given the `usual` ones for a kind of network. The likeliest comes first."""
+    if settings.mean and settings.std:
+        return [Preprocessing(settings.colour or "rgb", "custom", settings.mean, settings.std)]
+    if wanted := settings.normalisation:
+        colour = next((each.colour for each in usual if each.normalisation == wanted), "rgb")
+        return [Preprocessing.named(settings.colour or colour, wanted)]
+    if settings.colour:
+        return list(dict.fromkeys(Preprocessing.named(settings.colour, each.normalisation) for each in usual))
+    return list(usual)

@@ -1,0 +1,1 @@
+"""Where results go: files, video, clips, a window and standard output."""

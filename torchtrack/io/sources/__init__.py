@@ -1,0 +1,1 @@
+"""Where frames come from: files, folders, streams, webcams and memory."""

@@ -1,0 +1,1 @@
+"""Footage with known tracks, for the demo and the tests."""
