@@ -10,7 +10,7 @@ import torch
 
 import torchtrack
 from torchtrack.appearance.histograms import Descriptor
-from torchtrack.detectors import hog
+from torchtrack.detectors.hog import detector as hog
 from torchtrack.engine import detection
 from torchtrack.engine.smoother import Smoother
 from torchtrack.io.frames.decoded import DecodedPicture

@@ -199,7 +199,7 @@ def test_results_are_finite_unique_and_final(name, boxes, latency, fps, pixels, 
 
 @pytest.mark.parametrize(
     "module",
-    ["torchtrack.api.tracker", "torchtrack.detectors.opencv", "torchtrack_kernels.hog", "torchtrack_kernels.flow"],
+    ["torchtrack.api.tracker", "torchtrack.detectors.hog.opencv", "torchtrack_kernels.hog", "torchtrack_kernels.flow"],
 )
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(importlib.import_module(module))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .api.group import CameraGroup
     from .api.tracker import Tracker, track
     from .core.results import Result, to_dataframe
-    from .detectors.opencv import HOGDescriptor
+    from .detectors.hog.opencv import HOGDescriptor
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,7 +32,7 @@ __all__ = [
 # Imported on first use, so that the command line can answer `--help` without torch.
 _HOMES = {
     "CameraGroup": "api.group",
-    "HOGDescriptor": "detectors.opencv",
+    "HOGDescriptor": "detectors.hog.opencv",
     "LineCounter": "analytics.counting",
     "Result": "core.results",
     "Tracker": "api.tracker",

@@ -4,7 +4,7 @@ import torch
 
 from tests.support import FPS, drive, scores, street
 from torchtrack import Tracker
-from torchtrack.detectors.background import mixture_step
+from torchtrack.detectors.blobs import mixture_step
 
 
 def masks(frames):

@@ -6,8 +6,8 @@ import pytest
 from tests.support import follow, identities, person
 from torchtrack.config import DetectorSettings
 from torchtrack.detectors.base import View
-from torchtrack.detectors.confidence import Confidence, ScoreScale
 from torchtrack.detectors.detections import Detections
+from torchtrack.detectors.intake.confidence import Confidence, ScoreScale
 from torchtrack.engine.detection import as_scan
 
 SCANS = np.random.default_rng(0).uniform(0.45, 0.9, (120, 5))

@@ -9,7 +9,7 @@ import torch
 from tests.engine.stand_in import installed
 from tests.support import Recorder
 from torchtrack.core.device import Device
-from torchtrack.detectors.foreground import Background, Foreground
+from torchtrack.scene.foreground import Background, Foreground
 
 
 @pytest.mark.parametrize("where", ["cpu", "meta"])

@@ -9,8 +9,8 @@ import torch
 import torchtrack
 from tests.support import FPS, drive, mot_rows, scores, street, write_rows, write_video
 from torchtrack.core.device import Device
-from torchtrack.detectors.hog_model import load_model
-from torchtrack.detectors.hog_search import refine
+from torchtrack.detectors.hog.model import load_model
+from torchtrack.detectors.hog.search import refine
 from torchtrack.geometry.boxes import heights, overlaps
 from torchtrack.io.synthetic.street import draw_person
 
@@ -93,7 +93,7 @@ def test_heads_alone_give_head_boxes_and_with_bodies_give_bodies(real_frames):
 
 
 def test_training_on_boxes_finds_people_in_other_footage(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchtrack.detectors.training._NEGATIVES", 2000)
+    monkeypatch.setattr("torchtrack.detectors.hog.training._NEGATIVES", 2000)
     frames, truth = street((270, 480), 8.0, 4, seed=1)
     video, labels = (
         write_video(tmp_path / "a.mp4", frames[::8]),
@@ -110,7 +110,7 @@ def test_training_on_boxes_finds_people_in_other_footage(cli, tmp_path, monkeypa
 
 def test_training_on_some_of_inria_points_where_the_shipped_head_weights_do(cli, data, tmp_path, monkeypatch):
     """The whole set takes minutes; docs/detectors.md gives that command."""
-    monkeypatch.setattr("torchtrack.detectors.training._NEGATIVES", 2000)
+    monkeypatch.setattr("torchtrack.detectors.hog.training._NEGATIVES", 2000)
     with zipfile.ZipFile(data / "training/inria-crops.zip") as archive:
         archive.extractall(tmp_path / "crops", archive.namelist()[::25])
     assert cli("train", tmp_path / "crops", "--kind", "head", "--rounds", 1, "--out", tmp_path / "head.json")[0] == 0

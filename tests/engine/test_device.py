@@ -12,7 +12,7 @@ from tests.support import FPS, TRACKERS, assert_same, scores, street, write_vide
 from torchtrack import config
 from torchtrack.core import device, gpus
 from torchtrack.detectors.detections import as_detections
-from torchtrack.detectors.hog import HogDetector
+from torchtrack.detectors.hog.detector import HogDetector
 from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.frames import nvdec

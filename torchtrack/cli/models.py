@@ -32,7 +32,7 @@ def train(
     """Train a HOG detector on labelled boxes or crops."""
     from ..core.device import Device
     from ..core.gpus import resolve
-    from ..detectors import examples, training
+    from ..detectors.hog import examples, training
     from ..io.outputs.partial_files import write_whole
     from ..jobs.job import check_paths
 

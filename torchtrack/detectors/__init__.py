@@ -9,7 +9,7 @@ from ..config import DetectorSettings
 from ..core.device import Device
 from ..core.errors import InputError, optional, unknown
 from .base import Detector
-from .hog_model import SHIPPED, load_model
+from .hog.model import SHIPPED, load_model
 from .named import NETWORKS, fetch
 
 _KNOWN = (*SHIPPED, "hog+head", *NETWORKS, "background", "torchvision:NAME", "FILE.onnx", "a trained file")
@@ -28,7 +28,7 @@ def create(spec: Any, settings: DetectorSettings, device: Device) -> Detector:
     parts = {part: _unless_hog(part, settings, device) for part in names}
     detectors = [detector for detector in parts.values() if detector]
     if models := [load_model(part) for part, detector in parts.items() if not detector]:
-        from .hog import HogDetector
+        from .hog.detector import HogDetector
 
         detectors.append(HogDetector(models, settings, device))  # last: a network places its boxes better
     if len(detectors) == 1:
@@ -41,7 +41,7 @@ def create(spec: Any, settings: DetectorSettings, device: Device) -> Detector:
 def _unless_hog(name: str, settings: DetectorSettings, device: Device) -> Detector | None:
     """The detector of one name or file, or None for a HOG model. Only the kind asked for is imported."""
     if name == "background":
-        from .background import BackgroundDetector
+        from .blobs import BackgroundDetector
 
         return BackgroundDetector(settings)
     if name.startswith("torchvision:"):

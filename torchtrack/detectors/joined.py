@@ -10,9 +10,9 @@ from ..core.device import Device
 from ..core.window import Kind
 from ..geometry.boxes import Size, overlaps
 from .base import Detector, View, resized
-from .classes import people_among
-from .confidence import ScoreScale
 from .detections import Detections, concatenate
+from .intake.classes import people_among
+from .intake.confidence import ScoreScale
 
 _SAME_PERSON = 0.3  # overlap
 _SEEN = 0.5  # confidence

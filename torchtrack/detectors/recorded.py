@@ -11,8 +11,8 @@ from ..core.errors import InputError
 from ..geometry.boxes import Size, scale_between
 from ..io.formats.annotations import read_annotations
 from ..io.sources.source import Source
-from .classes import check_classes
 from .detections import Detections
+from .intake.classes import check_classes
 from .vocabularies import Vocabulary
 
 log = logging.getLogger("torchtrack")

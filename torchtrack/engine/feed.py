@@ -18,7 +18,7 @@ from ..core.errors import InputError
 from ..core.redaction import redact
 from ..core.results import Result
 from ..core.sightings import Linker
-from ..detectors.classes import with_given_names
+from ..detectors.intake.classes import with_given_names
 from ..detectors.recorded import Recorded
 from ..detectors.vocabularies import Vocabulary
 from ..io.frames.pictures import Frame

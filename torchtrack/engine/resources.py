@@ -15,7 +15,7 @@ from ..core.batching import Key, Step, run
 from ..core.device import Device
 from ..core.gpus import resolve
 from ..detectors.base import Detector
-from ..detectors.classes import check_classes
+from ..detectors.intake.classes import check_classes
 from ..geometry.boxes import Size
 from ..geometry.calibration import Calibration
 from ..io.formats.calibration_files import read_calibration

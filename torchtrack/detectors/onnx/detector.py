@@ -17,8 +17,8 @@ from ...core.onnx_session import Session
 from ...geometry.boxes import Size, heights, scale_between, widths
 from ...io.frames.preprocessing import Preprocessing
 from ..base import Detector, View, magnification, resized
-from ..classes import people_among
 from ..detections import Detections, concatenate
+from ..intake.classes import people_among
 from ..vocabularies import COCO, Vocabulary
 from . import inputs
 from .layouts import suppress

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...geometry.boxes import Size
 from ..detections import Detections
-from ..hog_search import group
+from ..hog.search import group
 
 BOX, SCORE, CLASS = slice(0, 4), 4, 5  # the columns of a row. In a grid's rows, SCORE is objectness or the first class
 _WITH_OBJECTNESS = ("yolox", "yolox-decoded", "yolov5", "yolov6")

@@ -11,10 +11,10 @@ from numpy import ndarray as Array
 from torchtrack_kernels.hog import hog_blocks, hog_scores
 from torchtrack_kernels.hog.layout import BINS, CELL, FEATURES
 
-from ..core.device import Device
-from ..core.errors import InputError
-from ..core.gpus import resolve
-from .hog_model import load_model
+from ...core.device import Device
+from ...core.errors import InputError
+from ...core.gpus import resolve
+from .model import load_model
 
 Pair = Sequence[int]
 _SIMILAR = 0.2  # OpenCV's eps for grouping

@@ -13,9 +13,9 @@ from ..config import DetectorSettings
 from ..core.device import Device
 from ..core.window import Kind
 from ..geometry.boxes import BODY_ASPECT, Size, heights, widths
+from ..scene.perspective import Perspective
 from .base import Detector, View, magnification
 from .detections import Detections
-from .scene import Perspective
 
 _COMPONENTS = 3
 _WEIGHT, _SPREAD, _MEAN = 0, 1, slice(2, 5)  # the columns of a component

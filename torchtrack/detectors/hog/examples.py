@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from ..core.errors import InputError
-from ..geometry.boxes import scale_between
-from ..io.formats.annotations import read_annotations
-from ..io.frames.pictures import as_picture
-from ..io.sources.images import decode_image, is_image
-from ..io.sources.open_source import open_path
+from ...core.errors import InputError
+from ...geometry.boxes import scale_between
+from ...io.formats.annotations import read_annotations
+from ...io.frames.pictures import as_picture
+from ...io.sources.images import decode_image, is_image
+from ...io.sources.open_source import open_path
 
 _POSITIVE, _NEGATIVE = {"person", "pos", "positive", "head"}, {"background", "neg", "negative"}
 _MOST_FRAMES = 300

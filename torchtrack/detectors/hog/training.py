@@ -12,12 +12,12 @@ from numpy import ndarray as Array
 from torchtrack_kernels.hog import hog_blocks, hog_scores
 from torchtrack_kernels.hog.layout import CELL, FEATURES
 
-from ..core.device import Device
-from ..core.errors import InputError
-from ..geometry.boxes import TOP, Size, X, Y, crowns, hanging_from, heights, overlaps, widths
+from ...core.device import Device
+from ...core.errors import InputError
+from ...geometry.boxes import TOP, Size, X, Y, crowns, hanging_from, heights, overlaps, widths
 from .examples import Example
-from .hog_model import HogModel
-from .hog_search import Search, ladder
+from .model import HogModel
+from .search import Search, ladder
 
 # The window (height, width), and the top and bottom of the object in it. The head's takes in the shoulders.
 LAYOUTS = {"body": ((128, 64), 16.0, 112.0), "head": ((48, 48), 9.0, 26.0)}

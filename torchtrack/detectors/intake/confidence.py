@@ -5,11 +5,11 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import flat
 
-from ..config import DetectorSettings
-from ..core.window import Kind, Scan
-from ..geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, overlap
-from .base import View
-from .scene import Perspective
+from ...config import DetectorSettings
+from ...core.window import Kind, Scan
+from ...geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, overlap
+from ...scene.perspective import Perspective
+from ..base import View
 
 _REMEMBERED = 2000  # scores, and scans
 _EMPTY = 0.4  # a scan whose best score is under this share of a high one has nobody in it

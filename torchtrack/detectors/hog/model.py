@@ -9,9 +9,9 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.hog.layout import CELL, FEATURES
 
-from ..core.errors import InputError
-from ..core.text import read_text
-from ..geometry.boxes import BOTTOM, TOP
+from ...core.errors import InputError
+from ...core.text import read_text
+from ...geometry.boxes import BOTTOM, TOP
 
 FORMAT, VERSION = "torchtrack-hog", 1
 SHIPPED = {"hog": "people.json", "head": "head.json"}

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray as Array
 
-from ..config import Config
-from ..core.classes import HEADS, PEOPLE
-from ..core.window import Kind
-from ..geometry.boxes import crowns, heights, widths
-from ..geometry.calibration import Calibration, Pinhole
-from ..geometry.heads import body_to_head, head_to_body, on_bodies
-from .base import View
-from .detections import Detections
+from ...config import Config
+from ...core.classes import HEADS, PEOPLE
+from ...core.window import Kind
+from ...geometry.boxes import crowns, heights, widths
+from ...geometry.calibration import Calibration, Pinhole
+from ...geometry.heads import body_to_head, head_to_body, on_bodies
+from ..base import View
+from ..detections import Detections
 
 log = logging.getLogger("torchtrack")
 _ASPECTS = (0.6, 1.6)  # width over height, of a box that may be a head

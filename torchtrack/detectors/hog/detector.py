@@ -13,19 +13,19 @@ from torch import Tensor
 from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import IMAGE
 
-from ..config import DetectorSettings
-from ..core.device import Device
-from ..core.window import Kind
-from ..geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
-from ..geometry.heads import head_to_body
-from .base import Detector, View, working_size
-from .detections import Detections
-from .foreground import Background, Foreground
-from .heads import kind_below_head
-from .hog_model import HogModel
-from .hog_search import Search, group, ladder, refine
-from .scene import Perspective
-from .vocabularies import Vocabulary
+from ...config import DetectorSettings
+from ...core.device import Device
+from ...core.window import Kind
+from ...geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
+from ...geometry.heads import head_to_body
+from ...scene.foreground import Background, Foreground
+from ...scene.perspective import Perspective
+from ..base import Detector, View, working_size
+from ..detections import Detections
+from ..intake.heads import kind_below_head
+from ..vocabularies import Vocabulary
+from .model import HogModel
+from .search import Search, group, ladder, refine
 
 _THUMBNAIL = 160  # rows, about
 _SURVEY = 12  # once perspective is known, a scan still searches one in this many scales everywhere

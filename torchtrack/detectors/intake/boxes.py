@@ -9,13 +9,13 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import jit
 
-from ..config import Config
-from ..core.limits import COORDINATE
-from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size, heights, scale_between
-from ..geometry.regions import are_shares
-from .base import View
+from ...config import Config
+from ...core.limits import COORDINATE
+from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size, heights, scale_between
+from ...geometry.regions import are_shares
+from ..base import View
+from ..detections import Detections
 from .classes import ClassFilter
-from .detections import Detections
 from .heads import HeadBoxes
 
 log = logging.getLogger("torchtrack")

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config import Config
-from ..core.classes import HEADS, PEOPLE
-from ..core.errors import InputError, unknown
-from ..geometry.boxes import overlaps
-from .detections import Detections
-from .vocabularies import Vocabulary
+from ...config import Config
+from ...core.classes import HEADS, PEOPLE
+from ...core.errors import InputError, unknown
+from ...geometry.boxes import overlaps
+from ..detections import Detections
+from ..vocabularies import Vocabulary
 
 log = logging.getLogger("torchtrack")
 _NOTICEABLE = 0.4  # the score from which a dropped class is worth a warning; a network sees a little of everything

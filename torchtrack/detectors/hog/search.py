@@ -12,9 +12,9 @@ from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, IMAGE, LEFT, ROWS, TOP, WIDTH
 from torchtrack_kernels.jit import jit
 
-from ..core.device import Device
-from ..geometry.boxes import Size, area, heights, overlap, shared_area
-from .hog_model import HogModel
+from ...core.device import Device
+from ...geometry.boxes import Size, area, heights, overlap, shared_area
+from .model import HogModel
 
 Band = Callable[[Array], tuple[Array, Array]]
 # `refine` scores a region of 2x2 windows at each of these offsets, in the model's pixels, and so an even grid.

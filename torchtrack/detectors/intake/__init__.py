@@ -1,0 +1,1 @@
+"""Makes any detector's output fit to track: its boxes, classes, heads and confidence."""

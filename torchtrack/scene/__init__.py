@@ -1,0 +1,1 @@
+"""What a camera has learned of its view, without labels."""
