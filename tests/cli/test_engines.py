@@ -14,10 +14,13 @@ from tests.support import dies_in_the_dark, street, write_video
 from torchtrack import InputError, config
 from torchtrack.engine.stats import CameraStats
 from torchtrack.io.formats.annotations import read_annotations
-from torchtrack.jobs import cluster, run, supervisor, workstation
-from torchtrack.jobs.hub import Hub
+from torchtrack.jobs import run
+from torchtrack.jobs.distributed import process_pool as workstation
+from torchtrack.jobs.distributed import ray_pool as cluster
+from torchtrack.jobs.distributed import supervisor
+from torchtrack.jobs.distributed.worker import News
 from torchtrack.jobs.job import Job, Outcome, Outputs
-from torchtrack.jobs.remote import News
+from torchtrack.jobs.shared_outputs import Hub
 
 
 class Pretend:

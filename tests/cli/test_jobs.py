@@ -27,7 +27,8 @@ from torchtrack.io.frames.pictures import ArrayPicture, Frame
 from torchtrack.io.outputs.drawing import Annotated
 from torchtrack.io.outputs.partial_files import set_aside
 from torchtrack.io.outputs.sink import Outbox
-from torchtrack.jobs import cluster, placement
+from torchtrack.jobs.distributed import placement
+from torchtrack.jobs.distributed import ray_pool as cluster
 from torchtrack.jobs.job import Job, Outputs, check_paths
 
 

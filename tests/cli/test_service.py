@@ -31,7 +31,7 @@ from torchtrack.io.outputs.partial_files import LineFile, stamped
 from torchtrack.io.outputs.writers import ResultFile
 from torchtrack.io.sources import streams
 from torchtrack.io.sources.locations import is_stream
-from torchtrack.jobs.resuming import Ledger
+from torchtrack.jobs.checkpoints import Ledger
 
 FRAMES, TRUTH = street(seconds=4.0)
 DOOR = "[[lines]]\nname = 'door'\npoints = [[160, 190], [160, 0]]\n"

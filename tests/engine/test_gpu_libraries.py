@@ -22,7 +22,7 @@ from torchtrack.engine.resources import resolve
 from torchtrack.io.frames.decoded import Pictures
 from torchtrack.io.sources.live import LiveSource
 from torchtrack.io.sources.open_source import open_path
-from torchtrack.jobs import workstation
+from torchtrack.jobs.distributed import process_pool as workstation
 
 CPU = torch.device("cpu")
 
@@ -210,7 +210,7 @@ def test_a_network_on_the_cpu_says_so_and_prints_nothing(monkeypatch, network, c
 def test_doctor_fails_a_gpu_without_cudnn(monkeypatch, cli):
     pytest.importorskip("onnxruntime")
     cuda_provider(monkeypatch, cudnn=False)
-    monkeypatch.setattr("torchtrack.jobs.checkup.SIZE", (64, 96))
+    monkeypatch.setattr("torchtrack.jobs.doctor.SIZE", (64, 96))
     monkeypatch.setattr("torchtrack_kernels.selfcheck.check_kernels", lambda _: [])
     status, out, error = cli("doctor", "--no-measure")
     assert status == 1 and "networks  FAILED" in out and "libcudnn" in out and "networks" in error

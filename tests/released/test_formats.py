@@ -13,7 +13,7 @@ from torchtrack import LineCounter, Tracker, ZoneCounter, config
 from torchtrack.analytics.tally import Tally
 from torchtrack.io.formats.annotations import read_annotations
 from torchtrack.io.formats.state_files import read_state
-from torchtrack.jobs.resuming import Ledger, SceneFile
+from torchtrack.jobs.checkpoints import Ledger, SceneFile
 
 FORMATS = Path(__file__).with_name("formats")
 TRUTH = street(seconds=4.0)[1]

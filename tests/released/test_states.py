@@ -13,7 +13,7 @@ from tests.support import FPS, street
 from torchtrack import LineCounter, Tracker, ZoneCounter, config
 from torchtrack.analytics.tally import Tally
 from torchtrack.io.formats.state_files import read_state
-from torchtrack.jobs.resuming import Ledger, SceneFile
+from torchtrack.jobs.checkpoints import Ledger, SceneFile
 
 RELEASE = Path(__file__).with_name("2e2739e")
 CASES = json.loads((RELEASE / "cases.json").read_text())

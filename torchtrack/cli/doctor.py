@@ -25,7 +25,7 @@ def doctor(
     from torchtrack_kernels.selfcheck import check_kernels
 
     from ..core.gpus import resolve
-    from ..jobs import checkup
+    from ..jobs import doctor as checkup
 
     chosen = resolve(device or "auto")
     kernels = {"cpu": "Numba", "cuda": "Triton", "reference": "plain PyTorch, because Triton is missing"}

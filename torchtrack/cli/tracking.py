@@ -12,8 +12,8 @@ from .console import Interrupts, fail, figures, progress, say
 from .options import option
 
 if TYPE_CHECKING:
-    from ..jobs.hub import Hub
     from ..jobs.job import Job
+    from ..jobs.shared_outputs import Hub
 
 _SOURCES = "Videos, image folders, MOTChallenge sequence folders, stream URLs or webcam numbers."
 
@@ -125,7 +125,8 @@ def track(
         raise InputError("give either --ray or --engines; a cluster runs as many engines as it has room for")
 
     from ..core.gpus import resolve
-    from ..jobs import job, run, workstation
+    from ..jobs import job, run
+    from ..jobs.distributed import process_pool as workstation
 
     printed = out == Path("-")
     outputs = job.Outputs(

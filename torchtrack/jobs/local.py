@@ -12,9 +12,9 @@ from ..core.redaction import redact
 from ..core.sightings import Linker
 from ..engine.runner import Runner
 from ..engine.stats import CameraStats
-from .hub import Hub
 from .job import Job, Outcome
 from .recording import Outlet, open_sinks
+from .shared_outputs import Hub
 
 log = logging.getLogger("torchtrack")
 Watcher = Callable[[dict[str, CameraStats]], None]

@@ -21,8 +21,8 @@ from ..io.outputs.rotation import Rotating, remove_unplayable
 from ..io.outputs.sink import Sink
 from ..io.outputs.writers import Lines, ResultFile, json_line
 from ..io.sources.locations import is_stream
+from .checkpoints import Ledger, SceneFile
 from .job import Job
-from .resuming import Ledger, SceneFile
 
 log = logging.getLogger("torchtrack")
 

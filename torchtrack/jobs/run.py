@@ -2,10 +2,11 @@
 
 import threading
 
-from . import local, workstation
-from .hub import Hub
+from . import local
+from .distributed import process_pool as workstation
+from .distributed.supervisor import Supervisor
 from .job import Job, Outputs
-from .supervisor import Supervisor
+from .shared_outputs import Hub
 
 
 def run(
@@ -18,7 +19,7 @@ def run(
     device = jobs[0].config.device
     with Hub(jobs, site, stop) as hub:
         if isinstance(engines, str):
-            from . import cluster
+            from .distributed import ray_pool as cluster
 
             with cluster.connected(engines, device) as pool:
                 Supervisor(pool, list(map(cluster.absolute, jobs)), batch, hub).run(watch)

@@ -9,7 +9,7 @@ from torchtrack import Tracker, config
 from torchtrack.analytics.tally import Tally
 from torchtrack.io.formats.state_files import write_state
 from torchtrack.io.outputs.writers import ResultFile
-from torchtrack.jobs.resuming import Ledger, SceneFile
+from torchtrack.jobs.checkpoints import Ledger, SceneFile
 
 for name in TRACKERS:
     tracker = Tracker(FPS, tracker=name, latency=0.3)

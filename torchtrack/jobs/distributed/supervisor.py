@@ -7,12 +7,12 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ..core.errors import InputError
-from ..engine.stats import CameraStats
-from .hub import Hub
-from .job import Job, Outcome
-from .local import WATCH, Watcher, note
-from .remote import News, Orders, Setup
+from ...core.errors import InputError
+from ...engine.stats import CameraStats
+from ..job import Job, Outcome
+from ..local import WATCH, Watcher, note
+from ..shared_outputs import Hub
+from .worker import News, Orders, Setup
 
 log = logging.getLogger("torchtrack")
 STRIKES = 2  # engines that a file may kill while it has them to itself

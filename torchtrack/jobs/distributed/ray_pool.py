@@ -12,14 +12,14 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..config import with_paths
-from ..core.errors import InputError, optional
-from ..core.redaction import redact
-from ..io.sources.cameras import in_its_sequence
+from ...config import with_paths
+from ...core.errors import InputError, optional
+from ...core.redaction import redact
+from ...io.sources.cameras import in_its_sequence
+from ..job import Job
 from . import placement
-from .job import Job
-from .remote import News, Orders, RemoteEngine, Setup
 from .supervisor import Lost
+from .worker import News, Orders, RemoteEngine, Setup
 
 _EXTRA = 0.25  # the share of each GPU that is left for an engine in quarantine
 # Even with the dashboard and usage statistics off, a new cluster asks cloud metadata addresses where it is running.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ..core.errors import InputError
+from ...core.errors import InputError
 
 _CORES = 4  # of an engine without a GPU: its host loop cannot keep more of them busy
 

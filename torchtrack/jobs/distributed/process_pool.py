@@ -10,10 +10,10 @@ from multiprocessing.connection import Connection
 
 import torch
 
-from ..core import gpus
-from .job import Job
-from .remote import News, Orders, RemoteEngine, Setup
+from ...core import gpus
+from ..job import Job
 from .supervisor import Lost
+from .worker import News, Orders, RemoteEngine, Setup
 
 _CAMERAS = 16  # that one interpreter is expected to feed to a GPU
 _CORES = 2  # that an engine keeps busy: its loop, and its detector's thread

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 import torch
 
-from ..core.sightings import Sighting, Verdict
-from .job import Job, Outcome
-from .local import WATCH, Engine
+from ...core.sightings import Sighting, Verdict
+from ..job import Job, Outcome
+from ..local import WATCH, Engine
 
 _IDLE = 0.02  # seconds
 _MOST_UNSENT = 5_000  # lines, past which files wait and live cameras' lines are dropped

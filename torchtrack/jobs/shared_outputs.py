@@ -16,9 +16,9 @@ from ..io.outputs.sink import Outbox, Sink
 from ..io.sources.locations import is_stream
 from ..site import report
 from ..site.site import Moment, Site
+from .checkpoints import Ledger
 from .job import SITE, Job, Outcome, Outputs
 from .recording import Printer, keep_earlier
-from .resuming import Ledger
 
 
 class Hub:

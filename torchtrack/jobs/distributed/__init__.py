@@ -1,0 +1,1 @@
+"""Several engines: as processes of this machine, or as the actors of a Ray cluster."""
