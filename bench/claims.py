@@ -20,9 +20,9 @@ from torchtrack import detectors
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.config import DetectorSettings, TrackletSettings
-from torchtrack.core.device import Device
+from torchtrack.core.runtime.device import Device
 from torchtrack.detectors.base import View
-from torchtrack.engine.detection import as_scan
+from torchtrack.engine.camera.detection import as_scan
 from torchtrack.geometry.boxes import heights, overlaps
 from torchtrack.io.formats.annotations import Annotations, read_annotations
 from torchtrack.io.frames.pictures import ArrayPicture

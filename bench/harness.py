@@ -13,7 +13,7 @@ from torchtrack import Result, config
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.recorded import Recorded
-from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.camera.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.formats.annotations import Annotations, read_annotations
 from torchtrack.io.sources.open_source import open_path

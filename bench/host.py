@@ -30,15 +30,15 @@ _OPS = {
 }
 # Where each stage's work is, in any version.
 _STAGES = {
-    "Detection and appearance": ("engine.detection.Detect._detect", "engine.detection.Examine._examine"),
+    "Detection and appearance": ("engine.camera.detection.Detect._detect", "engine.camera.detection.Examine._examine"),
     "Pyramids": ("motion.pyramids.Ingest.serve",),
     "Flow": ("motion.flow.Flow.step", "motion.follow.Follow.serve"),
     "Association": (
-        "engine.association.Association.update",
+        "engine.camera.association.Association.update",
         "trackers.mcmc.tracker.McmcTracker.update",
         "trackers.mcmc.associate.Associate.serve",
     ),
-    "Smoothing": ("engine.smoother.Smoother.__call__", "engine.output.Reporter.__call__"),
+    "Smoothing": ("engine.camera.smoother.Smoother.__call__", "engine.output.Reporter.__call__"),
 }
 _KERNELS, _REST = "Kernels", "The rest"
 _FRAMES = 240

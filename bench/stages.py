@@ -11,8 +11,8 @@ import torch
 import torchtrack
 from torchtrack.appearance.histograms import Descriptor
 from torchtrack.detectors.hog import detector as hog
-from torchtrack.engine import detection
-from torchtrack.engine.smoother import Smoother
+from torchtrack.engine.camera import detection
+from torchtrack.engine.camera.smoother import Smoother
 from torchtrack.io.frames.decoded import DecodedPicture
 from torchtrack.motion.follow import Follow
 from torchtrack.motion.pyramids import Ingest

@@ -18,7 +18,7 @@ from torchtrack import detectors
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.config import DetectorSettings
-from torchtrack.core.device import Device
+from torchtrack.core.runtime.device import Device
 from torchtrack.detectors.base import View
 from torchtrack.detectors.detections import Detections
 from torchtrack.detectors.recorded import Recorded

@@ -15,7 +15,7 @@ from torchtrack import config
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.detections import Detections
-from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.camera.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.frames.pictures import ArrayPicture, Frame
 from torchtrack.io.synthetic.street import Street

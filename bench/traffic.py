@@ -16,8 +16,8 @@ import numpy as np
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtrack import config
-from torchtrack.core.device import Device
-from torchtrack.engine.pipeline import Pipeline
+from torchtrack.core.runtime.device import Device
+from torchtrack.engine.camera.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.sources.open_source import open_path
 from torchtrack_kernels.flow.layout import halved

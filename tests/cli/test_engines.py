@@ -120,7 +120,7 @@ def test_engines_that_cannot_start_end_the_run(supervise, monkeypatch):
 
 
 def test_every_gpu_gets_as_many_engines_as_its_cameras_need(monkeypatch):
-    monkeypatch.setattr("torchtrack.core.gpus.usable", lambda: [0, 1])
+    monkeypatch.setattr("torchtrack.core.runtime.gpus.usable", lambda: [0, 1])
     monkeypatch.setattr(torch, "get_num_threads", lambda: 16)
 
     def engines(cameras, device):

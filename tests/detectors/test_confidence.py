@@ -8,7 +8,7 @@ from torchtrack.config import DetectorSettings
 from torchtrack.detectors.base import View
 from torchtrack.detectors.detections import Detections
 from torchtrack.detectors.intake.confidence import Confidence, ScoreScale
-from torchtrack.engine.detection import as_scan
+from torchtrack.engine.camera.detection import as_scan
 
 SCANS = np.random.default_rng(0).uniform(0.45, 0.9, (120, 5))
 

@@ -8,7 +8,7 @@ import torch
 
 from tests.engine.stand_in import installed
 from tests.support import Recorder
-from torchtrack.core.device import Device
+from torchtrack.core.runtime.device import Device
 from torchtrack.scene.foreground import Background, Foreground
 
 

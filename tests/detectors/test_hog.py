@@ -8,7 +8,7 @@ import torch
 
 import torchtrack
 from tests.support import FPS, drive, mot_rows, scores, street, write_rows, write_video
-from torchtrack.core.device import Device
+from torchtrack.core.runtime.device import Device
 from torchtrack.detectors.hog.model import load_model
 from torchtrack.detectors.hog.search import refine
 from torchtrack.geometry.boxes import heights, overlaps

@@ -221,7 +221,7 @@ def test_an_embedder_is_told_its_colour_order(tmp_path):
 
     from torchtrack.appearance import embeddings
     from torchtrack.config import InputSettings
-    from torchtrack.core.device import Device
+    from torchtrack.core.runtime.device import Device
 
     nodes = [node("ReduceMean", ["image"], ["vector"], axes=[2, 3], keepdims=0)]
     path, device = save(tmp_path / "a.onnx", nodes, {}, ["vector"], (1, 3, 16, 8)), Device(torch.device("cpu"))

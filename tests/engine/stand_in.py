@@ -189,6 +189,6 @@ def installed(monkeypatch):
         patch.setattr(VideoFile, "_frames_of", lambda *arguments: list(map(Decoded, frames_of(*arguments))))
         patch.setattr("torchtrack.io.frames.nvdec._planes", lambda frame: frame.planes)
         patch.setattr("torchtrack.engine.resources.resolve", lambda _: META)
-        patch.setattr("torchtrack.core.device.runtime", lambda device: Gpu if device == META else None)
-        patch.setattr("torchtrack.core.device.pinned", lambda shape, dtype: torch.empty(shape, dtype=dtype))
+        patch.setattr("torchtrack.core.runtime.device.runtime", lambda device: Gpu if device == META else None)
+        patch.setattr("torchtrack.core.runtime.device.pinned", lambda shape, dtype: torch.empty(shape, dtype=dtype))
         yield

@@ -6,7 +6,7 @@ import av
 import torch
 
 from tests.engine.stand_in import Gpu
-from torchtrack.core.onnx_session import Session
+from torchtrack.core.runtime.onnx_session import Session
 
 CUDA = "CUDAExecutionProvider"
 
@@ -51,7 +51,7 @@ def nvdec_that_declines(monkeypatch):
     monkeypatch.setattr(av, "open", open_)
     monkeypatch.setattr(av, "CodecContext", SimpleNamespace(create=lambda *_, **__: None))
     monkeypatch.setattr(av.codec.hwaccel, "hwdevices_available", lambda: ["cuda"])
-    monkeypatch.setattr("torchtrack.core.device.runtime", lambda device: Gpu if device.type == "cuda" else None)
+    monkeypatch.setattr("torchtrack.core.runtime.device.runtime", lambda device: Gpu if device.type == "cuda" else None)
     return opened
 
 

@@ -8,7 +8,7 @@ import torch
 import torchtrack
 from tests.support import FPS, TRACKERS, Recorder, assert_same, street, write_video
 from torchtrack import CameraGroup, config
-from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.camera.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.frames.pictures import ArrayPicture, Frame
 from torchtrack.motion.pyramids import Arena

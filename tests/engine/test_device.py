@@ -10,10 +10,10 @@ from tests.engine.stand_in import META, Decoded, Elsewhere, Gpu, Stream, install
 from tests.engine.stand_in_libraries import nvdec_that_declines
 from tests.support import FPS, TRACKERS, assert_same, scores, street, write_video
 from torchtrack import config
-from torchtrack.core import device, gpus
+from torchtrack.core.runtime import device, gpus
 from torchtrack.detectors.detections import as_detections
 from torchtrack.detectors.hog.detector import HogDetector
-from torchtrack.engine.pipeline import Pipeline
+from torchtrack.engine.camera.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
 from torchtrack.io.frames import nvdec
 from torchtrack.io.frames.decoded import Pictures

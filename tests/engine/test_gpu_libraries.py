@@ -15,8 +15,8 @@ from tests.engine.stand_in import META, Decoded, Elsewhere, Gpu, Mode, installed
 from tests.engine.stand_in_libraries import CUDA, cuda_provider, nvdec_that_declines
 from tests.support import street
 from torchtrack import config
-from torchtrack.core.device import Device
-from torchtrack.core.onnx_session import Session
+from torchtrack.core.runtime.device import Device
+from torchtrack.core.runtime.onnx_session import Session
 from torchtrack.detectors.base import View
 from torchtrack.engine.resources import resolve
 from torchtrack.io.frames.decoded import Pictures

@@ -15,10 +15,10 @@ import torchtrack
 from tests.engine.servers import camera, website, write_live_playlist
 from tests.support import FPS, Recorder, assert_same, scores, street, write_video
 from torchtrack import CameraGroup, config
+from torchtrack.engine.camera.pipeline import Pipeline
+from torchtrack.engine.camera.schedule import Schedule
 from torchtrack.engine.overload import LoadShedder
-from torchtrack.engine.pipeline import Pipeline
 from torchtrack.engine.resources import Resources
-from torchtrack.engine.schedule import Schedule
 from torchtrack.engine.stats import CameraStats, Meter
 from torchtrack.io.frames.pictures import Frame
 from torchtrack.io.sources import live, streams

@@ -15,7 +15,7 @@ from numpy import ndarray as Array
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
-from ..core.sending import StateDict
+from ..core.runtime.sending import StateDict
 from ..geometry.boxes import Size, feet, heights
 from ..geometry.regions import SMALLEST, Polygon, check_on_frame, edges_reached, in_pixels
 

@@ -15,10 +15,10 @@ from .. import config as configs
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
-from ..core.sending import StateDict
+from ..core.runtime.sending import StateDict
 from ..detectors.detections import as_detections
+from ..engine.camera.pipeline import Pipeline
 from ..engine.metrics import serving
-from ..engine.pipeline import Pipeline
 from ..engine.resources import Resources
 from ..engine.runner import Runner
 from ..geometry.boxes import Size

@@ -13,9 +13,9 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..config import InputSettings
-from ..core.device import Device
 from ..core.errors import InputError
-from ..core.onnx_session import Session
+from ..core.runtime.device import Device
+from ..core.runtime.onnx_session import Session
 from ..geometry.boxes import Size
 from ..io.frames.preprocessing import IMAGENET_RGB, RAW_BGR, UNIT_RGB, Preprocessing, allowed
 

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..core.device import Device
+from ..core.runtime.device import Device
 
 ROWS, COLUMNS = 32, 16  # samples per box
 

@@ -8,7 +8,7 @@ import typer
 
 from .. import __version__
 from ..core.errors import InputError
-from ..core.process import missing_library
+from ..core.runtime.process import missing_library
 from . import doctor, models, scores, tracking
 from .console import fail, print_any_text, start_logging
 

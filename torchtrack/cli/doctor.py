@@ -24,7 +24,7 @@ def doctor(
     from torchtrack_kernels.dispatch import backend_name
     from torchtrack_kernels.selfcheck import check_kernels
 
-    from ..core.gpus import resolve
+    from ..core.runtime.gpus import resolve
     from ..jobs import doctor as checkup
 
     chosen = resolve(device or "auto")

@@ -30,8 +30,8 @@ def train(
     device: shared.DeviceName = None,
 ) -> None:
     """Train a HOG detector on labelled boxes or crops."""
-    from ..core.device import Device
-    from ..core.gpus import resolve
+    from ..core.runtime.device import Device
+    from ..core.runtime.gpus import resolve
     from ..detectors.hog import examples, training
     from ..io.outputs.partial_files import write_whole
     from ..jobs.job import check_paths

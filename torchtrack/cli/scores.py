@@ -70,7 +70,7 @@ def demo(
     cameras: Annotated[int, option(None, "With more than one, they are linked as a site.", "N", min=1, max=16)] = 1,
 ) -> None:
     """Render a synthetic street, track it from its pixels, and score the result."""
-    from ..core.gpus import resolve
+    from ..core.runtime.gpus import resolve
     from ..io.outputs.partial_files import write_whole
     from ..io.synthetic.site import Avenue
     from ..io.synthetic.street import Street

@@ -124,7 +124,7 @@ def track(
     if ray and engines:
         raise InputError("give either --ray or --engines; a cluster runs as many engines as it has room for")
 
-    from ..core.gpus import resolve
+    from ..core.runtime.gpus import resolve
     from ..jobs import job, run
     from ..jobs.distributed import process_pool as workstation
 

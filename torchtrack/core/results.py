@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .errors import optional
-from .sending import by_value, send_as
+from .runtime.sending import by_value, send_as
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from .device import PendingCopy
+from .runtime.device import PendingCopy
 from .table import Table
 
 # `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's xyxy

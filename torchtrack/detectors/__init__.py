@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..config import DetectorSettings
-from ..core.device import Device
 from ..core.errors import InputError, optional, unknown
+from ..core.runtime.device import Device
 from .base import Detector
 from .hog.model import SHIPPED, load_model
 from .named import NETWORKS, fetch

@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..core.device import Device
+from ..core.runtime.device import Device
 from ..geometry.boxes import Size, scale_between
 from ..geometry.calibration import Calibration
 from ..motion.pyramids import halvings

@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..config import DetectorSettings
-from ..core.device import Device
+from ..core.runtime.device import Device
 from ..core.window import Kind
 from ..geometry.boxes import BODY_ASPECT, Size, heights, widths
 from ..scene.perspective import Perspective

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from ..core.device import Device
+from ..core.runtime.device import Device
 from ..core.window import Kind
 from ..geometry.boxes import Size, overlaps
 from .base import Detector, View, resized

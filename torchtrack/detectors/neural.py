@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..config import DetectorSettings
-from ..core.device import Device
 from ..core.errors import InputError, unknown
+from ..core.runtime.device import Device
 from .base import Detector, View
 from .detections import Detections, as_detections
 from .vocabularies import TORCHVISION, Vocabulary

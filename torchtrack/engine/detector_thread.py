@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 
-from ..core.device import Device, on_stream
+from ..core.runtime.device import Device, on_stream
 
 
 class DetectorThread:

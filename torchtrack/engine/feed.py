@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from ..config import Config
-from ..core.batching import Step
 from ..core.errors import InputError
 from ..core.redaction import redact
 from ..core.results import Result
+from ..core.runtime.batching import Step
 from ..core.sightings import Linker
 from ..detectors.intake.classes import with_given_names
 from ..detectors.recorded import Recorded
@@ -29,8 +29,8 @@ from ..io.sources.locations import is_in_memory, is_stream
 from ..io.sources.memory import InMemory
 from ..io.sources.open_source import open_path
 from ..io.sources.source import DEFAULT_FPS, Blank, Part, Source
+from .camera.pipeline import Pipeline
 from .overload import LoadShedder
-from .pipeline import Pipeline
 from .relay import Relay
 from .resources import Resources
 from .stats import CameraStats, Meter

@@ -4,7 +4,7 @@ import logging
 import math
 
 from ..io.sources.live import MAX_WAIT, LiveSource
-from .pipeline import Pipeline
+from .camera.pipeline import Pipeline
 
 log = logging.getLogger("torchtrack")
 _BEHIND = 0.25 * MAX_WAIT  # a frame that has queued this long means overload

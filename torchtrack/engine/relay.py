@@ -16,7 +16,7 @@ from ..geometry.boxes import hidden, overlaps, scale_between
 from ..geometry.ground import ground_covariance
 from ..geometry.heads import head_to_body
 from ..io.frames.pictures import Frame
-from .pipeline import Pipeline
+from .camera.pipeline import Pipeline
 
 _SAME_BOX = 0.5  # overlap
 _LEAD = 3.0  # seconds that a file may run further ahead of the site than it must

@@ -11,9 +11,9 @@ from .. import detectors
 from ..appearance import embeddings
 from ..appearance.embeddings import Embedder
 from ..config import Config
-from ..core.batching import Key, Step, run
-from ..core.device import Device
-from ..core.gpus import resolve
+from ..core.runtime.batching import Key, Step, run
+from ..core.runtime.device import Device
+from ..core.runtime.gpus import resolve
 from ..detectors.base import Detector
 from ..detectors.intake.classes import check_classes
 from ..geometry.boxes import Size

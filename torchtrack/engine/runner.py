@@ -4,9 +4,9 @@ import threading
 from typing import Any
 
 from ..config import Config
-from ..core.batching import Step
 from ..core.errors import InputError
 from ..core.results import Result
+from ..core.runtime.batching import Step
 from ..core.sightings import Linker
 from .feed import Feed, Sinks
 from .resources import Resources

@@ -6,7 +6,7 @@ from ..config import Config
 from ..detectors.detections import as_detections
 from ..io.frames.pictures import ArrayPicture, Frame
 from ..io.synthetic.street import Street
-from .pipeline import Pipeline
+from .camera.pipeline import Pipeline
 from .resources import Models, Resources
 
 _STREET = Street(size=(192, 320), fps=8, seconds=2, people=2)

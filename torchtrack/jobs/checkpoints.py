@@ -17,7 +17,7 @@ from ..config import Config
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
-from ..engine.pipeline import Pipeline
+from ..engine.camera.pipeline import Pipeline
 from ..geometry.boxes import Size
 from ..io.formats.state_files import read_state, write_state
 from ..io.frames.pictures import squared

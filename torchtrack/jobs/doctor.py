@@ -13,10 +13,10 @@ import torch
 from torchtrack_kernels import toolchain
 
 from .. import config
-from ..core import gpus
-from ..core.device import Device
 from ..core.errors import InputError, optional
-from ..core.onnx_session import Session, cpu_cause
+from ..core.runtime import gpus
+from ..core.runtime.device import Device
+from ..core.runtime.onnx_session import Session, cpu_cause
 from ..engine.runner import Runner
 from ..io.frames.nvdec import DevicePicture
 from ..io.outputs.encoder import Encoder

@@ -9,7 +9,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.flow.layout import CELL_X, CELL_Y, LEVEL, PLACE, SEARCH, SLOT, SPACING, halved
 
 from ..config import FlowSettings
-from ..core.batching import Pause, ReadBack, Request, Step
+from ..core.runtime.batching import Pause, ReadBack, Request, Step
 from ..core.window import Scan, Window
 from ..geometry.boxes import heights, overlaps, widths
 from . import bundles as bundle_ops

@@ -11,8 +11,8 @@ from numpy import ndarray as Array
 from torchtrack_kernels.flow import find_corners, track_points
 from torchtrack_kernels.flow.layout import OUT, PLACE, ROUTE, STEPS, level_offsets
 
-from ..core.batching import Request, Stage
-from ..core.device import Device
+from ..core.runtime.batching import Request, Stage
+from ..core.runtime.device import Device
 from ..geometry.boxes import Size
 from .pyramids import LEVELS, Bank
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchtrack_kernels.flow import build_pyramids_into
 from torchtrack_kernels.flow.layout import halved, packed_length
 
-from ..core.batching import Request, Stage
-from ..core.device import Device
+from ..core.runtime.batching import Request, Stage
+from ..core.runtime.device import Device
 from ..geometry.boxes import Size
 
 LEVELS = 5

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtrack_kernels.jit import flat, inline
 
-from ..core.device import Device, PendingCopy
+from ..core.runtime.device import Device, PendingCopy
 from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size
 
 _CHANGE = 20  # grey levels

@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..core.device import Device, PendingCopy, padded
+from ..core.runtime.device import Device, PendingCopy, padded
 from ..core.window import Scan, Surroundings
 from ..geometry.boxes import Size, scale_between
 from .foreground import Background, Evidence, Foreground

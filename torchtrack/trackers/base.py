@@ -8,7 +8,7 @@ import numpy as np
 
 from ..appearance.histograms import Descriptor
 from ..config import Config
-from ..core.batching import Request
+from ..core.runtime.batching import Request
 from ..core.window import Scan, Window
 from ..geometry.boxes import CENTRE
 from ..geometry.calibration import Calibration

@@ -14,7 +14,7 @@ from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import IMAGE
 
 from ...config import DetectorSettings
-from ...core.device import Device
+from ...core.runtime.device import Device
 from ...core.window import Kind
 from ...geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
 from ...geometry.heads import head_to_body

@@ -11,9 +11,9 @@ from numpy import ndarray as Array
 from torchtrack_kernels.hog import hog_blocks, hog_scores
 from torchtrack_kernels.hog.layout import BINS, CELL, FEATURES
 
-from ...core.device import Device
 from ...core.errors import InputError
-from ...core.gpus import resolve
+from ...core.runtime.device import Device
+from ...core.runtime.gpus import resolve
 from .model import load_model
 
 Pair = Sequence[int]

@@ -12,7 +12,7 @@ from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, IMAGE, LEFT, ROWS, TOP, WIDTH
 from torchtrack_kernels.jit import jit
 
-from ...core.device import Device
+from ...core.runtime.device import Device
 from ...geometry.boxes import Size, area, heights, overlap, shared_area
 from .model import HogModel
 

@@ -12,8 +12,8 @@ from numpy import ndarray as Array
 from torchtrack_kernels.hog import hog_blocks, hog_scores
 from torchtrack_kernels.hog.layout import CELL, FEATURES
 
-from ...core.device import Device
 from ...core.errors import InputError
+from ...core.runtime.device import Device
 from ...geometry.boxes import TOP, Size, X, Y, crowns, hanging_from, heights, overlaps, widths
 from .examples import Example
 from .model import HogModel

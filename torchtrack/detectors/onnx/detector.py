@@ -10,10 +10,10 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ...config import DetectorSettings
-from ...core.device import Device
 from ...core.errors import InputError
 from ...core.limits import DETECTIONS_PER_FRAME
-from ...core.onnx_session import Session
+from ...core.runtime.device import Device
+from ...core.runtime.onnx_session import Session
 from ...geometry.boxes import Size, heights, scale_between, widths
 from ...io.frames.preprocessing import Preprocessing
 from ..base import Detector, View, magnification, resized

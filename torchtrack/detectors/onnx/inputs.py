@@ -9,7 +9,7 @@ from numpy import ndarray as Array
 
 from ...config import DetectorSettings
 from ...core.errors import InputError
-from ...core.onnx_session import Session
+from ...core.runtime.onnx_session import Session
 from ...core.text import read_text
 from ...geometry.boxes import CENTRE, Size, heights, to_shapes
 from ...io.frames.preprocessing import IMAGENET_BGR, IMAGENET_RGB, RAW_BGR, RAW_RGB, UNIT_RGB, Preprocessing, allowed

@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 
 from ...config.tables import Layout as LayoutName
 from ...core.errors import InputError
-from ...core.onnx_session import Session
+from ...core.runtime.onnx_session import Session
 from ...geometry.boxes import Size
 from .layouts import BOX, CLASS, SCORE, Layout, as_rows, grid
 

@@ -19,7 +19,7 @@ import av
 import torch
 from torch import Tensor
 
-from ...core import device as devices
+from ...core.runtime import device as devices
 from ...geometry.boxes import Size
 from .pictures import Picture
 

@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection
 
 import torch
 
-from ...core import gpus
+from ...core.runtime import gpus
 from ..job import Job
 from .supervisor import Lost
 from .worker import News, Orders, RemoteEngine, Setup

@@ -13,8 +13,8 @@ from torchtrack_kernels.mcmc import Graphs, sample, score_links
 from torchtrack_kernels.mcmc import layout as at
 
 from ...config import McmcSettings
-from ...core.batching import Request, Stage
-from ...core.device import Device, padded
+from ...core.runtime.batching import Request, Stage
+from ...core.runtime.device import Device, padded
 
 _POLISH = 6  # greedy sweeps, at most
 # The search's scores are no probabilities of being right. They treat their cues as independent, which makes them too

@@ -12,7 +12,7 @@ from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, STA
 
 from ...appearance.histograms import PARTS
 from ...config import Config, record
-from ...core.batching import Request
+from ...core.runtime.batching import Request
 from ...core.table import joined
 from ...core.window import Scan, Window
 from ...geometry.boxes import LOG_HEIGHT, hidden

@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..appearance.embeddings import Embedder
-from ..appearance.histograms import PARTS, Descriptor
-from ..core.batching import Request, Stage
-from ..core.device import Device
-from ..core.window import Kind, Scan
-from ..detectors.base import Detector, View, magnification, working_size
-from ..detectors.detections import Detections
-from ..detectors.intake.boxes import Intake
-from ..detectors.neural import CallableDetector
-from ..geometry.boxes import HEADS_PER_BODY, LOG_HEIGHT, Size, to_shapes
-from ..io.frames.pictures import Picture
-from ..scene.survey import SceneMemory, survey
-from .detector_thread import DetectorThread
+from ...appearance.embeddings import Embedder
+from ...appearance.histograms import PARTS, Descriptor
+from ...core.runtime.batching import Request, Stage
+from ...core.runtime.device import Device
+from ...core.window import Kind, Scan
+from ...detectors.base import Detector, View, magnification, working_size
+from ...detectors.detections import Detections
+from ...detectors.intake.boxes import Intake
+from ...detectors.neural import CallableDetector
+from ...geometry.boxes import HEADS_PER_BODY, LOG_HEIGHT, Size, to_shapes
+from ...io.frames.pictures import Picture
+from ...scene.survey import SceneMemory, survey
+from ..detector_thread import DetectorThread
 
 _MOST_FRAMES, _MOST_PIXELS = 16, 8 * 1920 * 1080  # in one batch
 

@@ -10,7 +10,7 @@ import torch
 from torchtrack_kernels import toolchain
 from torchtrack_kernels.dispatch import backend_name
 
-from .errors import InputError
+from ..errors import InputError
 
 log = logging.getLogger("torchtrack")
 _OLDEST = 75  # Turing: the first architecture that the kernels are compiled for

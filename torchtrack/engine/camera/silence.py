@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Sequence
 
-from ..core.results import Result
-from ..detectors.base import Detector
+from ...core.results import Result
+from ...detectors.base import Detector
 
 log = logging.getLogger("torchtrack")
 _SECONDS, _SCANS = 10.0, 10  # both must pass with nobody in the results

@@ -11,18 +11,18 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import jit
 
-from .. import trackers
-from ..config import Config, record
-from ..config.schema import Region
-from ..core.results import Result
-from ..core.window import Kind, Window
-from ..geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, feet, heights
-from ..geometry.calibration import Calibration
-from ..geometry.heads import body_to_head, head_to_body
-from ..geometry.regions import Polygon, check_on_frame, in_pixels
-from ..motion.flow import Flow
-from ..motion.history import history_of
-from ..motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render
+from ... import trackers
+from ...config import Config, record
+from ...config.schema import Region
+from ...core.results import Result
+from ...core.window import Kind, Window
+from ...geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, feet, heights
+from ...geometry.calibration import Calibration
+from ...geometry.heads import body_to_head, head_to_body
+from ...geometry.regions import Polygon, check_on_frame, in_pixels
+from ...motion.flow import Flow
+from ...motion.history import history_of
+from ...motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render
 
 _ONLINE_SCANS = 15
 _MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are

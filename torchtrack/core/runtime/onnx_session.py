@@ -15,8 +15,8 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from ..errors import InputError, optional
 from .device import Device
-from .errors import InputError, optional
 from .proven_batches import ProvenBatches
 
 log = logging.getLogger("torchtrack")

@@ -4,7 +4,7 @@ import functools
 import os
 import re
 
-from .errors import InputError
+from ..errors import InputError
 
 
 def missing_library(error: ImportError) -> InputError | None:

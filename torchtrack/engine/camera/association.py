@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from ..core.batching import ReadBack, Step
-from ..core.window import Scan
-from ..detectors.intake.confidence import with_evidence
-from ..scene.fixtures import Fixtures, Lighting
-from ..trackers.base import BaseTracker, PendingLabels
+from ...core.runtime.batching import ReadBack, Step
+from ...core.window import Scan
+from ...detectors.intake.confidence import with_evidence
+from ...scene.fixtures import Fixtures, Lighting
+from ...trackers.base import BaseTracker, PendingLabels
 
 _REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
 

@@ -11,25 +11,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import trackers
-from ..config import Config
-from ..core.batching import Await, Request, Step
-from ..core.results import Result
-from ..core.window import Scan, Window
-from ..detectors.base import View
-from ..detectors.detections import Detections
-from ..detectors.intake.boxes import Intake
-from ..detectors.intake.confidence import Confidence
-from ..geometry.boxes import Size, scale_between
-from ..io.formats.calibration_files import fit_to_frame
-from ..io.frames.pictures import Frame
-from ..motion.flow import Flow
-from ..motion.novelty import Novelty
-from ..motion.pyramids import Ingest
-from ..scene.survey import SceneMemory
+from ... import trackers
+from ...config import Config
+from ...core.results import Result
+from ...core.runtime.batching import Await, Request, Step
+from ...core.window import Scan, Window
+from ...detectors.base import View
+from ...detectors.detections import Detections
+from ...detectors.intake.boxes import Intake
+from ...detectors.intake.confidence import Confidence
+from ...geometry.boxes import Size, scale_between
+from ...io.formats.calibration_files import fit_to_frame
+from ...io.frames.pictures import Frame
+from ...motion.flow import Flow
+from ...motion.novelty import Novelty
+from ...motion.pyramids import Ingest
+from ...scene.survey import SceneMemory
+from ..resources import Models, Resources
 from .association import Association
 from .detection import Detect
-from .resources import Models, Resources
 from .schedule import Schedule
 from .silence import Silence
 from .smoother import Smoother

@@ -2,7 +2,7 @@
 
 import math
 
-from ..config import Config
+from ...config import Config
 
 
 class Schedule:

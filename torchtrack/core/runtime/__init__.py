@@ -1,0 +1,1 @@
+"""How work runs: on the device, in launches that cameras share, and between processes."""

@@ -1,0 +1,1 @@
+"""One camera's way from frames to results. `pipeline` joins the other steps."""
