@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 @pytest.mark.parametrize(
     ("file", "addition", "kept"),
     [
-        ("torchtrack/engine/runner.py", "from ..io import names", True),
-        ("torchtrack/io/sources/names.py", "from ..engine import runner", False),
+        ("torchtrack/engine/runner.py", "from ..io import sources", True),
+        ("torchtrack/io/sources/names.py", "from ...engine import runner", False),
         ("torchtrack/core/table.py", "def late():\n    from ..config import Config", False),
         ("torchtrack/core/table.py", "from ..geometry import boxes", False),
         ("torchtrack/stray.py", "", False),

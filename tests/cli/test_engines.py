@@ -15,9 +15,7 @@ from torchtrack import InputError, config
 from torchtrack.engine.stats import CameraStats
 from torchtrack.io.formats.annotations import read_annotations
 from torchtrack.jobs import run
-from torchtrack.jobs.distributed import process_pool as workstation
-from torchtrack.jobs.distributed import ray_pool as cluster
-from torchtrack.jobs.distributed import supervisor
+from torchtrack.jobs.distributed import process_pool, ray_pool, supervisor
 from torchtrack.jobs.distributed.worker import News
 from torchtrack.jobs.job import Job, Outcome, Outputs
 from torchtrack.jobs.shared_outputs import Hub
@@ -124,9 +122,9 @@ def test_every_gpu_gets_as_many_engines_as_its_cameras_need(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 16)
 
     def engines(cameras, device):
-        return workstation.engines_for([Job("", "rtsp://a", config.load(device=device), Outputs())] * cameras, 8)
+        return process_pool.engines_for([Job("", "rtsp://a", config.load(device=device), Outputs())] * cameras, 8)
 
-    assert [engines(n, "auto") for n in (1, 2, 40, 500)] == [1, 2, 4, 8] and workstation.devices("auto") == [
+    assert [engines(n, "auto") for n in (1, 2, 40, 500)] == [1, 2, 4, 8] and process_pool.devices("auto") == [
         "cuda:0",
         "cuda:1",
     ]
@@ -158,7 +156,7 @@ def test_a_file_that_really_kills_its_worker(clip, tmp_path, importable, monkeyp
 @pytest.mark.slow
 def test_live_cameras_leave_a_lost_ray_node_with_new_identities(tmp_path, importable, monkeypatch):
     utilities = pytest.importorskip("ray.cluster_utils")
-    settings = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", **cluster._NO_HTTP}
+    settings = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", **ray_pool._NO_HTTP}
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
     stop, frames, deadline = threading.Event(), street()[0] * 30, time.monotonic() + 200

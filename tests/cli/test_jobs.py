@@ -27,8 +27,7 @@ from torchtrack.io.frames.pictures import ArrayPicture, Frame
 from torchtrack.io.outputs.drawing import Annotated
 from torchtrack.io.outputs.partial_files import set_aside
 from torchtrack.io.outputs.sink import Outbox
-from torchtrack.jobs.distributed import placement
-from torchtrack.jobs.distributed import ray_pool as cluster
+from torchtrack.jobs.distributed import placement, ray_pool
 from torchtrack.jobs.job import Job, Outputs, check_paths
 
 
@@ -129,7 +128,7 @@ def test_workers_get_absolute_paths(monkeypatch, tmp_path, spec):
     for name in ("a.mp4", "mine.json"):
         Path(name).touch()
     Path("hog").mkdir()
-    job = cluster.absolute(Job("a", "a.mp4", config.load(detector=spec.format("mine.json")), Outputs(Path("a.txt"))))
+    job = ray_pool.absolute(Job("a", "a.mp4", config.load(detector=spec.format("mine.json")), Outputs(Path("a.txt"))))
     assert job.config.detector == spec.format(tmp_path / "mine.json")
     assert (Path(job.source), job.outputs.results) == (tmp_path / "a.mp4", tmp_path / "a.txt")
 
@@ -147,8 +146,8 @@ def test_a_local_ray_neither_takes_over_sigterm_nor_can_make_requests(monkeypatc
             requests.get("http://127.0.0.1:9/", timeout=1)
 
     ray = SimpleNamespace(init=init, nodes=lambda: [{"Alive": True, "Resources": {"CPU": 1}}], remote=id, shutdown=list)
-    monkeypatch.setattr(cluster, "optional", lambda *_: ray)
-    with cluster.connected("local", "cpu"):
+    monkeypatch.setattr(ray_pool, "optional", lambda *_: ray)
+    with ray_pool.connected("local", "cpu"):
         assert signal.signal(signal.SIGTERM, before) is before and os.environ.get("http_proxy") == environment
 
 

@@ -22,7 +22,7 @@ from torchtrack.engine.resources import resolve
 from torchtrack.io.frames.decoded import Pictures
 from torchtrack.io.sources.live import LiveSource
 from torchtrack.io.sources.open_source import open_path
-from torchtrack.jobs.distributed import process_pool as workstation
+from torchtrack.jobs.distributed import process_pool
 
 CPU = torch.device("cpu")
 
@@ -48,7 +48,7 @@ def cards(monkeypatch):
 )
 def test_gpus_that_cannot_be_used_are_passed_over_with_the_cause(cards, caplog, architectures, starts, cause):
     cards(*architectures, starts=starts)
-    assert workstation.devices("auto") == ["cpu"] and resolve("auto") == CPU and cause in caplog.text
+    assert process_pool.devices("auto") == ["cpu"] and resolve("auto") == CPU and cause in caplog.text
     for name in ("cuda", "cuda:0"):
         with pytest.raises(torchtrack.InputError, match=cause):
             resolve(name)
@@ -56,7 +56,7 @@ def test_gpus_that_cannot_be_used_are_passed_over_with_the_cause(cards, caplog, 
 
 def test_an_old_card_for_the_display_leaves_the_work_to_the_others(cards):
     cards(61, 89, 75)
-    assert workstation.devices("auto") == ["cuda:1", "cuda:2"]
+    assert process_pool.devices("auto") == ["cuda:1", "cuda:2"]
     assert [resolve(name).index for name in ("auto", "cuda", "cuda:2")] == [1, 1, 2]
     for name, cause in (("cuda:0", "cuda:0 is sm_61"), ("cuda:3", "sees 3 GPUs")):
         with pytest.raises(torchtrack.InputError, match=cause):

@@ -25,13 +25,13 @@ def doctor(
     from torchtrack_kernels.selfcheck import check_kernels
 
     from ..core.runtime.gpus import resolve
-    from ..jobs import doctor as checkup
+    from ..jobs import doctor as checks
 
     chosen = resolve(device or "auto")
     kernels = {"cpu": "Numba", "cuda": "Triton", "reference": "plain PyTorch, because Triton is missing"}
-    print(f"device    {chosen} ({checkup.hardware(chosen)})\nkernels   {kernels[backend_name(chosen.type)]}")
-    answers = {"networks": checkup.networks(chosen)}
-    print(f"compiler  {checkup.compiler(chosen)}\nnetworks  {answers['networks']}")
+    print(f"device    {chosen} ({checks.hardware(chosen)})\nkernels   {kernels[backend_name(chosen.type)]}")
+    answers = {"networks": checks.networks(chosen)}
+    print(f"compiler  {checks.compiler(chosen)}\nnetworks  {answers['networks']}")
     for package in _PACKAGES.split():
         print(f"{package:19}{next((found.version for found in metadata.distributions(name=package)), 'not installed')}")
     failures = 0
@@ -40,10 +40,10 @@ def doctor(
         failures += problem is not None
     if failures:
         fail(f"{failures} kernels disagree with their references on {chosen}")
-    with checkup.footage(video) as path:
-        answers["decoding"] = checkup.decoding(path, chosen)
+    with checks.footage(video) as path:
+        answers["decoding"] = checks.decoding(path, chosen)
         print(f"decoding  {answers['decoding']}", flush=True)
         if measure:
-            print(f"capacity  {checkup.capacity(path, chosen)}")
-    if broken := [name for name, answer in answers.items() if answer.startswith(checkup.FAILED)]:
+            print(f"capacity  {checks.capacity(path, chosen)}")
+    if broken := [name for name, answer in answers.items() if answer.startswith(checks.FAILED)]:
         fail(f"the check of {' and '.join(broken)} failed on {chosen}")

@@ -126,7 +126,7 @@ def track(
 
     from ..core.runtime.gpus import resolve
     from ..jobs import job, run
-    from ..jobs.distributed import process_pool as workstation
+    from ..jobs.distributed import process_pool
 
     printed = out == Path("-")
     outputs = job.Outputs(
@@ -139,9 +139,9 @@ def track(
     if skip_finished and not (jobs := _unfinished(jobs)):
         return
     where = "a Ray cluster" if ray else str(resolve(settings.device))
-    engines = min(engines or workstation.engines_for(jobs, batch), len(jobs))
+    engines = min(engines or process_pool.engines_for(jobs, batch), len(jobs))
     if engines > 1 and not ray:
-        where = f"{' and '.join(workstation.devices(settings.device))}, in {engines} engines"
+        where = f"{' and '.join(process_pool.devices(settings.device))}, in {engines} engines"
 
     with Interrupts() as stop, progress({own.name for own in jobs if own.live}, quiet) as watch:
         hub = run.run(jobs, site, batch, ray or engines, stop, watch)

@@ -3,7 +3,7 @@
 import threading
 
 from . import local
-from .distributed import process_pool as workstation
+from .distributed import process_pool
 from .distributed.supervisor import Supervisor
 from .job import Job, Outputs
 from .shared_outputs import Hub
@@ -19,12 +19,12 @@ def run(
     device = jobs[0].config.device
     with Hub(jobs, site, stop) as hub:
         if isinstance(engines, str):
-            from .distributed import ray_pool as cluster
+            from .distributed import ray_pool
 
-            with cluster.connected(engines, device) as pool:
-                Supervisor(pool, list(map(cluster.absolute, jobs)), batch, hub).run(watch)
+            with ray_pool.connected(engines, device) as pool:
+                Supervisor(pool, list(map(ray_pool.absolute, jobs)), batch, hub).run(watch)
         elif engines > 1:
-            Supervisor(workstation.Workstation(engines, device), jobs, batch, hub).run(watch)
+            Supervisor(process_pool.Workstation(engines, device), jobs, batch, hub).run(watch)
         else:
             local.run(jobs, batch, hub, watch)
     for outcome in hub.outcomes.values():
