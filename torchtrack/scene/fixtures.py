@@ -1,4 +1,4 @@
-"""What stays the same in a camera's view: fixtures that pass for people, and the light."""
+"""Things in a camera's view that pass for people, such as a poster or a mannequin."""
 
 import numpy as np
 from numpy import ndarray as Array
@@ -12,7 +12,6 @@ _FORGET = 30.0  # seconds without a detection after which a place is forgotten
 _SAME_PLACE, _NEXT_PLACE = 0.5, 0.1  # overlaps
 _WALKED = 3  # places in a row that show someone arriving
 _PLACE = np.dtype([("box", "f8", 4), ("first", "f8"), ("last", "f8"), ("steps", "i8"), ("stirred", "f8")])
-_SAME_LIGHT = 0.6  # the Bhattacharyya coefficient of two frames' colours
 
 
 class Fixtures:
@@ -54,21 +53,3 @@ class Fixtures:
         )
         self._places = np.concatenate([places[~passed_through], new])
         return settled
-
-
-class Lighting:
-    """Notices when all colours change at once, as when a camera switches to infrared."""
-
-    def __init__(self) -> None:
-        self._colours: Array | None = None
-        self._colourless = False
-
-    def switched(self, counts: Array, colourless: bool) -> bool:
-        """Whether a frame with this histogram of colours is lit quite differently from the last."""
-        colours = np.sqrt(counts / counts.sum())
-        switched = self._colours is not None and (
-            colourless != self._colourless or colours @ self._colours < _SAME_LIGHT
-        )
-        self._colours = colours
-        self._colourless = colourless
-        return bool(switched)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from ...core.runtime.batching import ReadBack, Step
 from ...core.window import Scan
 from ...detectors.intake.confidence import with_evidence
-from ...scene.fixtures import Fixtures, Lighting
+from ...scene.fixtures import Fixtures
+from ...scene.lighting import Lighting
 from ...trackers.base import BaseTracker, PendingLabels
 
 _REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
