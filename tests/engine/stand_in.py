@@ -180,7 +180,7 @@ def installed(monkeypatch):
 
     def in_mode(*arguments):
         with Mode():
-            run(*arguments)
+            return run(*arguments)
 
     Gpu.reset()
     run, frames_of = DetectorThread._run, VideoFile._frames_of

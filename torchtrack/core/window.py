@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from .runtime.device import PendingCopy
+from .runtime.deferred import Deferred
 from .table import Table
 
 # `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's xyxy
@@ -73,11 +73,11 @@ class Scan:
     kinds: Array  # (N,) `Kind`
     classes: Array  # (N,)
     detections: Array  # (N,): each one's row among the user's own, or -1
-    rows: Array  # (N,): where each detection is in `described` and `embedded`, which a batch of cameras shares
-    described: PendingCopy | None = None
-    embedded: PendingCopy | None = None
-    colours: PendingCopy | None = None  # histograms of parts, for a site
-    surroundings: Any = None  # its `read` gives the `Surroundings` of some `rows`
+    rows: Array  # (N,): where each detection is in the four deferred answers, which `select` leaves whole
+    described: Deferred[Array] | None = None
+    embedded: Deferred[Array] | None = None
+    colours: Deferred[Array] | None = None  # histograms of parts, for a site
+    surroundings: Deferred[Surroundings] | None = None
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
     bundles: Array | int = -1

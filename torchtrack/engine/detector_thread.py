@@ -4,13 +4,14 @@ import contextlib
 import os
 import threading
 import weakref
-from collections import deque
 from collections.abc import Callable
 from concurrent import futures
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import torch
 
+from ..core.runtime.deferred import Deferred, T
 from ..core.runtime.device import Device, on_stream
 
 
@@ -27,18 +28,19 @@ class DetectorThread:
 
     def _start(self) -> None:
         self._pool = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-detector")
-        self._jobs: deque[Future[None]] = deque(maxlen=1)  # the last; they run in order
+        self._last: Future[Any] | None = None  # jobs run in order
 
-    def submit(self, job: Callable[[Device], None]) -> None:
+    def submit(self, job: Callable[[Device], T]) -> Deferred[T]:
         """Queue a job, which is called with this thread's `Device`."""
         if self._stream:  # the frames may have been made on the caller's stream
             self._stream.wait_stream(self._device.current_stream())
-        self._jobs.append(self._pool.submit(self._run, job))
+        self._last = self._pool.submit(self._run, job)
+        self._last.add_done_callback(lambda _: self._wake())
+        return Deferred(self._last.result, self._last)
 
-    def _run(self, job: Callable[[Device], None]) -> None:
+    def _run(self, job: Callable[[Device], T]) -> T:
         with on_stream(self._device.torch, self._stream) if self._stream else contextlib.nullcontext():
-            job(self._device)
-        self._wake()
+            return job(self._device)
 
     def close(self) -> None:
         """Drop the jobs that have not started, without waiting for the one that has."""
@@ -48,7 +50,7 @@ class DetectorThread:
 def _before_fork() -> None:
     """Let jobs end, since no thread in the child would end them."""
     if not threading.current_thread().name.startswith("torchtrack-detector"):
-        futures.wait([job for thread in list(_THREADS) for job in thread._jobs if not job.cancelled()], _FORK_WAIT)
+        futures.wait([job for thread in list(_THREADS) if (job := thread._last) and not job.cancelled()], _FORK_WAIT)
 
 
 def _after_fork() -> None:

@@ -129,7 +129,7 @@ class Flow:
             thumbnail,
         )
         yield ReadBack()
-        corners, tracked, seen = answer()
+        corners, tracked, seen = answer.result()
 
         frames = self._window.frames
         if self._thumbnails:

@@ -1,7 +1,7 @@
 """Pick corners and follow points for every camera at once."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,6 +12,7 @@ from torchtrack_kernels.flow import find_corners, track_points
 from torchtrack_kernels.flow.layout import OUT, PLACE, ROUTE, STEPS, level_offsets
 
 from ..core.runtime.batching import Request, Stage
+from ..core.runtime.deferred import Deferred
 from ..core.runtime.device import Device
 from ..geometry.boxes import Size
 from .pyramids import LEVELS, Bank
@@ -21,7 +22,7 @@ from .pyramids import LEVELS, Bank
 class Follow(Request):
     """Follow points along routes through a camera's ring.
 
-    The answer is a function that reads back the (C, 2) corners found, the (steps, 3) rows of
+    The answer is deferred: the (C, 2) corners found, the (steps, 3) rows of
     `track_points`, and the coarsest level of pyramid `thumbnail`, if one was asked for.
     """
 
@@ -41,7 +42,7 @@ class Follow(Request):
         return self.bank, self.window, self.tolerance, self.thumbnail is None
 
     @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], tuple[Array, Array, Array | None]]]:
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[tuple[Array, Array, Array | None]]]:
         first = requests[0]
         pyramids = first.bank.pyramids
         spans = []
@@ -87,4 +88,4 @@ class Follow(Request):
                 thumbnails.result()[n].astype(np.float32) if thumbnails else None,
             )
 
-        return [functools.partial(read, n) for n in range(len(requests))]
+        return [Deferred(functools.partial(read, n)) for n in range(len(requests))]

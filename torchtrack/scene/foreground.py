@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchtrack_kernels.jit import flat, inline
 
-from ..core.runtime.device import Device, PendingCopy
+from ..core.runtime.deferred import Deferred
+from ..core.runtime.device import Device
 from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size
 
 _CHANGE = 20  # grey levels
@@ -51,8 +52,11 @@ class Foreground(NamedTuple):
         _learn([pair for pair, time in zip(pairs, times, strict=True) if pair[0].due(time)])
         return cls(_integral(change), ages)
 
-    def weigh(self, boxes: Sequence[Array], sizes: Sequence[Size], device: Device) -> "Evidence":
-        """Start to measure each frame's (N, 4) `boxes`, which are in the pixels of a frame of its size."""
+    def weigh(self, boxes: Sequence[Array], sizes: Sequence[Size], device: Device) -> Deferred[list[Array]]:
+        """For each frame, (N,) log odds that its (N, 4) `boxes` are people. They are in pixels of a frame of its size.
+
+        Change should fill a box's core, and stop at its top and bottom.
+        """
         _, height, width = self.sums.shape
         limit = np.array([width - 1, height - 1] * 2)
         cells = [own * (limit / (size[::-1] * 2)) for own, size in zip(boxes, sizes, strict=True)]
@@ -62,28 +66,18 @@ class Foreground(NamedTuple):
         _corners(np.concatenate(cells), owners, _PARTS, height, width, index, areas)
         values = device.start_download(self.sums.take(device.upload(index)))
         totals = device.start_download(self.sums[:, -1, -1])
-        return Evidence(values, totals, areas, owners, np.array(self.ages), (height - 1) * (width - 1))
+        ages = np.array(self.ages)
 
+        def read() -> list[Array]:
+            first, second, third, fourth = values.result().T
+            trunk, legs, above, below = (first - second - third + fourth) / areas.T
+            # A young background is trusted little, and none is while the camera moves.
+            changed = totals.result() / ((height - 1) * (width - 1))
+            trust = np.minimum(ages / 6, 1) * np.interp(changed, [0.35, 0.5], [1, 0])
+            odds = 3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2
+            return np.split(trust[owners] * odds, np.cumsum(list(map(len, cells)))[:-1])
 
-class Evidence(NamedTuple):
-    """The change in and around each box of a batch, on its way to the host."""
-
-    corners: PendingCopy  # (N, parts, 4) values of the integral image
-    totals: PendingCopy  # (B,)
-    areas: Array  # (N, parts)
-    owners: Array  # (N,)
-    ages: Array  # (B,)
-    pixels: int
-
-    def result(self, rows: Array | slice = slice(None)) -> Array:
-        """(N,) log odds that each box is a person: change should fill its core, and stop at its top and bottom."""
-        first, second, third, fourth = self.corners.result()[rows].T
-        trunk, legs, above, below = (first - second - third + fourth) / self.areas[rows].T
-        # A young background is trusted little, and none is while the camera moves.
-        trust = np.minimum(self.ages / 6, 1) * np.interp(self.totals.result() / self.pixels, [0.35, 0.5], [1, 0])
-        return trust[self.owners[rows]] * (
-            3 * (np.minimum(trunk, legs + 0.15).clip(max=0.5) - 0.25) - (above + below) / 2
-        )
+        return Deferred(read)
 
 
 @flat

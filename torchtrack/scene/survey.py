@@ -1,18 +1,18 @@
 """Measures the pixels around detections on the device, for a batch of cameras: what has changed, and the light."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy import ndarray as Array
 from torch import Tensor
 
-from ..core.runtime.device import Device, PendingCopy, padded
+from ..core.runtime.deferred import Deferred
+from ..core.runtime.device import Device, padded
 from ..core.window import Scan, Surroundings
 from ..geometry.boxes import Size, scale_between
-from .foreground import Background, Evidence, Foreground
+from .foreground import Background, Foreground
 
 _SIZE = (120, 160)  # of a thumbnail
 _CHANGE = 16  # grey levels
@@ -41,40 +41,25 @@ def survey(images: Tensor, scans: Sequence[Scan], memories: Sequence[SceneMemory
     thumbnails = torch.nn.functional.interpolate(images, _SIZE, mode="nearest-exact")
     stirring, contrast, new_view = map(device.start_download, _stirring(thumbnails, scans, memories, device))
     colours, colourful = map(device.start_download, _colours(thumbnails))
-    evidence = None
+    evidence, counts = None, list(map(len, scans))
     weighs = [own.weighs and not scan.calibrated for own, scan in zip(memories, scans, strict=True)]
     if any(weighs):
         foreground = Foreground.of(thumbnails, [own.background for own in memories], [scan.time for scan in scans])
         evidence = foreground.weigh([scan.boxes for scan in scans], [own.size for own in memories], device)
-    first = 0
-    for n, scan in enumerate(scans):
-        own = evidence if weighs[n] else None
-        scan.surroundings = _Survey(n, first, stirring, contrast, own, new_view, colours, colourful)
-        first += len(scan)
 
-
-class _Survey(NamedTuple):
-    """A batch's measurements on their way to the host, with one scan's place and first row among them."""
-
-    place: int
-    first: int
-    stirring: PendingCopy
-    contrast: PendingCopy
-    evidence: Evidence | None
-    new_view: PendingCopy
-    colours: PendingCopy
-    colourful: PendingCopy
-
-    def read(self, rows: Array) -> Surroundings:
-        colours = self.colours.result()[self.place]
+    def read(n: int) -> Surroundings:
+        rows = slice(counts[n])
         return Surroundings(
-            self.stirring.result()[self.place, rows - self.first],
-            self.contrast.result()[self.place, rows - self.first].std(1) > _FLAT,
-            self.evidence.result(rows) if self.evidence else None,
-            bool(self.new_view.result()[self.place]),
-            colours,
-            bool(self.colourful.result()[self.place] < 1e-3 * colours.sum()),
+            stirring.result()[n, rows],
+            contrast.result()[n, rows].std(1) > _FLAT,
+            evidence.result()[n] if evidence and weighs[n] else None,
+            bool(new_view.result()[n]),
+            colours.result()[n],
+            bool(colourful.result()[n] < 1e-3 * colours.result()[n].sum()),
         )
+
+    for n, scan in enumerate(scans):
+        scan.surroundings = Deferred(functools.partial(read, n))
 
 
 def _stirring(

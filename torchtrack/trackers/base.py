@@ -1,7 +1,7 @@
 """The protocol that all trackers follow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,12 @@ import numpy as np
 from ..appearance.histograms import Descriptor
 from ..config import Config
 from ..core.runtime.batching import Request
+from ..core.runtime.deferred import Deferred
 from ..core.window import Scan, Window
 from ..geometry.boxes import CENTRE
 from ..geometry.calibration import Calibration
 from ..motion.flow import Flow
 
-PendingLabels = Callable[[], None]  # waits for the device, and then labels the window
 NOISE = np.array([0.03, 0.035, 0.06, 0.12]) ** 2  # a typical detection's variance: x, y, log height, log width
 # Times that, by `Kind`. A body inferred from a head is sure of x and unsure of size. A head is placed finely,
 # and so is its body where a calibration gives the height.
@@ -43,11 +43,10 @@ class BaseTracker(ABC):
         self.min_confidence = getattr(config, config.tracker).min_confidence  # weaker detections never reach it
 
     @abstractmethod
-    def update(self, scan: Scan) -> Generator[Request, Any, PendingLabels | None] | None:
+    def update(self, scan: Scan) -> Generator[Request, Any, Deferred[None] | None] | None:
         """Take in a scan, and set `identity` on the window's observations.
 
-        A tracker that needs the device is a generator of requests, and returns the function
-        that reads their answers and labels the window.
+        A tracker that needs the device is a generator of requests, and defers the labelling until they are answered.
         """
 
     def forget_appearance(self) -> None:  # noqa: B027

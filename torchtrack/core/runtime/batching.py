@@ -8,10 +8,10 @@ a step reads as if its camera were alone.
 import enum
 import operator
 from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
-from concurrent import futures
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
+from .deferred import Deferred
 from .device import Device
 
 Key = TypeVar("Key")
@@ -30,8 +30,8 @@ class Request:
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> Sequence[Any]:
-        """Do the work of all `requests`, and return an answer for each."""
-        raise NotImplementedError
+        """Do the work of all `requests`, and return an answer for each. By default there is none."""
+        return [None] * len(requests)
 
 
 @dataclass
@@ -39,11 +39,12 @@ class Await(Request):
     """Wait for a detector's thread. A step that is parked here can be resumed too early, and must then ask again."""
 
     stage = Stage.AWAIT
-    future: futures.Future[Any]
+    answer: Deferred[Any]
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
-        futures.wait([request.future for request in requests])
+        for request in requests:
+            request.answer.wait()
         return [None] * len(requests)
 
 
@@ -52,19 +53,11 @@ class Pause(Request):
 
     stage = Stage.INGEST
 
-    @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
-        return [None] * len(requests)
-
 
 class ReadBack(Request):
     """Comes before a camera reads its downloads. All have launched their work by then, so one copy serves them."""
 
     stage = Stage.READ_BACK
-
-    @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
-        return [None] * len(requests)
 
 
 Step = Generator[Request, Any, None]

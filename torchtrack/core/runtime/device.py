@@ -10,6 +10,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from . import process
+from .deferred import Deferred
 
 
 def runtime(device: torch.device) -> Any:
@@ -48,36 +49,8 @@ def _bytes(tensor: Tensor) -> Tensor:
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8)  # a single value counts as contiguous at any stride
 
 
-class PendingCopy:
-    """A tensor on its way to the host. Asking for one fetches all that are waiting with it, in one copy."""
-
-    def __init__(self, tensor: Tensor, waiting: list["PendingCopy"]) -> None:
-        self._tensor = tensor
-        self._waiting = waiting
-        self._array = tensor.numpy() if tensor.is_cpu else None
-        if self._array is None:
-            waiting.append(self)
-
-    def to_state(self) -> dict[str, Any]:
-        """Its values."""
-        return {"_array": self.result()}
-
-    def result(self) -> Array:
-        """Wait for the copy, and return the values."""
-        if self._array is None:
-            copies = sorted(self._waiting, key=lambda copy: -copy._tensor.itemsize)  # keeps each one aligned
-            flat = [_bytes(copy._tensor) for copy in copies]
-            host = (torch.cat(flat) if len(flat) > 1 else flat[0]).cpu().numpy()
-            for copy, part in zip(copies, np.split(host, np.cumsum([len(f) for f in flat])), strict=False):
-                dtype = str(copy._tensor.dtype).removeprefix("torch.")
-                copy._array = part.view(dtype).reshape(copy._tensor.shape)
-            self._waiting.clear()
-        assert self._array is not None
-        return self._array
-
-
 class Device:
-    """One thread's copies. Only `PendingCopy.result` makes the host wait."""
+    """One thread's copies. Only asking for a download's result makes the host wait."""
 
     def __init__(self, device: torch.device) -> None:
         process.prepare()
@@ -86,7 +59,7 @@ class Device:
         self.runtime = runtime(device)
         self.cuda = self.runtime is not None
         self._copies = self.runtime.Stream(device) if self.cuda else None
-        self._waiting: list[PendingCopy] = []
+        self._waiting: list[tuple[Tensor, list[Array]]] = []  # each download, and where its values are to go
         self._scratch = np.empty(0, np.uint8)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -155,14 +128,30 @@ class Device:
         tensor.record_stream(compute)
         return tensor
 
-    def start_download(self, tensor: Tensor) -> PendingCopy:
-        """Queue a tensor for the next copy to the host."""
-        return PendingCopy(tensor, self._waiting)
+    def start_download(self, tensor: Tensor) -> Deferred[Array]:
+        """Queue a tensor for the next copy to the host. Asking for one fetches all that are queued, in one copy."""
+        if tensor.is_cpu:
+            return Deferred(tensor.numpy)
+        arrived: list[Array] = []
+        self._waiting.append((tensor, arrived))
+
+        def read() -> Array:
+            if not arrived:
+                self.finish_downloads()
+            return arrived[0]
+
+        return Deferred(read)
 
     def finish_downloads(self) -> None:
         """Wait for every copy that is queued."""
-        if self._waiting:
-            self._waiting[0].result()
+        if not self._waiting:
+            return
+        copies = sorted(self._waiting, key=lambda copy: -copy[0].itemsize)  # keeps each one aligned
+        flat = [_bytes(tensor) for tensor, _ in copies]
+        host = (torch.cat(flat) if len(flat) > 1 else flat[0]).cpu().numpy()
+        for (tensor, arrived), part in zip(copies, np.split(host, np.cumsum(list(map(len, flat)))), strict=False):
+            arrived.append(part.view(str(tensor.dtype).removeprefix("torch.")).reshape(tensor.shape))
+        self._waiting.clear()
 
     def download(self, tensor: Tensor) -> Array:
         """Copy a tensor to the host now, with any others that are queued."""

@@ -110,7 +110,7 @@ class HogDetector(Detector):
             step = max(images.shape[2] // _THUMBNAIL, 1)
             thumbnails = images[..., step // 2 :: step, step // 2 :: step]
             foreground = Foreground.of(thumbnails, [view.memory.background for view in views], [v.time for v in views])
-            evidence = foreground.weigh(bodies, [view.size for view in views], device).result()
+            evidence = np.concatenate(foreground.weigh(bodies, [view.size for view in views], device).result())
         parts = iter(np.split(evidence, np.cumsum([len(own.margins) for windows in by_view for own in windows])))
         peaks = [
             [self._detect(view, own, next(parts)) for own in windows]

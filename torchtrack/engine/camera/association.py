@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from ...core.runtime.batching import ReadBack, Step
+from ...core.runtime.deferred import Deferred
 from ...core.window import Scan
 from ...detectors.intake.confidence import with_evidence
 from ...scene.fixtures import Fixtures
 from ...scene.lighting import Lighting
-from ...trackers.base import BaseTracker, PendingLabels
+from ...trackers.base import BaseTracker
 
 _REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
 
@@ -24,7 +25,7 @@ class Association:
         self._window = tracker.window
         self._fixtures = Fixtures() if tracker.config.detection.foreground else None
         self._lighting = Lighting()
-        self.pending: PendingLabels | None = None
+        self.pending: Deferred[None] | None = None
 
     def update(self, scans: Sequence[Scan]) -> Step:
         """Take in the last step's labels, and then give the tracker each of this step's `scans`."""
@@ -44,17 +45,17 @@ class Association:
         """Weigh foreground, leave out fixtures, and tell the tracker if people no longer look as they did."""
         if not scan.surroundings:
             return scan
-        seen = scan.surroundings.read(scan.rows)
+        seen = scan.surroundings.result()
         if seen.foreground is not None:
-            scan.confidence = with_evidence(scan.confidence, seen.foreground)
+            scan.confidence = with_evidence(scan.confidence, seen.foreground[scan.rows])
         if len(scan) and self._lighting.switched(seen.colours, seen.colourless):
             self._tracker.forget_appearance()
-        if self._fixtures and (fixtures := self._fixtures(scan, seen.stirring, seen.new_view) & seen.textured).any():
-            return scan.select(~fixtures)
-        return scan
+        if not self._fixtures:
+            return scan
+        fixtures = self._fixtures(scan, seen.stirring[scan.rows], seen.new_view) & seen.textured[scan.rows]
+        return scan.select(~fixtures) if fixtures.any() else scan
 
     def _apply(self) -> None:
-        pending = self.pending
-        self.pending = None
+        pending, self.pending = self.pending, None
         if pending:
-            pending()
+            pending.result()

@@ -1,8 +1,9 @@
 """The request to find and describe the people in a frame."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from ...appearance.embeddings import Embedder
 from ...appearance.histograms import PARTS, Descriptor
 from ...core.runtime.batching import Request, Stage
+from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device
 from ...core.window import Kind, Scan
 from ...detectors.base import Detector, View, magnification, working_size
@@ -32,6 +34,12 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     except Exception as error:
         return error
+
+
+def _own_scan(place: int, scans: Sequence[Scan | BaseException]) -> Scan:
+    if isinstance(scan := scans[place], BaseException):
+        raise scan
+    return scan
 
 
 def as_scan(frame: int, time: float, found: Detections) -> Scan:
@@ -57,7 +65,7 @@ def as_scan(frame: int, time: float, found: Detections) -> Scan:
 
 @dataclass
 class Detect(Request):
-    """Find the people in a frame, unless they are `given`, and describe them. The answer is a future `Scan`."""
+    """Find the people in a frame, unless they are `given`, and describe them. The answer is a deferred `Scan`."""
 
     stage = Stage.DETECT
     frame: int
@@ -86,28 +94,13 @@ class Detect(Request):
         return id(self.detector), id(self.thread), self.descriptor, id(self.embedder), self.for_site
 
     @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[Future[Scan]]:
-        answers: list[Future[Scan]] = [Future() for _ in requests]
-
-        def job(device: Device) -> None:
-            try:
-                with torch.no_grad():
-                    scans = cls._by_size(requests, device)
-            except BaseException as error:
-                scans = [error] * len(requests)
-            for future, scan in zip(answers, scans, strict=True):
-                if isinstance(scan, BaseException):
-                    future.set_exception(scan)
-                else:
-                    future.set_result(scan)
-
-        if thread := requests[0].thread:
-            thread.submit(job)
-        else:
-            job(device)
-        return answers
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[Scan]]:
+        job = functools.partial(cls._by_size, requests)
+        batch = thread.submit(job) if (thread := requests[0].thread) else Deferred.of(job(device))
+        return [batch.then(functools.partial(_own_scan, n)) for n in range(len(requests))]
 
     @classmethod
+    @torch.no_grad()
     def _by_size(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
         """A detector may choose a frame's size by its last scan, so sizes are known only once that has ended."""
         sizes = [request._size() for request in requests]
@@ -176,10 +169,10 @@ class Detect(Request):
         if self.embedder and len(boxes):
             embedded = device.start_download(self.embedder(images, owners, boxes, device))
         for n, scan in enumerate(own):
-            scan.rows = np.flatnonzero(owners == n)
-            scan.described = described
-            scan.embedded = embedded
-            scan.colours = colours
+            rows = operator.itemgetter(owners == n)
+            scan.described, scan.embedded, scan.colours = (
+                batch and batch.then(rows) for batch in (described, embedded, colours)
+            )
         survey(images, own, scenes, device)
         if self.thread:  # the copies belong to this stream; otherwise they come back with the step's flow
             device.finish_downloads()

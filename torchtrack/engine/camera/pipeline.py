@@ -4,8 +4,6 @@ import copy
 import math
 from collections import deque
 from collections.abc import Generator
-from concurrent import futures
-from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +13,7 @@ from ... import trackers
 from ...config import Config
 from ...core.results import Result
 from ...core.runtime.batching import Await, Request, Step
+from ...core.runtime.deferred import Deferred
 from ...core.window import Scan, Window
 from ...detectors.base import View
 from ...detectors.detections import Detections
@@ -44,7 +43,7 @@ _EPSILON = 1e-6  # seconds of rounding, even after years
 class _Requested(NamedTuple):
     """A detection that has been asked for."""
 
-    scan: Future[Scan]
+    scan: Deferred[Scan]
     deadline: float  # the time of the frame that waits for it
 
 
@@ -154,7 +153,7 @@ class Pipeline:
 
     def to_state(self) -> dict[str, Any]:
         """Everything, once the detector and the sampler have answered."""
-        futures.wait([requested.scan for requested in self._requested])
+        [requested.scan.result() for requested in self._requested]
         self.association.label_up_to(math.inf)
         return vars(self)
 
@@ -261,13 +260,13 @@ class Pipeline:
         """The scans whose deadline has come by `now`, and for a live camera any that are ready."""
         scans = []
         while self._requested:
-            future, deadline = self._requested[0]
-            if deadline > now + _EPSILON and not (self._live and future.done()):
+            answer, deadline = self._requested[0]
+            if deadline > now + _EPSILON and not (self._live and answer.done()):
                 break
             self._requested.popleft()
-            while not future.done():
-                yield Await(future)
-            scan = future.result()
+            while not answer.done():
+                yield Await(answer)
+            scan = answer.result()
             if scan.frame >= self.window.frames.base:
                 scan.confidence = self._confidence(scan, self._view)
                 scans.append(scan.select(scan.confidence >= self.tracker.min_confidence))

@@ -1,7 +1,7 @@
 """Score and sample the windows of all cameras together."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -14,6 +14,7 @@ from torchtrack_kernels.mcmc import layout as at
 
 from ...config import McmcSettings
 from ...core.runtime.batching import Request, Stage
+from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device, padded
 
 _POLISH = 6  # greedy sweeps, at most
@@ -41,7 +42,7 @@ def parameters(settings: McmcSettings) -> Array:
 
 @dataclass
 class Associate(Request):
-    """The answer is a function that reads back an `Answer`."""
+    """The answer is a deferred `Answer`."""
 
     stage = Stage.ASSOCIATE
     settings: McmcSettings
@@ -62,7 +63,7 @@ class Associate(Request):
         return self.settings.candidates, self.settings.chains, self.settings.paper
 
     @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[Callable[[], Answer]]:
+    def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[Answer]]:
         settings = requests[0].settings
         limits = [_POLISH * at.SWEEP * request.candidates.size for request in requests]
         table = [
@@ -108,4 +109,4 @@ class Associate(Request):
             draws = own[1:] if requests[n].steps else own[:1]
             return Answer(own[0], links.result()[n, :size], np.ascontiguousarray(draws[:, 0]))
 
-        return [functools.partial(read, n) for n in range(len(requests))]
+        return [Deferred(functools.partial(read, n)) for n in range(len(requests))]

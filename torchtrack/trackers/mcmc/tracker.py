@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, STA
 from ...appearance.histograms import PARTS
 from ...config import Config, record
 from ...core.runtime.batching import Request
+from ...core.runtime.deferred import Deferred
 from ...core.table import joined
 from ...core.window import Scan, Window
 from ...geometry.boxes import LOG_HEIGHT, hidden
 from ...geometry.calibration import Calibration
 from ...motion.box_egomotion import BoxEgomotion
 from ...motion.history import history_of
-from ..base import BaseTracker, PendingLabels, add_observations, noise_of
+from ..base import BaseTracker, add_observations, noise_of
 from . import appearance, links, manoeuvres, nodes
 from .associate import BIRTH_COST, TEMPERATURE, Answer, Associate
 from .marginals import link_marginals, record_doubts
@@ -53,7 +54,7 @@ class McmcTracker(BaseTracker):
         self._camera = BoxEgomotion()
         self._revised = -math.inf
 
-    def update(self, scan: Scan) -> Generator[Request, Any, PendingLabels | None]:
+    def update(self, scan: Scan) -> Generator[Request, Any, Deferred[None] | None]:
         settings = self.settings
         if settings.box_camera_motion and not self.flow:
             self._follow_camera(scan)
@@ -68,12 +69,12 @@ class McmcTracker(BaseTracker):
             active[: len(active) - len(scan)] = False
         request = self.request(active, revise)
         answer = yield request
-        return functools.partial(self._adopt, scan, active, request, answer)
+        return answer.then(functools.partial(self._adopt, scan, active, request))
 
-    def _adopt(self, scan: Scan, active: Array, request: Associate, answer: Callable[[], Answer]) -> None:
+    def _adopt(self, scan: Scan, active: Array, request: Associate, answer: Answer) -> None:
         """Label the window with the sampler's hypothesis, and settle the links that it leaves in no doubt."""
         window, settings = self.window, self.settings
-        hypothesis, scores, draws = answer()
+        hypothesis, scores, draws = answer
         self.nodes["previous"], self.nodes["kind"] = hypothesis
         nodes.thread(self.nodes, window.observations.rows, window.observations.base)
         self._issued = nodes.identify(self.nodes, self._issued)
