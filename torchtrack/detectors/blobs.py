@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from scipy.special import expit
 from torch import Tensor
 
 from ..config import DetectorSettings
@@ -155,7 +156,7 @@ class BackgroundDetector(Detector):
         if self._settings.perspective:
             perspective.learn(boxes[odds > 2])
             odds -= np.minimum(0.25 * perspective.surprise(boxes) ** 2, 5)
-        return Detections(boxes, 1 / (1 + np.exp(-odds)), np.full(len(boxes), Kind.BODY), calibrated=True)
+        return Detections(boxes, expit(odds), np.full(len(boxes), Kind.BODY), calibrated=True)
 
 
 def _abreast(blob: Array) -> list[list[float]]:

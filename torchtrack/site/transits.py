@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy import ndarray as Array
+from scipy.special import logit
 
 _EDGES = 1.0 * 1.4 ** np.arange(20)  # seconds; the bins of travel time. Bin 0 is for being in both views at once
 _USUAL, _BELIEF = 0.15, 3.0  # the chance that a candidate is the person before any is seen, and its worth in candidates
@@ -26,8 +27,7 @@ class Transits:
         for source in np.unique(sources).tolist():
             if (known := self._counts.get((source, target))) is not None:
                 counts[:, sources == source] = known[:, bins[sources == source]]
-        share = (counts[0] + _USUAL * _BELIEF) / (counts[1] + _BELIEF)
-        return np.log(share / (1 - share))
+        return logit((counts[0] + _USUAL * _BELIEF) / (counts[1] + _BELIEF))
 
     def learn(self, sources: Array, target: int, gaps: Array, odds: Array) -> None:
         """Take in one arrival's candidates, with the (N,) log odds of each. At most one of a camera's can be right."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from scipy.special import expit
 from torch import Tensor
 
 from torchtrack_kernels.hog import hog_scores
@@ -181,9 +182,7 @@ class HogDetector(Detector):
             kind = kind_below_head(view.calibration) if model.kind == "head" else Kind.BODY
             kinds = np.concatenate([kinds, np.full(new.sum(), kind)])
             volume.append(windows)
-        return Detections(
-            boxes, 1 / (1 + np.exp(-odds)), kinds, np.concatenate(volume) if view.dense else None, calibrated=True
-        )
+        return Detections(boxes, expit(odds), kinds, np.concatenate(volume) if view.dense else None, calibrated=True)
 
     def _detect(self, view: View, windows: _Windows, evidence: Array) -> _Peaks:
         """Group one model's windows, given the (N,) log odds that the scene's foreground adds to each."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy import ndarray as Array
+from scipy.special import expit, logit
 
 from torchtrack_kernels.jit import flat
 
@@ -20,6 +21,7 @@ _EVEN = 0.5  # the share of a top score that is an even bet...
 _SATURATED = 0.4  # ...and how much more it is for scores that crowd at a ceiling, less...
 _SHORTFALL, _ROOM = 4.0, 8.0  # ...these times the median score's distance under the top, and a high score's over it
 _CEILING, _HEADROOM, _SLOPE = 1.05, 1.15, 2.5  # shares stop at the first, and are out of the second for their log odds
+_DOUBT = 1e-6  # no probability is nearer to 0 or 1, so that log odds stay finite
 _SURE = 0.75  # the confidence of a box that is an example of the scene's people
 _ENOUGH, _EXAMPLES = 25, 400  # the fewest and the most of those
 _DUPLICATE = 5.0  # nats per unit of overlap with a stronger box, beyond...
@@ -28,20 +30,9 @@ _MERGED, _MOST_IF_MERGED = 0.6, 0.7  # an overlap, and a confidence that is too 
 _SMALL, _MISPLACED = 1.5, 1.2  # the most nats that a box can lose for its height, and for its perspective
 
 
-def logit(share: Array) -> Array:
-    """Probabilities to log odds."""
-    share = share.clip(1e-6, 1 - 1e-6)
-    return np.log(share / (1 - share))
-
-
 def with_evidence(confidence: Array, nats: Array) -> Array:
     """Confidence after adding to its log odds."""
-    return expit(logit(confidence) + nats)
-
-
-def expit(odds: Array) -> Array:
-    """Log odds to probabilities."""
-    return 1 / (1 + np.exp(-odds))
+    return expit(logit(confidence.clip(_DOUBT, 1 - _DOUBT)) + nats)
 
 
 def _middle(values: Array) -> float:
@@ -95,8 +86,8 @@ class ScoreScale:
         shares = self._share(scores)
         self._plausible = np.append(self._plausible[-_REMEMBERED:], scores[shares > _PLAUSIBLE])
         if rethink:
-            self._even_odds = float(logit(np.array(self._even() / _HEADROOM)))
-        return expit(_SLOPE * (logit(shares.clip(0, _CEILING) / _HEADROOM) - self._even_odds))
+            self._even_odds = float(logit(self._even() / _HEADROOM))
+        return expit(_SLOPE * (logit((shares.clip(0, _CEILING) / _HEADROOM).clip(_DOUBT)) - self._even_odds))
 
     def _learn_top(self, best: float, rethink: bool) -> None:
         if len(self._bests) < _OPEN_MINDED or self._share(best) > _PLAUSIBLE:

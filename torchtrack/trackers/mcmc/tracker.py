@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
+from scipy.special import logit
 
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
 
@@ -204,7 +205,7 @@ class McmcTracker(BaseTracker):
         new["previous"] = -1
         new["open"] = 1
         if not settings.paper:
-            odds = np.log(confidence / (1 - confidence) * (1 - settings.threshold) / settings.threshold)
+            odds = logit(confidence) - logit(settings.threshold)
             new["unary"][:, PEDESTRIAN] = self._independence() * odds
         new["kind"] = new["unary"][:, PEDESTRIAN] < settings.track_cost
         features = self._describe(scan)
