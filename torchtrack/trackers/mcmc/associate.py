@@ -16,6 +16,7 @@ from ...config import McmcSettings
 from ...core.runtime.batching import Request, Stage
 from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device, padded
+from .models import Model
 
 _POLISH = 6  # greedy sweeps, at most
 # The search's scores are no probabilities of being right. They treat their cues as independent, which makes them too
@@ -46,25 +47,26 @@ class Associate(Request):
 
     stage = Stage.ASSOCIATE
     settings: McmcSettings
+    model: Model
     key: int
     steps: int
     hypothesis: Array
     states: Array
     times: Array
     counts: Array
-    unary: Array
-    start: Array
     candidates: Array
     flows: Array
-    bias: Array  # (N, K, 2): evidence other than motion
-    floor: Array  # (N, K, 2): the least that each link scores, whatever its motion and bias
+    unary: Array  # these four are the model's `Evidence`
+    start: Array
+    bias: Array
+    floor: Array
 
     def group(self) -> Hashable:
-        return self.settings.candidates, self.settings.chains, self.settings.paper
+        return self.settings.candidates, self.settings.chains, self.model.still_clutter
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[Answer]]:
-        settings = requests[0].settings
+        settings, model = requests[0].settings, requests[0].model
         limits = [_POLISH * at.SWEEP * request.candidates.size for request in requests]
         table = [
             [len(r.counts), r.key, r.key ^ 1 << 30, r.steps, round(r.steps * _DRAW_STEPS), n, n * (r.steps > 0)]
@@ -76,14 +78,13 @@ class Associate(Request):
             device.upload_all(
                 np.array(table, np.int32).T,
                 np.stack([parameters(request.settings) for request in requests]),
-                np.full(len(requests), settings.paper, np.float32),
+                np.array([request.model.length_prior for request in requests], np.float32),
                 *(padded([getattr(request, name) for request in requests], fills.get(name, 0)) for name in names),
             )
         )
         sizes, keys, draw_keys, steps, draw_steps, polish, final_polish = numbers
         scores = score_links(states, times, candidates, flows, theta)
-        # The paper's false positives stand still. A modern detector's ride along on real people.
-        scores = (scores if settings.paper else scores[..., at.PEDESTRIAN, None]).clamp(min=-1e3) + bias
+        scores = (scores if model.still_clutter else scores[..., at.PEDESTRIAN, None]).clamp(min=-1e3) + bias
         scores = scores.maximum(floor)
         graphs = Graphs(sizes, times, counts, unary, start, candidates, scores, prior)
 

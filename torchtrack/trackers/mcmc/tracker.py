@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
-from scipy.special import logit
 
-from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
+from torchtrack_kernels.mcmc.layout import END, PEDESTRIAN
 
 from ...appearance.histograms import PARTS
 from ...config import Config, record
@@ -17,21 +16,19 @@ from ...core.runtime.batching import Request
 from ...core.runtime.deferred import Deferred
 from ...core.table import joined
 from ...core.window import Scan, Window
-from ...geometry.boxes import LOG_HEIGHT, hidden
+from ...geometry.boxes import hidden
 from ...geometry.calibration import Calibration
 from ...motion.box_egomotion import BoxEgomotion
 from ...motion.history import history_of
 from ..base import BaseTracker, add_observations, noise_of
-from . import appearance, links, manoeuvres, nodes
+from . import appearance, links, nodes
 from .associate import BIRTH_COST, TEMPERATURE, Answer, Associate
 from .marginals import link_marginals, record_doubts
+from .models import DefaultModel, Links, PublishedModel
 from .noise import NoiseEstimator
 
 _EGOMOTION_TRACKS = 24  # people that judge the camera's motion; more add cost and no accuracy
-_RARE, _RARITY = 1.2, 3.0  # the seconds between scans from which a new track costs more; nats per log of that
-_OTHER_CLASS = 2.0  # nats
 _PINNED = 2000.0  # outweighs any link score
-_MOTION_VOTES = 4  # a detection's flow steps are far from independent: its histogram counts as this many
 
 
 class McmcTracker(BaseTracker):
@@ -44,6 +41,7 @@ class McmcTracker(BaseTracker):
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self.settings = config.mcmc
+        self._model = (PublishedModel if config.mcmc.paper else DefaultModel)(config, window)
         self.descriptor = PARTS if self.settings.appearance else None
         self.memory = max(self.settings.memory, self.settings.window)
         self.nodes = np.zeros(0, nodes.NODE)
@@ -64,7 +62,7 @@ class McmcTracker(BaseTracker):
             return None
         # Between revisions of the whole window, a scan is only joined to the ends of tracks.
         active = self.nodes["open"] > 0
-        if revise := settings.paper or scan.time - self._revised >= settings.revise - 1e-6:
+        if revise := scan.time - self._revised >= self._model.revision_period - 1e-6:
             self._revised = scan.time
         else:
             active[: len(active) - len(scan)] = False
@@ -89,8 +87,7 @@ class McmcTracker(BaseTracker):
         record_doubts(self.nodes, active, request.candidates, marginals, table.rows, table.base)
         way_in = (chosen[:, None].astype(np.float32) @ scores)[:, 0]
         self._learn(scan)
-        if not settings.paper:
-            self._note_speeds(scan, request.states)
+        self._model.note_speeds(self.nodes, len(scan), request.states)
         count = nodes.settle(self.nodes, self._features, margin, way_in, scan.time, window.scans, record(settings))
         self.nodes = self.nodes[:count]
         self._features = self._features[:count]
@@ -100,7 +97,6 @@ class McmcTracker(BaseTracker):
         window, settings, graph = self.window, self.settings, self.nodes
         history = history_of(window, self.flow)
         options = record(settings)
-        # Rows of each node's first and last observation; -1 where that end is not in play.
         ends = np.column_stack([np.where(active, graph["first"], -1), graph["last"]]) - window.observations.base
         pinned = ~active & (graph["previous"] >= 0)
         ends[graph["previous"][pinned], END] = -1
@@ -108,51 +104,17 @@ class McmcTracker(BaseTracker):
         states = links.states_of(history, ends, window.fps, options)
         candidates = links.gate(history, graph, ends, states, options)
         flows = links.flows_of(history, ends, candidates)
-        if settings.paper:
-            unary, start, bias, floor = self._published_evidence(ends, states, candidates)
-        else:
-            unary, start, bias, floor = self._evidence(ends, states, candidates)
-        bias[pinned] += _PINNED
+        alike = self._appearance_evidence(candidates)
+        evidence = self._model.evidence(Links(graph, ends, states, candidates, alike), self.flow)
+        evidence.bias[pinned] += _PINNED
         key = (self.config.seed * 0x9E3779B1 + window.scans) & 0x7FFFFFFF
         hypothesis = np.stack([graph["previous"], graph["kind"]]).astype(np.int32)
         times = (graph["times"] - window.now).astype(np.float32)
         counts = graph["count"].astype(np.float32)
         steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
         return Associate(
-            settings, key, steps, hypothesis, states, times, counts, unary, start, candidates, flows, bias, floor
+            settings, self._model, key, steps, hypothesis, states, times, counts, candidates, flows, *evidence
         )
-
-    def _evidence(self, ends: Array, states: Array, candidates: Array) -> tuple[Array, Array, Array, Array]:
-        """`Associate`'s `unary`, `start`, `bias` and `floor`."""
-        settings, graph = self.settings, self.nodes
-        # The rarer the scans, the further people move between them, and the less a link's density can be.
-        birth = settings.birth + _RARITY * math.log(max(self.window.interval / _RARE, 1))
-        start = np.full((len(graph), 2), -birth, np.float32)
-        start[:, PEDESTRIAN] -= settings.track_cost
-        missed = np.maximum(graph["scans"][:, START, None] - graph["scans"][candidates, END] - 1, 0)
-        alike = self._appearance_evidence(candidates)
-        bias = alike - settings.gap_cost * np.log1p(missed * self._independence() ** 0.5)
-
-        gains = manoeuvres.gains(self.window.observations.rows, ends, states, candidates)
-        gain = np.maximum(gains[..., manoeuvres.RESHAPED], gains[..., manoeuvres.RETURNED] + alike)
-        floor = start[:, PEDESTRIAN, None] + gain
-        by_type = np.zeros((*candidates.shape, 2), np.float32)
-        by_type[..., FALSE] = -settings.persistence * self._independence() / (1 + missed)
-        other_class = _OTHER_CLASS * self._classes_differ(ends, candidates)
-        bias, floor = (((column - other_class)[..., None] + by_type).astype(np.float32) for column in (bias, floor))
-        return graph["unary"].astype(np.float32), start, bias, floor
-
-    def _published_evidence(self, ends: Array, states: Array, candidates: Array) -> tuple[Array, Array, Array, Array]:
-        """The same by the paper's equations."""
-        start = np.repeat(self._first_detection(states[:, START, LOG_HEIGHT, POSITION])[:, None], 2, 1).astype(
-            np.float32
-        )
-        start[:, PEDESTRIAN] -= self.settings.track_cost
-        unary = self.nodes["unary"].astype(np.float32) + self._motion(ends[:, START])
-        bias = np.repeat(self._appearance_evidence(candidates)[..., None], 2, 2).astype(np.float32)
-        if not self.flow:  # with no velocity, a walker seen often would pass for something that stands still
-            bias[..., FALSE] -= 1.0
-        return unary, start, bias, np.full_like(bias, -np.inf)
 
     def _appearance_evidence(self, candidates: Array) -> Array:
         """(N, K) log odds."""
@@ -163,31 +125,12 @@ class McmcTracker(BaseTracker):
                 evidence += cue.evidence(cue.similarities(before, after, candidates))
         return evidence
 
-    def _classes_differ(self, ends: Array, candidates: Array) -> Array | bool:
-        """(N, K), for bodies of two classes. A head may be any of them."""
-        rows = self.window.observations.rows
-        if len(self.config.classes or ()) < 2 or not len(rows):
-            return False
-        earlier, later = rows[ends[candidates, END]], rows[ends[:, START, None]]
-        return (earlier["class"] != later["class"]) & (earlier["kind"] == later["kind"])
-
     def forget_appearance(self) -> None:
         self._features[:] = self.nodes["weight"] = 0
-
-    def _note_speeds(self, scan: Scan, states: Array) -> None:
-        """Pass a fast mover's velocity on along their track, and look for fast movers among unlinked detections."""
-        rows, graph = self.window.observations, self.nodes
-        manoeuvres.pass_on(graph[len(graph) - len(scan) :], states, rows.rows, rows.base)
-        loners = graph["last"][(graph["previous"] < 0) & (graph["count"] == 1)] - rows.base
-        manoeuvres.initiate(rows.rows, loners[loners >= 0], self.window.scans)
 
     def _noise(self) -> Array:
         """The variance of a confident detection."""
         return np.square(self.settings.noise) * (self.window.noise_scale**2 if self.settings.learn_noise else 1)
-
-    def _independence(self) -> float:
-        """How much of an independent opinion the latest scan is."""
-        return min(self.window.interval / self.settings.evidence_time, 1.0) if self.window.scans > 1 else 0.5
 
     def _add(self, scan: Scan) -> None:
         window, settings = self.window, self.settings
@@ -204,9 +147,7 @@ class McmcTracker(BaseTracker):
         new["count"] = 1
         new["previous"] = -1
         new["open"] = 1
-        if not settings.paper:
-            odds = logit(confidence) - logit(settings.threshold)
-            new["unary"][:, PEDESTRIAN] = self._independence() * odds
+        new["unary"][:, PEDESTRIAN] = self._model.person_odds(confidence)
         new["kind"] = new["unary"][:, PEDESTRIAN] < settings.track_cost
         features = self._describe(scan)
         if self._cues:
@@ -266,21 +207,3 @@ class McmcTracker(BaseTracker):
             states[:, END],
             np.array([self._noise()[:3], self.settings.diffusion, self.settings.acceleration]),
         )
-
-    def _first_detection(self, log_heights: Array) -> Array:
-        """Eq. 4: a log-normal scale (eq. 6), anywhere in the image (eq. 9)."""
-        mean, deviation = self.settings.scale_prior
-        area = math.prod(self.window.size or (1080, 1920))
-        scale = -0.5 * ((log_heights - mean) / deviation) ** 2 - math.log(deviation * math.sqrt(2 * math.pi))
-        return np.where(self.nodes["open"], scale + 2 * log_heights - math.log(area), 0.0)
-
-    def _motion(self, rows: Array) -> Array:
-        """Eq. 16 and 17: how much each open node's corners moved, under either type."""
-        scores = np.zeros((len(rows), 2), np.float32)
-        if self.flow and len(self.flow.bundles):
-            bundle = np.where(rows >= 0, self.window.observations.rows["bundle"][rows], -1) - self.flow.bundles.base
-            counts = self.flow.bundles.rows["motion"][bundle.clip(0)] * (bundle >= 0)[:, None]
-            votes = counts * _MOTION_VOTES / np.maximum(counts.sum(1, keepdims=True), _MOTION_VOTES)
-            shares = np.array([self.settings.moving, self.settings.still])
-            scores[:] = votes @ np.log(shares / shares.sum(1, keepdims=True)).T
-        return scores
