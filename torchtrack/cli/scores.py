@@ -39,7 +39,7 @@ def evaluate(
     """Score results against ground truth: HOTA, MOTA, MOTP, IDF1, precision and recall."""
     from ..analytics import evaluation
     from ..analytics.truth import read_truth
-    from ..config.values import class_list
+    from ..config.spellings import class_list
     from ..io.formats.annotations import read_annotations
 
     wanted = None if classes is None else class_list(classes)

@@ -19,7 +19,7 @@ from .tables import (
     OutputSettings,
     TrackletSettings,
 )
-from .values import address, checked_table, class_list, duration, positive, seconds, within
+from .spellings import address, checked_table, class_list, duration, positive, seconds, within
 
 Point = tuple[float, float]
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")

@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..core.errors import InputError
-from .values import positive, within
+from .spellings import positive, within
 
 Three = tuple[float, float, float]
 Four = tuple[float, float, float, float]
