@@ -1,5 +1,8 @@
 import dataclasses
+import subprocess
+import sys
 
+import numpy as np
 import pytest
 
 from torchtrack import InputError, config
@@ -23,6 +26,10 @@ from torchtrack.api.options import Options
         ("detect_every = 2\ndetect_hz = 1", "only one of"),
         ('[[lines]]\nname = "a"', "needs points"),
         ('[[zones]]\nname = "a"\npoints = [[0, 0], [1, 1]]', "three points"),
+        ("[mcmc]\nwindow = 0", "mcmc.window must be above 0 and at most 120, not 0"),
+        ("[flow]\nenabled = 1", "flow.enabled must be true or false, not 1"),
+        ("[[ignore]]\npoints = [[0], [1, 1], [2, 0]]", r"ignore.points must be a list of 2, not \[0\]"),
+        ('[[lines]]\nnme = "a"', "did you mean 'lines.name'"),
         ("version = 2", "reads version 1"),
         ("latency 1", "not valid TOML"),
     ],
@@ -55,3 +62,14 @@ def test_written_tables_read_back_whole(tmp_path):
 
 def test_every_setting_is_a_typed_keyword_argument():
     assert Options.__annotations__.keys() == {field.name for field in dataclasses.fields(config.Config)} | {"preset"}
+
+
+def test_numpys_numbers_are_numbers():
+    found = config.load(detect_every=np.int64(2), latency=np.float32(0.5), mcmc={"noise": [np.int32(1)] * 4})
+    assert (found.detect_every, found.latency, found.mcmc.noise) == (2, 0.5, (1.0,) * 4)
+
+
+def test_help_imports_no_slow_library():
+    command = [sys.executable, "-X", "importtime", "-m", "torchtrack", "track", "--help"]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    assert not {line.split("|")[-1].strip() for line in lines} & {"pydantic", "numpy", "scipy", "torch"}

@@ -3,11 +3,15 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, StrictBool, with_config
 
 from ..core import limits
 from ..core.errors import InputError, unknown
+from .checking import checked, positive, within
 from .presets import PRESETS
+from .spellings import address, class_list, duration, seconds
 from .tables import (
     DetectorSettings,
     FlowSettings,
@@ -18,10 +22,10 @@ from .tables import (
     OcclusionSettings,
     OutputSettings,
     TrackletSettings,
+    Two,
 )
-from .spellings import address, checked_table, class_list, duration, positive, seconds, within
 
-Point = tuple[float, float]
+Point = Two[Annotated[float, within(-limits.COORDINATE, limits.COORDINATE)]]
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")
 _SPELLINGS: dict[str, Callable[[Any], Any]] = {
     "device": str,
@@ -38,7 +42,7 @@ class Line:
     """A line whose crossings are counted, in the first frame's pixels or in a site's metres."""
 
     name: str
-    points: tuple[Point, Point] = within(dataclasses.MISSING, -limits.COORDINATE)
+    points: tuple[Point, Point]
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Zone:
     """A polygon whose visits are timed, in the first frame's pixels or in a site's metres."""
 
     name: str
-    points: tuple[Point, ...] = within(dataclasses.MISSING, -limits.COORDINATE)
+    points: tuple[Point, ...]
 
     def __post_init__(self) -> None:
         if len(self.points) < 3:
@@ -57,7 +61,7 @@ class Zone:
 class Region:
     """A polygon in which nobody is reported, in the first frame's pixels."""
 
-    points: tuple[Point, ...] = within(dataclasses.MISSING, -limits.COORDINATE)
+    points: tuple[Point, ...]
     name: str = ""
 
     def __post_init__(self) -> None:
@@ -69,12 +73,13 @@ class Region:
 class SiteSettings:
     """`[site]`: how linked cameras share identities. Its lines and zones are in metres."""
 
-    delay: float = within(4.0, 0, 60)  # how much longer results wait, for what other cameras see next
-    memory: float = positive(120.0, 3600)  # how long someone whom no camera sees can be recognised
+    delay: Annotated[float, within(0, 60)] = 4.0  # how much longer results wait, for what other cameras see next
+    memory: Annotated[float, positive(3600)] = 120.0  # how long someone whom no camera sees can be recognised
     lines: tuple[Line, ...] = ()
     zones: tuple[Zone, ...] = ()
 
 
+@with_config(ConfigDict(extra="forbid"))
 @dataclass(frozen=True)
 class Config:
     """All the settings of a run, checked. docs/config.md explains each."""
@@ -84,18 +89,18 @@ class Config:
     embedder: Any = None  # an ONNX file or a torch module
     detections: Any = None  # a file
     calibration: Any = None  # a file
-    detect_every: int | None = within(None, 1)
-    detect_hz: float | None = positive(None, limits.FPS)
-    detect_budget: float | None = positive(None, limits.FPS)
-    latency: float = within(5.0, 0, 120)
-    fps: float | None = within(None, 0.01, limits.FPS)
+    detect_every: Annotated[int, within(1)] | None = None
+    detect_hz: Annotated[float, positive(limits.FPS)] | None = None
+    detect_budget: Annotated[float, positive(limits.FPS)] | None = None
+    latency: Annotated[float, within(0, 120)] = 5.0
+    fps: Annotated[float, within(0.01, limits.FPS)] | None = None
     device: str = "auto"
-    seed: int = within(0, 0, 2**63)
-    live: bool = False  # play a file at its own speed
+    seed: Annotated[int, within(0, 2**63)] = 0
+    live: StrictBool = False  # play a file at its own speed
     boxes: Literal["body", "head"] | None = None  # what results hold; by default, what the detector finds
     classes: Any = None  # the names and numbers to track, as a tuple; by default, people
-    start: float | None = within(None, 0, limits.SECONDS)  # of the part of a file to track
-    end: float | None = positive(None, limits.SECONDS)
+    start: Annotated[float, within(0, limits.SECONDS)] | None = None  # of the part of a file to track
+    end: Annotated[float, positive(limits.SECONDS)] | None = None
     embedding: InputSettings = InputSettings()
     ignore: tuple[Region, ...] = ()
     detection: DetectorSettings = DetectorSettings()
@@ -109,10 +114,12 @@ class Config:
     lines: tuple[Line, ...] = ()
     zones: tuple[Zone, ...] = ()
     cameras: tuple[dict, ...] = ()  # each a `source`, a `name`, and any other key for that camera alone
-    link: bool = False  # the cameras are one site
-    offset: float = within(0.0, -limits.SECONDS * 10, limits.SECONDS * 10)  # added to a camera's times, at its site
+    link: StrictBool = False  # the cameras are one site
+    offset: Annotated[float, within(-limits.SECONDS * 10, limits.SECONDS * 10)] = (
+        0.0  # added to a camera's times, at its site
+    )
     site: SiteSettings = SiteSettings()
-    rotate: float | None = within(None, 1, limits.SECONDS)  # seconds between a stream's new files
+    rotate: Annotated[float, within(1, limits.SECONDS)] | None = None  # seconds between a stream's new files
     metrics: Any = None  # the host and port to serve them on
 
     def __post_init__(self) -> None:
@@ -147,7 +154,11 @@ class Config:
         for name, parse in _SPELLINGS.items():
             if name in options:
                 options[name] = parse(options[name])
+        values = dict(vars(config))
         for rivals in (_SCHEDULES, ("detector", "detections")):  # a later choice replaces an earlier one
             if options.keys() & set(rivals):
-                config = dataclasses.replace(config, **dict.fromkeys(rivals))  # type: ignore[arg-type]
-        return checked_table(Config, config, options, "")
+                values |= dict.fromkeys(rivals)
+        for name, value in options.items():
+            changes_table = isinstance(value, Mapping) and dataclasses.is_dataclass(values.get(name))
+            values[name] = {**vars(values[name]), **value} if changes_table else value
+        return checked(Config, values)

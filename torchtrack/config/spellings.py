@@ -1,25 +1,12 @@
-"""Checks values against the type and range that their field declares."""
+"""The ways in which people write times, addresses and lists of classes."""
 
-import dataclasses
 import datetime
 import re
-import types
-import typing
-from collections.abc import Iterable, Mapping
-from numbers import Integral, Real
-from typing import Any, Literal
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
 
-from ..core.errors import InputError, unknown
-
-
-def within(default: Any, low: float = 0, high: float = 1e6) -> Any:
-    """A field whose value, or each of whose values, must lie in a closed range."""
-    return dataclasses.field(default=default, metadata={"range": (low, high)})
-
-
-def positive(default: Any, high: float = 1e6) -> Any:
-    """A field whose value, or each of whose values, must lie above 0 and up to `high`."""
-    return within(default, 1e-9, high)
+from ..core.errors import InputError
 
 
 def seconds(value: Any) -> Any:
@@ -66,58 +53,3 @@ def class_list(value: Any) -> tuple[str | int, ...]:
     if not classes:
         raise InputError("classes is empty; leave it out to track people")
     return tuple(classes)
-
-
-def checked_table(kind: Any, current: Any, values: Any, prefix: str) -> Any:
-    """The dataclass `kind` with `values` in place of those of `current`. `prefix` names the table in errors."""
-    if not isinstance(values, Mapping):
-        raise InputError(f"{prefix.rstrip('.')} must be a table, not {values!r}")
-    fields = {field.name: field for field in dataclasses.fields(kind)}
-    changes = {}
-    for name, value in values.items():
-        if name not in fields:
-            raise unknown(
-                "setting", f"{prefix}{name}", [prefix + known for known in fields] + ["preset"] * (not prefix)
-            )
-        field = fields[name]
-        changes[name] = _value(
-            field.type, getattr(current, name, None), value, prefix + name, field.metadata.get("range")
-        )
-    if current is not None:
-        return dataclasses.replace(current, **changes)
-    if missing := {name for name, field in fields.items() if field.default is dataclasses.MISSING} - changes.keys():
-        raise InputError(f"each of {prefix.rstrip('.')} needs {' and '.join(sorted(missing))}")
-    return kind(**changes)
-
-
-def _value(kind: Any, current: Any, value: Any, name: str, bounds: tuple[float, float] | None) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if kind is Any:
-        return value
-    if dataclasses.is_dataclass(kind):
-        return checked_table(kind, current, value, name + ".")
-    if origin in (types.UnionType, typing.Union):
-        return None if value is None else _value(arguments[0], current, value, name, bounds)
-    if origin is Literal:
-        if value not in arguments:
-            raise unknown(name, value, arguments)
-        return value
-    if origin is tuple:
-        if not isinstance(value, list | tuple) or (... not in arguments and len(value) != len(arguments)):
-            raise InputError(
-                f"{name} must be a list{'' if ... in arguments else f' of {len(arguments)}'}, not {value!r}"
-            )
-        return tuple(_value(arguments[0], None, item, name, bounds) for item in value)
-    expected, words = {
-        float: (Real, "a number"),
-        int: (Integral, "a whole number"),
-        bool: (bool, "true or false"),
-        str: (str, "text"),
-        dict: (Mapping, "a table"),
-    }[kind]
-    if not isinstance(value, expected) or isinstance(value, bool) != (kind is bool):
-        raise InputError(f"{name} must be {words}, not {value!r}")
-    if bounds and not bounds[0] <= typing.cast(float, value) <= bounds[1]:
-        low = "above 0" if bounds[0] == 1e-9 else f"at least {bounds[0]:g}"
-        raise InputError(f"{name} must be {low} and at most {bounds[1]:g}, not {value!r}")
-    return kind(value)
