@@ -72,4 +72,4 @@ def test_numpys_numbers_are_numbers():
 def test_help_imports_no_slow_library():
     command = [sys.executable, "-X", "importtime", "-m", "torchtrack", "track", "--help"]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
-    assert not {line.split("|")[-1].strip() for line in lines} & {"pydantic", "numpy", "scipy", "torch"}
+    assert not {line.split("|")[-1].strip() for line in lines} & {"torchtrack.config", "numpy", "scipy", "torch"}

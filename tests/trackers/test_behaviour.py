@@ -136,3 +136,12 @@ def test_the_height_filter_drops_giants(tmp_path):
     ]  # 1.76 m and 3 m, 10 m away
     result = drive(Tracker(FPS, tracker="occlusion", calibration=tmp_path / "camera.yml"), [None] * 20, boxes)[10]
     assert len(result) == 1 and result.ground[0].tolist() == pytest.approx([-3.9, 10], abs=0.05)
+
+
+@pytest.mark.parametrize("name", TRACKERS)
+def test_every_tracker_takes_a_budget_of_detections(name):
+    """A budget gives every detection corners, also where a tracker adds boxes that the detector missed."""
+    tracker = Tracker(FPS, tracker=name, detect_budget=8, tracklets={"min_confidence": 0.7})
+    for n, (frame, people) in enumerate(zip(FRAMES, TRUTH, strict=True)):
+        tracker.update(frame, np.column_stack([people[:, 1:], np.where((people[:, 0] + n) % 5, 0.9, 0.55)]))
+    assert sum(map(len, tracker.flush())) > sum(map(len, TRUTH)) / 2

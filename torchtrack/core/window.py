@@ -38,7 +38,7 @@ OBSERVATION = np.dtype(
     ]
 )
 
-_COLUMNS = ("boxes", "scores", "shapes", "kinds", "classes", "detections", "rows", "confidence")  # of a scan
+_COLUMNS = ("boxes", "scores", "shapes", "kinds", "classes", "detections", "rows", "bundles", "confidence")
 
 
 class Kind(enum.IntEnum):
@@ -74,13 +74,13 @@ class Scan:
     classes: Array  # (N,)
     detections: Array  # (N,): each one's row among the user's own, or -1
     rows: Array  # (N,): where each detection is in the four deferred answers, which `select` leaves whole
+    bundles: Array  # (N,): the number of the bundle that follows each one, or -1
     described: Deferred[Array] | None = None
     embedded: Deferred[Array] | None = None
     colours: Deferred[Array] | None = None  # histograms of parts, for a site
     surroundings: Deferred[Surroundings] | None = None
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
-    bundles: Array | int = -1
     calibrated: bool = False  # the scores are confidences, which already weigh perspective and foreground
 
     def __len__(self) -> int:
@@ -101,15 +101,14 @@ class Scan:
 
     def select(self, keep: Array) -> "Scan":
         """The same scan with only the detections that an (N,) mask or an array of rows picks."""
-        bundles = self.bundles if isinstance(self.bundles, int) else self.bundles[keep]
-        return replace(self, bundles=bundles, **{name: getattr(self, name)[keep] for name in _COLUMNS})
+        return replace(self, **{name: getattr(self, name)[keep] for name in _COLUMNS})
 
-    def extended(self, more: "Scan") -> "Scan":
-        """The same scan with the detections of another after its own. Neither may have corners."""
-        columns: dict[str, Any] = {
-            name: np.concatenate([getattr(self, name), getattr(more, name)]) for name in _COLUMNS
-        }
-        return replace(self, **columns)
+    def extended(self, **more: Array) -> "Scan":
+        """The same scan with `more` rows, which have `boxes`. The columns that they lack are -1."""
+        unknown = np.full(len(more["boxes"]), -1)
+        return replace(
+            self, **{name: np.concatenate([getattr(self, name), more.get(name, unknown)]) for name in _COLUMNS}
+        )
 
 
 class Window:

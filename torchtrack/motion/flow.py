@@ -155,7 +155,6 @@ class Flow:
         settings = self._settings
         rows = self.bundles.rows
         ring = self.ring
-        scan.bundles = np.full(len(scan), -1)
         if scan.frame < ring.oldest or not len(scan):
             return np.zeros((0, 4)), np.zeros(0)
         alive, carried = bundle_ops.predicted_boxes(*self.bundles.arrays, scan.frame)

@@ -58,6 +58,7 @@ def as_scan(frame: int, time: float, found: Detections) -> Scan:
         classes=np.zeros(count, np.int64) if found.classes is None else found.classes,
         detections=np.full(count, -1) if found.rows is None else found.rows,
         rows=np.arange(count),
+        bundles=np.full(count, -1),
         volume=found.volume,
         calibrated=found.calibrated,
     )

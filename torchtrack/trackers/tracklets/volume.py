@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +78,7 @@ class Volume:
         self._settings = settings
         self._model = ObservationModel()
         self._scans: deque[Array] = deque(maxlen=settings.length)  # of points, newest first
-        self._detections: deque[tuple[Scan, Array]] = deque(maxlen=settings.length)  # and their points
+        self._detections: deque[tuple[Array, Array, Array]] = deque(maxlen=settings.length)  # points, kinds, classes
         self.length = 1  # of the latest tracklets
 
     def add(self, scan: Scan, interval: float) -> Tracklets:
@@ -94,17 +93,17 @@ class Volume:
             windows = [to_shapes(np.column_stack(edges)), self._model(odds) - 0.5, odds, np.full(len(odds), -1)]
             points = np.concatenate([points, np.column_stack(windows)])
         self._scans.appendleft(points[np.argsort(points[:, X], kind="stable")])
-        self._detections.appendleft((scan.select(strong), seeds))
+        self._detections.appendleft((seeds, scan.kinds[strong], scan.classes[strong]))
         self.length = min(len(self._scans), max(int(_LONGEST / interval) + 1, 2))
         paths, quality = self._best_paths(seeds, list(self._scans)[1 : self.length], interval)
-        found = Tracklets(self._detections[0][0], paths[..., _PLACE], quality)
+        found = Tracklets(scan.select(strong), paths[..., _PLACE], quality)
         for age in range(self.length - 1, 0, -1):
             found = self._with_missed(found, scan, age, interval)
         return found
 
     def _with_missed(self, found: Tracklets, scan: Scan, age: int, interval: float) -> Tracklets:
         """Add the tracklets from the detections of `age` scans ago that end where nothing has been found."""
-        origin, seeds = self._detections[age]
+        seeds, kinds, classes = self._detections[age]
         paths, quality = self._best_paths(seeds, list(self._scans)[age - 1 :: -1], interval)
         paths[:, : age + 1] = paths[:, age::-1]
         good = np.flatnonzero(np.isfinite(paths[:, 0, X]) & (quality >= self._settings.threshold))
@@ -114,15 +113,16 @@ class Volume:
         new = ~taken & ~np.tril((overlaps(boxes, boxes) > _DISTINCT) & ~taken, -1).any(1)
         good = good[new]
         ends = paths[good, 0]
-        missed = replace(
-            origin.select(good),
+        more = found.ends.extended(
             boxes=boxes[new],
             shapes=ends[:, :_SCORE],
             confidence=expit(ends[:, _ODDS]),
+            kinds=kinds[good],
+            classes=classes[good],
             detections=np.append(scan.detections, -1)[ends[:, _ROW].astype(int)],
         )
         states = np.concatenate([found.states, paths[good, :, _PLACE]])
-        return Tracklets(found.ends.extended(missed), states, np.concatenate([found.quality, quality[good]]))
+        return Tracklets(more, states, np.concatenate([found.quality, quality[good]]))
 
     def _best_paths(self, seeds: Array, scans: Sequence[Array], interval: float) -> tuple[Array, Array]:
         """Each seed's best path through `scans`, as (N, length, 7) points padded with NaN, and its mean score."""
