@@ -182,7 +182,7 @@ def tracklets() -> None:
         ranked: list[list[np.ndarray]] = [[] for _ in variants]
         total = 0
         for frame, _ in zip(source.frames(), range(frames), strict=False):
-            view = view or View(frame.picture.size, dense=True)
+            view = view or View(frame.picture.size, detector, dense=True)
             [found] = detector(CPU.stack([frame.picture.rgb(view.size)]), [view], CPU)
             scan = as_scan(frame.index, frame.time, found)
             scan.confidence = found.scores
@@ -209,7 +209,7 @@ def heads() -> None:
     archive = zipfile.ZipFile(data() / "training/mall-heads.zip")
     labels = list(csv.DictReader(io.StringIO(archive.read("heads.csv").decode())))
     detector = detectors.create("head", DetectorSettings(), CPU)
-    view = View((480, 640))
+    view = View((480, 640), detector)
     ranked = []
     for name in sorted({label["image"] for label in labels}):
         view.time += 5

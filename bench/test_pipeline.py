@@ -167,7 +167,7 @@ def test_rtmdet_against_every_frame(race, note, data, device):
     network = detectors.create("rtmdet", DetectorSettings(size=(320, 320)), place)
 
     def detect(image):
-        view = View(image.shape[:2])
+        view = View(image.shape[:2], network)
         [found] = network(place.stack([ArrayPicture(image).rgb(network.input_size(view))]), [view], place)
         return found
 

@@ -15,12 +15,15 @@ from torchtrack.io.formats.state_files import read_state, write_state
 FRAMES, TRUTH = street((192, 320), 4.0, 3)
 GIVEN = [None if n % 3 else people[:, 1:] for n, people in enumerate(TRUTH)]
 GROUND = {"image": [[0, 190], [320, 190], [250, 90], [70, 90]], "ground": [[0, 0], [5, 0], [5, 9], [0, 9]]}
+PINHOLE = {"camera_matrix": [[300, 0, 160], [0, 300, 96], [0, 0, 1]], "rvec": [1.9, 0, 0], "tvec": [0, 3, 6]}
 CASES = {
     **{name: {"tracker": name} for name in TRACKERS},
     "hog": {"detector": "hog", "calibration": GROUND},
     "dense": {"detector": "hog", "tracker": "tracklets"},
     "background": {"detector": "background", "tracker": "mht", "detect_budget": 5},
     "published": {"preset": "benfold-reid"},
+    "joined": {"detector": "hog+background", "embedder": lambda crops: crops.mean(3).flatten(1)},
+    "pinhole": {"calibration": PINHOLE},
 }
 
 
@@ -81,10 +84,9 @@ def test_a_state_can_be_loaded_twice_and_through_a_file(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda state: state | {"version": 2}, "version 2"),
-        (lambda state: state | {"state": state["state"][:2]}, "damaged"),
-        (lambda state: state | {"state": ["object", 0, "subprocess:Popen", {}]}, "no class of ours"),
-        (lambda state: state | {"state": ["made", 0, "torchtrack.io.outputs.viewer:Viewer", ["x"]]}, "damaged"),
+        (lambda state: state | {"version": 3}, "version 3"),
+        (lambda state: state | {"state": []}, "damaged"),
+        (lambda state: state | {"version": 1, "state": ["object", 0, "subprocess:Popen", {}]}, "unknown field"),
         (lambda _: new("imm").state_dict(), "tracker was imm"),
         (lambda _: LineCounter((0, 0), (1, 1)).state_dict(), "not the state"),
         (lambda _: None, "not the state"),

@@ -181,7 +181,7 @@ def test_the_zoom_shows_a_gpu_one_shape_of_image(monkeypatch, network):
     people = np.float32([[[20 + 40 * n, 100 + 9 * n, 30 + 40 * n, 125 + 9 * n, 0.9, 0] for n in range(8)]])
     path, shapes = network(("Identity", "people", "out", {}), people=people), cuda_provider(monkeypatch)
     detector, zooms = OnnxDetector(path, config.load().detection, Device(CPU)), set()
-    for view in (View((720, 1280)), View((576, 768))):
+    for view in (View((720, 1280), detector), View((576, 768), detector)):
         for _ in range(7):
             zooms.add(size := detector.input_size(view))
             detector(torch.zeros((1, 3, *size), dtype=torch.uint8), [view], Device(CPU))

@@ -1,7 +1,4 @@
-"""Stored states, and results of versions 3 and 4, keep opening. Never edit a file in `formats/`.
-
-A state names the engine's classes and attributes. To rename one, raise `core.state.VERSION` and migrate these.
-"""
+"""Stored states, and results of versions 3 and 4, keep opening. Never edit a file in `formats/`."""
 
 import shutil
 from pathlib import Path
@@ -40,7 +37,7 @@ def test_a_stored_tracker_and_a_stored_scene_go_on_from_pixels(tmp_path, caplog)
     restored.load_state_dict(read_state(FORMATS / "pixels-1.npz"))
     path = Path(shutil.copy(FORMATS / "scene-1.npz", tmp_path))
     SceneFile(path, fresh._pipeline, fresh._settings, (64, 96), fresh._resources.device.torch)
-    assert fresh._pipeline.learned()[0].scans == restored._pipeline.learned()[0].scans > 0
+    assert fresh._pipeline._view.memory.scans == restored._pipeline._view.memory.scans > 0
     for frame in street((64, 96), 1.0, 1)[0]:
         results = restored.update(frame), fresh.update(frame)
     assert [result.index for result in results] == [19, 9]

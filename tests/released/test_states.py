@@ -69,4 +69,4 @@ def test_a_stream_keeps_its_totals_and_its_scene(tmp_path):
 
     tracker = Tracker(FPS, **CASES["hog-pixels"]["options"])
     SceneFile(scene, tracker._pipeline, tracker._settings, SIZE, torch.device("cpu"))
-    assert tracker._pipeline.learned()[0].scans == 14 and scene.exists()
+    assert tracker._pipeline._view.memory.scans == 14 and scene.exists()

@@ -5,6 +5,8 @@ a box that jitters on it counts for nothing. A line or zone that reaches the fra
 beyond it, where the feet of someone whom that edge cuts are.
 """
 
+import copy
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -15,7 +17,7 @@ from numpy import ndarray as Array
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
-from ..core.runtime.sending import StateDict
+from ..core.state import Saved, saved
 from ..geometry.boxes import Size, feet, heights
 from ..geometry.regions import SMALLEST, Polygon, check_on_frame, edges_reached, in_pixels
 
@@ -39,9 +41,12 @@ class Crossing:
     direction: str  # "right" or "left"
 
 
-class _Counter:
+class _Counter(Saved):
     """Fitting a shape to the frame, saving and loading."""
 
+    _margin: float = saved("margin", 0.0)
+    _size: Size | None = saved("size", None, (0, 0))  # of the frames that the shape was fitted to
+    _kind: str  # "line" or "zone"
     _shape: list[list[float]]  # as it was given
     _title: str  # what warnings call it
     _fitted = False
@@ -55,18 +60,28 @@ class _Counter:
         if not self._fitted and (result.size or (heights(result.boxes.numpy()) > SMALLEST).any()):
             self._fitted = True
             check_on_frame(self._shape, result.size, self._title, result.camera)
-            if result.size:
-                self._place(in_pixels(self._shape, result.size))
+            self._resize(result.size)
+
+    def _resize(self, size: Size | None) -> None:
+        self._size = size
+        self._place(in_pixels(self._shape, size) if size else np.array(self._shape))
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of its totals and of who is where, as tensors and plain values."""
-        known = {name: value for name, value in vars(self).items() if name not in ("_title", "_fitted")}
-        return StateDict(state.save(type(self).__name__, known, points=self._shape))
+        return state.save(f"{self._kind} counter", self, [("points", json.dumps(self._shape), True)])
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Carry on exactly where the counter of `state_dict` was. It must have had the same points."""
-        vars(self).update(state.load(type(self).__name__, state_dict, points=self._shape))
-        self._fitted = False
+
+        def new(settings: list[state.Setting]) -> _Counter:
+            [(_, points, _)] = settings
+            if json.loads(points) != self._shape:
+                raise InputError(f"the state's points were {points}, and here they are {self._shape}")
+            return copy.copy(self)
+
+        vars(self).update(vars(state.load(f"{self._kind} counter", state_dict, new)))
+        self._resize(self._size)
+        self._fitted = self._size is not None
 
 
 Counter = TypeVar("Counter", bound=_Counter)
@@ -74,7 +89,7 @@ Counter = TypeVar("Counter", bound=_Counter)
 
 def named(counter: Counter, name: str) -> Counter:
     """The counter, which goes by this name in warnings."""
-    counter._title = f"{counter._title.split()[0]} {name!r}"
+    counter._title = f"{counter._kind} {name!r}"
     return counter
 
 
@@ -85,13 +100,16 @@ class LineCounter(_Counter):
     line drawn upwards these are the screen's own right and left.
     """
 
+    _kind = "line"
+    counts: dict[str, int] = saved("counts", {"right": 0, "left": 0})
+    # By identity: the side, the last place along and across the line, where the path last met it, and the time.
+    _sides: dict[int, tuple[float, float, float, float, float]] = saved("people", {}, {int: (0.0,) * 5})
+
     def __init__(self, start: Sequence[float], end: Sequence[float], margin: float = 0.1) -> None:
         self._shape = np.array([start, end], float).tolist()
         self._title = f"line {self._shape}"
         self._margin = margin
         self._place(np.array(self._shape))
-        self._sides: dict[int, tuple[float, float, float, float, float]] = {}
-        self.counts = {"right": 0, "left": 0}
 
     def _place(self, points: Array) -> None:
         self._start, along = points[0], points[1] - points[0]
@@ -146,6 +164,11 @@ class Visit:
 class ZoneCounter(_Counter):
     """Follows who is inside the polygon through `points`, in pixels."""
 
+    _kind = "zone"
+    occupancy: int = saved("occupancy", 0)  # people inside in the latest result
+    _open: dict[int, Visit] = saved("visits", {}, {int: Visit(0, 0.0, 0.0)})
+    _outside: dict[int, Array] = saved("outside", {}, {int: np.zeros(2)})  # the feet of the others in that result
+
     def __init__(self, points: Sequence[Sequence[float]], margin: float = 0.05) -> None:
         corners = np.array(points, float)
         if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 3:
@@ -154,9 +177,6 @@ class ZoneCounter(_Counter):
         self._title = f"zone {self._shape}"
         self._place(corners)
         self._margin = margin
-        self._open: dict[int, Visit] = {}
-        self._outside: dict[int, Array] = {}  # the feet of those who were not inside in the latest result
-        self.occupancy = 0  # people inside in the latest result
 
     def _place(self, points: Array) -> None:
         self._polygon = Polygon(points)

@@ -4,7 +4,7 @@ Both take `config`, a TOML file, and keyword arguments with the same names as it
 """
 
 import contextlib
-import dataclasses
+import copy
 import math
 import weakref
 from collections.abc import Generator, Iterable, Iterator, Mapping
@@ -12,16 +12,15 @@ from numbers import Real
 from typing import Any, NoReturn, Unpack
 
 from .. import config as configs
+from ..config.matching import described, matched
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
-from ..core.runtime.sending import StateDict
 from ..detectors.detections import as_detections
 from ..engine.camera.pipeline import Pipeline
 from ..engine.metrics import serving
 from ..engine.resources import Resources
 from ..engine.runner import Runner
-from ..geometry.boxes import Size
 from ..io.frames.levels import Levels
 from ..io.frames.pictures import Frame, as_picture
 from ..io.sources.names import source_name
@@ -150,48 +149,38 @@ class Tracker:
 
         It includes the results that have not been taken, and the last few seconds of frames.
         """
-        size = self._pipeline.window.size
-        saved = state.save("tracker", (self._pipeline, self._index, self._time), self._shared(size), **self._about())
-        black, white = self._levels.black, self._levels.white
-        return StateDict(saved, size=size, **{"levels": [black, white]} if white > black else {})
+        known = {"camera": self._pipeline, "levels": self._levels, "next_frame": self._index, "time": self._time}
+        return state.save("tracker", known, self._described(self._pipeline.config))
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Carry on exactly where the tracker of `state_dict` was. It must have had the same settings.
+        """Carry on exactly where the tracker of `state_dict` was. It must have been given the same settings.
 
         A call that raises `InputError` leaves the tracker as it was.
         """
-        size = state_dict.get("size") if isinstance(state_dict, Mapping) else None
-        shared = self._shared((size[0], size[1]) if isinstance(size, list | tuple) else None)
-        loaded = state.load("tracker", state_dict, shared, self._resources.device.torch, **self._about())
-        try:
-            levels = Levels(*map(float, state_dict.get("levels", ())))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"the state's levels are damaged: {error}") from error
+        models = self._pipeline.models._replace(calibration=copy.copy(self._pipeline.calibration))
+        with contextlib.ExitStack() as unused:
+
+            def new(then: list[state.Setting]) -> dict[str, Any]:
+                settings = matched(self._settings, self._described(self._settings), then)
+                camera = Pipeline(self._resources, settings, self._fps, models=models)
+                unused.callback(camera.close)
+                return {"camera": camera, "levels": Levels(), "next_frame": 0, "time": 0.0}
+
+            known = state.load("tracker", state_dict, new, self._resources.device.torch)
+            unused.pop_all()
         self._pipeline.close()
-        self._levels = levels
-        self._pipeline, self._index, self._time = loaded
+        self._pipeline, self._levels, self._index, self._time = known.values()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy, or one in another process, loads its own models and carries on from this one's state."""
         return _restored, (self._settings, self.state_dict())
 
-    def _shared(self, size: Size | None) -> dict[str, Any]:
-        """What a state refers to without holding it."""
-        settings, models = self._settings, self._pipeline.models
-        tables = {name: table for name, table in vars(settings).items() if dataclasses.is_dataclass(table)}
-        shared = {"settings": settings, "resources": self._resources, **tables, **models._asdict()}
-        del shared["calibration"]  # it learns the frame's size, and which side of the horizon is ground
-        return shared | ({"arena": self._resources.arena(size)} if size else {})
-
-    def _about(self) -> dict[str, Any]:
-        """The settings that a state is good for."""
-        settings = self._settings
-        about = {name: getattr(settings, name) for name in _FIXED} | {"fps": self._fps}
-        for name in ("flow", "output", "detection", settings.tracker):
-            about |= {f"{name}.{key}": value for key, value in vars(getattr(settings, name)).items()}
-        models = {name: getattr(self._pipeline.models, name) for name in ("detector", "embedder", "calibration")}
-        about |= {name: model and type(model).__name__ for name, model in models.items()}
-        return {name: str(value) for name, value in about.items()} | {"device": self._resources.device.torch.type}
+    def _described(self, in_use: configs.Config) -> list[state.Setting]:
+        """The settings that a state is good for. Models' files may move, so their names are not among those."""
+        detector, _, embedder, calibration = self._pipeline.models
+        facts: Any = {"fps": self._fps, "detector": detector and detector.family, "mcmc.paper": in_use.mcmc.paper}
+        facts |= {"embedder": embedder and "given", "calibration": calibration and "given"}
+        return described(self._settings, [*_FIXED, "flow", "output", "detection", in_use.tracker], facts, in_use)
 
 
 def _restored(settings: Any, state_dict: Mapping[str, Any]) -> Tracker:

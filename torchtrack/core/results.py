@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .errors import optional
 from .runtime.sending import by_value, send_as
+from .state import Maybe
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,10 @@ class Result:
         )
 
 
+_IDS, _VALUES = torch.zeros(0, dtype=torch.int64), torch.zeros(0)
+_OPTIONAL = {"ground": torch.zeros(0, 2), "speeds": _VALUES, "size": (0, 0), "certainty": _VALUES, "utc": 0.0}
+_MAYBES: dict[str, Any] = {name: Maybe(like) for name, like in _OPTIONAL.items()}
+SAVED_RESULT = Result(0, 0.0, _IDS, torch.zeros(0, 4), _VALUES, **_MAYBES)  # the example of one, for `saved`
 send_as(Result, lambda result: (Result, tuple(by_value(getattr(result, own.name)) for own in fields(Result))))
 
 

@@ -5,27 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from .state import Fields, Saved, saved
+
 
 def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Concatenate rows of one structured dtype as bytes. NumPy would copy them field by field."""
     return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(first.dtype)
 
 
-class Table:
+class Table(Saved):
     """Rows of a structured dtype. Row numbers count from the first row ever added: `rows[0]` is row `base`."""
+
+    base: int = saved("first", 0)
+    rows: np.ndarray = saved("rows")
 
     def __init__(self, dtype: Any) -> None:
         self._storage = np.zeros(16, dtype)
         self._first = 0
-        self.base = 0
         self.rows = self._storage[:0]
 
-    def to_state(self) -> dict[str, Any]:
-        """Its rows, without the room around them."""
-        return {name: value for name, value in vars(self).items() if name not in ("_storage", "_first")}
-
-    def from_state(self) -> None:
-        """Complete it after loading."""
+    def _restore(self, fields: Fields) -> None:
+        super()._restore(fields)
         self._storage, self._first = self.rows, 0
 
     def __len__(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from .runtime.deferred import Deferred
+from .state import Saved, saved
 from .table import Table
 
 # `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's xyxy
@@ -106,24 +107,27 @@ class Scan:
     def extended(self, **more: Array) -> "Scan":
         """The same scan with `more` rows, which have `boxes`. The columns that they lack are -1."""
         unknown = np.full(len(more["boxes"]), -1)
-        return replace(
-            self, **{name: np.concatenate([getattr(self, name), more.get(name, unknown)]) for name in _COLUMNS}
-        )
+        columns: Any = {name: np.concatenate([getattr(self, name), more.get(name, unknown)]) for name in _COLUMNS}
+        return replace(self, **columns)
 
 
-class Window:
+class Window(Saved):
     """Frames and observations. A tracker shows an observation by giving it an `identity` above 0."""
+
+    frames: Table = saved("frames")
+    observations: Table = saved("observations")
+    now: float = saved("now", 0.0)  # the newest frame's time, in seconds
+    scans: int = saved("scans", 0)
+    scan_time: float = saved("scan_time", -np.inf)
+    interval: float = saved("interval", 0.0)  # between the last two scans
+    noise_scale: float = saved("noise_scale", 1.0)  # how noisy the detector is against a typical one, if measured
 
     def __init__(self, fps: float) -> None:
         self.fps = float(fps)  # an int would compile kernels a second time
         self.size: tuple[int, int] | None = None  # height and width of the first frame
         self.frames = Table(FRAME)
         self.observations = Table(OBSERVATION)
-        self.now = 0.0  # the newest frame's time, in seconds
-        self.scans = 0
-        self.scan_time = -np.inf
-        self.interval = 1 / fps  # between the last two scans
-        self.noise_scale = 1.0  # how noisy the detector is, against a typical one, if the tracker measures that
+        self.interval = 1 / fps
 
     def add_frame(self, index: int, time: float, zoom: Array | float = 1.0) -> None:
         """Add a frame, with the scene where it was in the last."""

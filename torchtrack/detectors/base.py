@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from ..core.runtime.device import Device
+from ..core.state import Saved, saved
 from ..geometry.boxes import Size, scale_between
 from ..geometry.calibration import Calibration
 from ..motion.pyramids import halvings
@@ -17,15 +17,19 @@ from .detections import Detections
 from .vocabularies import Vocabulary
 
 
-@dataclass
-class View:
-    """One camera as a detector knows it."""
+class View(Saved):
+    """One camera as a `detector` knows it. It is `dense` if the tracker wants a score volume."""
 
-    size: Size
-    calibration: Calibration | None = None
-    dense: bool = False  # the tracker wants a score volume
-    time: float = 0.0  # of the frame being detected on
-    memory: Any = None  # the detector's own, for this camera
+    memory: Any = saved("memory")  # the detector's own, for this camera
+    time = 0.0  # of the frame being detected on
+
+    def __init__(
+        self, size: Size, detector: "Detector | None", calibration: Calibration | None = None, dense: bool = False
+    ) -> None:
+        self.size = size
+        self.calibration = calibration
+        self.dense = dense
+        self.memory = detector and detector.new_memory(self)
 
 
 def working_size(size: Size) -> Size:
@@ -41,11 +45,15 @@ def magnification(size: Size, images: Tensor) -> Array:
 class Detector(ABC):
     """One detector serves any number of cameras, so all that it remembers of one goes in that `View`."""
 
+    family = "callable"  # a saved state goes on with any detector of its family
     rate: float = 3.0  # detections per second when no schedule is given
     least_top = 0.0  # what its score for someone in plain view is sure to reach; 0 if the scale is unknown
     heads = False  # it looks for nothing but heads
     vocabulary: Vocabulary | None = Vocabulary.of(["person"])  # None if only its detections can say
     advice = "its classes, and detection.threshold"  # what to check if it finds nobody
+
+    def new_memory(self, view: View) -> Any:  # noqa: B027
+        """What it knows of a new camera: a `Saved`, a tuple of those, or None."""
 
     def input_size(self, view: View) -> Size:
         """The size at which to be shown this camera's frames."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from ..config import DetectorSettings
 from ..core.runtime.device import Device
+from ..core.state import OnDevice, Saved, saved
 from ..core.window import Kind
 from ..geometry.boxes import BODY_ASPECT, Size, heights, widths
 from ..scene.perspective import Perspective
@@ -90,24 +90,30 @@ def _any(flags: Tensor) -> Tensor:
     return flags.view(torch.uint8).amax(1).bool()
 
 
-@dataclass
-class _Memory:
+class _Memory(Saved):
     """One camera's mixture, and what goes with it."""
 
-    mixture: Tensor
-    perspective: Perspective
-    time: float
-    frames: int = 0
+    mixture: Tensor | None = saved("mixture", None, OnDevice(torch.zeros(_COMPONENTS, 5, 0, 0)))
+    perspective: Perspective = saved("perspective")
+    time: float = saved("time", 0.0)  # of the last frame
+    frames: int = saved("frames", 0)  # since learning started
+
+    def __init__(self, view: View) -> None:
+        self.perspective = Perspective(view.size, view.calibration)
 
 
 class BackgroundDetector(Detector):
     """For a camera that does not move. People who touch come out as one blob, unless it is plainly two abreast."""
 
+    family = "background"
     rate = 10.0
     advice = "that the camera is still, and that people move and are no smaller than detection.min_height"
 
     def __init__(self, settings: DetectorSettings) -> None:
         self._settings = settings
+
+    def new_memory(self, view: View) -> _Memory:
+        return _Memory(view)
 
     def input_size(self, view: View) -> Size:
         shrink = math.ceil(math.sqrt(math.prod(view.size) / _PIXELS))
@@ -116,9 +122,8 @@ class BackgroundDetector(Detector):
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         rates = []
         for view in views:
-            if view.memory is None:
-                mixture = images.new_zeros((_COMPONENTS, 5, *images.shape[2:]), dtype=torch.float32)
-                view.memory = _Memory(mixture, Perspective(view.size, view.calibration), view.time)
+            if view.memory.mixture is None:
+                view.memory.mixture = images.new_zeros((_COMPONENTS, 5, *images.shape[2:]), dtype=torch.float32)
             view.memory.frames += 1
             # Expected sufficient statistics at first, then a moving window.
             rates.append(min(max(1 / view.memory.frames, (view.time - view.memory.time) / _HISTORY), 1))

@@ -21,22 +21,23 @@ _SEEN = 0.5  # confidence
 class JoinedDetector(Detector):
     """People from all `parts`. A part's box counts only where no part before it has seen someone."""
 
+    family = "joined"
+
     def __init__(self, parts: Sequence[Detector]) -> None:
         self._parts = parts
 
-    def _own(self, view: View) -> list[tuple[View, ScoreScale]]:
-        view.memory = view.memory or [(replace(view, dense=False), ScoreScale(part.least_top)) for part in self._parts]
-        return view.memory
+    def new_memory(self, view: View) -> tuple[tuple[View, ScoreScale], ...]:
+        return tuple((View(view.size, part, view.calibration), ScoreScale(part.least_top)) for part in self._parts)
 
     def input_size(self, view: View) -> Size:
-        return max(part.input_size(own) for part, (own, _) in zip(self._parts, self._own(view), strict=True))
+        return max(part.input_size(own) for part, (own, _) in zip(self._parts, view.memory, strict=True))
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         return [self._join(image[None], view, device) for image, view in zip(images, views, strict=True)]
 
     def _join(self, image: Tensor, view: View, device: Device) -> Detections:
         joined = Detections(np.zeros((0, 4)), np.zeros(0), np.zeros(0, int), calibrated=True)
-        for part, (own, confidence) in zip(self._parts, self._own(view), strict=True):
+        for part, (own, confidence) in zip(self._parts, view.memory, strict=True):
             own.time = view.time
             [found] = part(resized(image, part.input_size(own)), [own], device)
             if isinstance(found, Exception):

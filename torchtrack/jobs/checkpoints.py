@@ -4,7 +4,6 @@ import json
 import logging
 import math
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
 from fractions import Fraction
 from pathlib import Path
@@ -14,6 +13,7 @@ from numpy import ndarray as Array
 
 from ..analytics.tally import Tally
 from ..config import Config
+from ..config.matching import described, matched
 from ..core import state
 from ..core.errors import InputError
 from ..core.results import Result
@@ -134,19 +134,23 @@ class SceneFile(Sink):
     ) -> None:
         tracked = squared(size, pixel_aspect)
         self._path = path
-        self._learned: Callable[[], Any] = pipeline.learned
-        settings = config.detector, config.detection, config.calibration, tracked, device.type
-        self._about = str(settings)
+        self._pipeline = pipeline
+        facts = {"detector": config.detector, "calibration": config.calibration, "size": tracked}
+        self._settings = described(config, ["detection"], facts)
         self._due = time.monotonic() + SCENE_EVERY
         self._writing: Future[None] | None = None
         if not path.exists():
             return
+
+        def load(new: Any) -> Any:
+            return state.load(
+                "scene", read_state(path), lambda then: matched(config, self._settings, then) and new, device
+            )
+
         try:
-            saved = read_state(path)
-            if isinstance(saved, dict) and saved.get("about", {}).get("settings", self._about) != self._about:
-                log.info("%s is for other settings or another frame size, so the scene is learned again", path)
-            else:
-                pipeline.recall(state.load("scene", saved, None, device, settings=self._about), tracked, size)
+            pipeline.recall(load, tracked, size)
+        except state.OtherSettings as error:
+            log.info("%s: %s, so the scene is learned again", path, error)
         except InputError as error:
             _set_aside(path, error, "the scene is learned again")
 
@@ -155,9 +159,9 @@ class SceneFile(Sink):
             self.end()
 
     def end(self) -> None:
-        if learned := self._learned():
+        if not self._pipeline.detecting:
             self._due = time.monotonic() + SCENE_EVERY
-            saved = state.save("scene", learned, settings=self._about)
+            saved = state.save("scene", self._pipeline.learned(), self._settings)
             self._writing = in_background(lambda: write_state(self._path, saved))
 
     def close(self, complete: bool) -> None:

@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
+from ..core.state import Saved, saved
 from ..core.window import Scan, Window
 from ..geometry.boxes import LOG_HEIGHT, X, Y
 from .kalman1d import predict
@@ -21,12 +22,11 @@ _MEAN, _VARIANCE = range(2)  # of a prediction
 _DETECTION, _DIFFUSION, _ACCELERATION = range(3)  # the rows of `noise`
 
 
-class BoxEgomotion:
+class BoxEgomotion(Saved):
     """The size of the shifts is learned, so a still camera soon stops being moved."""
 
-    def __init__(self) -> None:
-        self._variance = np.array([0.1, 0.03])  # of the scene's speed, in typical heights per second
-        self._frame = 0
+    _variance: Array = saved("variance", np.array([0.1, 0.03]))  # of the scene's speed, in typical heights per second
+    _frame: int = saved("frame", 0)  # of the last scan
 
     def follow(self, window: Window, scan: Scan, states: Array, noise: Array) -> None:
         """Shift the frames since the last scan. `states` are the (N, 3, 5) tracks that it saw.

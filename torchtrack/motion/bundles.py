@@ -14,6 +14,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.flow.layout import COARSE, FINE, RESIDUAL, ROUTE, STEPS
 from torchtrack_kernels.jit import flat, inline, jit
 
+from ..core.state import Fields, saved
 from ..core.table import Table
 from ..geometry.boxes import BOTTOM, TOP, X, Y
 
@@ -48,6 +49,9 @@ class Bundles(Table):
     They are large, so they stay in their slots while the table slides.
     """
 
+    paths: Array = saved("paths")
+    centres: Array = saved("centres")
+
     def __init__(self, points: int, span: int, slots: int = _SLOTS) -> None:
         super().__init__(BUNDLE)
         self._span = span
@@ -69,9 +73,13 @@ class Bundles(Table):
             new[: len(self)] = array[self.rows["slot"]]
         self.rows["slot"] = np.arange(len(self))
 
-    def to_state(self) -> dict[str, Any]:
+    def _known(self) -> dict[str, Any]:
         self._pack(len(self))
-        return super().to_state()
+        return super()._known()
+
+    def _restore(self, fields: Fields) -> None:
+        self._pack(0)  # as examples, they now have any number of slots
+        super()._restore(fields)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:

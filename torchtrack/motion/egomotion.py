@@ -6,6 +6,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.flow.layout import GUESS, PLACE, ROUTE, SEARCH, SLOT
 from torchtrack_kernels.jit import flat
 
+from ..core.state import Saved, saved
 from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, X, Y
 from .bundles import median
 
@@ -15,8 +16,13 @@ _STILL = 0.1  # working pixels
 _STRAY = 0.25  # widths that a person may move sideways between two refreshes
 
 
-class EgomotionGrid:
+class EgomotionGrid(Saved):
     """A grid of corners that stays in place, tracked one step from every frame in the same launch as the people's."""
+
+    _points: Array = saved("points", np.zeros((_GRID[X] * _GRID[Y], 4), np.float32))
+    _people: Array = saved("people", np.zeros((0, 4)))
+    _shift: Array = saved("shift", np.zeros(2))  # the latest
+    _stale: bool = saved("stale", True)  # new corners are wanted
 
     def __init__(self, size: tuple[int, int]) -> None:
         x, y = np.meshgrid(*((np.arange(n) + 0.5) / n * side for n, side in zip(_GRID, size[::-1], strict=True)))
@@ -29,10 +35,6 @@ class EgomotionGrid:
             max(size[0] / 2**_LEVEL / _GRID[1] / SEARCH / 3, 1),
         ]
         self._cells = np.column_stack(np.broadcast_arrays(*cells)).astype(np.int32)
-        self._points = np.zeros((self.count, 4), np.float32)
-        self._people = np.zeros((0, 4))
-        self._shift = np.zeros(2)  # the latest
-        self._stale = True
 
     @property
     def moving(self) -> bool:

@@ -10,6 +10,7 @@ from torchtrack_kernels.flow.layout import CELL_X, CELL_Y, LEVEL, PLACE, SEARCH,
 
 from ..config import FlowSettings
 from ..core.runtime.batching import Pause, ReadBack, Request, Step
+from ..core.state import Saved, saved
 from ..core.window import Scan, Window
 from ..geometry.boxes import heights, overlaps, widths
 from . import bundles as bundle_ops
@@ -24,12 +25,22 @@ MOST_STEPS = 32  # of a point in one launch. A GPU takes them one after another,
 _NO_CELLS = np.zeros((0, 5), np.int32)
 
 
-class Flow:
+class Flow(Saved):
     """Follows corners on one camera's people through its ring of pyramids, and measures the camera's motion.
 
     Nothing needs the flow before the next scan or result, so frames wait and are followed through many at a time.
     Calling `catch_up` sooner changes no number.
     """
+
+    ring: Ring = saved("ring")
+    bundles: bundle_ops.Bundles = saved("bundles")
+    _egomotion: EgomotionGrid | None = saved("camera_motion")
+    reached: int = saved("reached", 0)  # the last frame that has been followed to
+    _due: int = saved("due", 0)  # the frame at which to catch up in any case
+    thumbnail: Array | None = saved(
+        "thumbnail", None, np.zeros((0, 0), np.float32)
+    )  # the newest frame's coarsest level
+    lost: int = saved("lost", 0)  # bundles that failed before anything took over from them
 
     def __init__(self, window: Window, arena: Arena, settings: FlowSettings, thumbnails: bool) -> None:
         self._window = window
@@ -43,10 +54,8 @@ class Flow:
         self._thumbnails = thumbnails
         self._relieved: list[int] = []
         self._lag = min(max(round(_LAG * window.fps), 1), self._span, MOST_STEPS)
-        self.reached = self.ring.newest  # the last frame that has been followed to
-        self._due = self.reached + 1  # the frame at which to catch up in any case
-        self.thumbnail: Array | None = None  # the newest frame's coarsest level, if `thumbnails`
-        self.lost = 0  # bundles that failed before anything took over from them
+        self.reached = self.ring.newest
+        self._due = self.reached + 1
 
     def wanted(self, scans: list[Scan]) -> bool:
         """Whether `step` has work to do."""

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
+from ..core.state import Saved, saved
 from ..core.window import Window
 from .bundles import predicted_boxes
 from .flow import Flow
@@ -11,13 +12,12 @@ _CHANGE = 20  # grey levels
 _PERSON = 0.01  # the share of the frame that is worth a detection
 
 
-class Novelty:
+class Novelty(Saved):
     """Counts the people that flow has lost, and the parts of the frame that changed with nobody on them."""
 
-    def __init__(self) -> None:
-        self._reference: Array | None = None
-        self._explained: Array = np.zeros(0, bool)
-        self._lost = 0
+    _reference: Array | None = saved("reference", None, np.zeros((0, 0), np.float32))  # the last detected thumbnail
+    _explained: Array = saved("explained", np.zeros((0, 0), bool))  # where people have been since
+    _lost: int = saved("lost", 0)  # flow's count then
 
     def need(self, window: Window, flow: Flow | None) -> float:
         """How much has gone unexplained, in detections' worth."""

@@ -15,6 +15,7 @@ from torchtrack_kernels.flow.layout import halved, packed_length
 
 from ..core.runtime.batching import Request, Stage
 from ..core.runtime.device import Device
+from ..core.state import Fields, OnDevice, Saved, saved
 from ..geometry.boxes import Size
 
 LEVELS = 5
@@ -65,8 +66,11 @@ class Arena:
         build_pyramids_into(rings[0].bank.pyramids, slots, frames, self.skip, LEVELS)
 
 
-class Ring:
+class Ring(Saved):
     """One camera's slots, which hold its last `length` frames."""
+
+    _first: int = saved("first", 0)  # the number of the first frame since one without pixels
+    newest: int = saved("newest", 0)
 
     def __init__(self, arena: Arena, length: int, first: int) -> None:
         self.arena = arena
@@ -74,7 +78,7 @@ class Ring:
         self.bank: Bank | None = None
         self.places = np.zeros(0, np.int32)  # frame f is in slot places[f % length]
         self._first = first
-        self.newest = first - 1  # frame numbers
+        self.newest = first - 1
 
     @property
     def oldest(self) -> int:
@@ -95,18 +99,20 @@ class Ring:
         """The slots of frames `oldest` to `newest`."""
         return self.places.take(np.arange(self.oldest, self.newest + 1) % self.length)
 
-    def to_state(self) -> dict[str, Any]:
-        """Its frames' pyramids in place of its slots."""
-        state = {name: value for name, value in vars(self).items() if name not in ("bank", "places")}
-        return state | {"saved": self.bank and self.bank.pyramids.index_select(0, self._rows(self.bank))}
+    def _known(self) -> dict[str, Any]:
+        """Its frames at the working size. Their coarser levels are built again."""
+        height, width = self.arena.size
+        pixels = self.bank.pyramids[:, : height * width].index_select(0, self._rows(self.bank)) if self.bank else None
+        return super()._known() | {"frames": None if pixels is None else pixels.view(-1, height, width)}
 
-    def from_state(self) -> None:
-        """Take slots, and fill them."""
-        self.bank, self.places = None, np.zeros(0, np.int32)
-        if (saved := vars(self).pop("saved")) is not None:
+    def _restore(self, fields: Fields) -> None:
+        super()._restore(fields)
+        like = torch.zeros(self.arena.size, dtype=torch.uint8).expand(self.newest + 1 - self.oldest, -1, -1)
+        frames = fields.take("frames", OnDevice(like) if len(like) else None)
+        if frames is not None:
             self.arena.house([self])
             assert self.bank
-            self.bank.pyramids.index_copy_(0, self._rows(self.bank), saved)
+            build_pyramids_into(self.bank.pyramids, self._rows(self.bank), [frames], 0, LEVELS)
 
     def _rows(self, bank: Bank) -> Tensor:
         return torch.from_numpy(self.slots()).long().to(bank.pyramids.device)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
+from ..core.state import Saved, saved
 from ..core.window import Scan
 from ..geometry.boxes import overlaps
 
@@ -14,12 +15,11 @@ _WALKED = 3  # places in a row that show someone arriving
 _PLACE = np.dtype([("box", "f8", 4), ("first", "f8"), ("last", "f8"), ("steps", "i8"), ("stirred", "f8")])
 
 
-class Fixtures:
+class Fixtures(Saved):
     """Finds what is detected again and again in one place, was never seen to arrive, and does not stir."""
 
-    def __init__(self) -> None:
-        self._places = np.zeros(0, _PLACE)
-        self._time = 0.0
+    _places: Array = saved("places", np.zeros(0, _PLACE))
+    _time: float = saved("time", 0.0)  # of the last scan
 
     def __call__(self, scan: Scan, stirring: Array, new_view: bool) -> Array:
         """An (N,) mask of a scan's detections, given which of them are `stirring`."""

@@ -12,6 +12,7 @@ from torchtrack_kernels.jit import flat, inline
 
 from ..core.runtime.deferred import Deferred
 from ..core.runtime.device import Device
+from ..core.state import Fields, OnDevice, Saved, saved
 from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size
 
 _CHANGE = 20  # grey levels
@@ -20,13 +21,16 @@ _SAMPLES, _SAMPLING = 15, 0.6  # thumbnails in the background's median, and abou
 _PARTS = np.array([[0.2, 0.05, 0.8, 0.5], [0.15, 0.5, 0.85, 0.95], [0.2, -0.2, 0.8, -0.03], [0.2, 1.03, 0.8, 1.2]])
 
 
-class Background:
+class Background(Saved):
     """The median of one camera's earlier thumbnails."""
 
-    def __init__(self) -> None:
-        self.samples: list[Tensor] = []
-        self.image: Tensor | None = None
-        self._sampled = -np.inf
+    samples: list[Tensor] = saved("samples", [], [OnDevice(torch.zeros((3, 0, 0), dtype=torch.uint8))])
+    _sampled: float = saved("sampled", -np.inf)  # when the last was taken
+    image: Tensor | None = None
+
+    def _restore(self, fields: Fields) -> None:
+        super()._restore(fields)
+        self.image = _medians([self.samples])[0] if self.samples else None
 
     def due(self, time: float) -> bool:
         """Whether to take a sample now. Asking counts as taking it."""

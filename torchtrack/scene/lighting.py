@@ -3,15 +3,17 @@
 import numpy as np
 from numpy import ndarray as Array
 
+from ..core.state import Saved, saved
+from .survey import COLOURS
+
 _SAME_LIGHT = 0.6  # the Bhattacharyya coefficient of two frames' colours
 
 
-class Lighting:
+class Lighting(Saved):
     """Notices when all colours change at once, as when a camera switches to infrared."""
 
-    def __init__(self) -> None:
-        self._colours: Array | None = None
-        self._colourless = False
+    _colours: Array | None = saved("colours", None, np.zeros(COLOURS))  # the root of each one's share
+    _colourless: bool = saved("colourless", False)
 
     def switched(self, counts: Array, colourless: bool) -> bool:
         """Whether a frame with this histogram of colours is lit quite differently from the last."""

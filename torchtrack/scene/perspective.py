@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
+from ..core.state import Saved, saved
 from ..geometry.boxes import Size, Y, feet, heights
 from ..geometry.calibration import Pinhole
 from ..geometry.heads import STATURE, heads_above
@@ -17,17 +18,20 @@ _NEWS = 0.15  # the share of new people among those that is worth a new fit
 _FEET, _TALL = slice(0, 2), 2  # the columns of the people seen
 
 
-class Perspective:
+class Perspective(Saved):
     """On flat ground a person's height is linear in the position of the feet, and a head's in that of its chin."""
+
+    _seen: Array = saved("people", np.zeros((0, 3)))  # x and y of the feet, and height, in frame heights
+    _unfitted: int = saved("unfitted", 0)  # people seen since the last fit
+    _plane: Array | None = saved("plane", None, np.zeros(3))
+    _centre: Array = saved("centre", np.zeros(2))  # of the feet that it was fitted to
+    _doubt: Array = saved("covariance", np.zeros((3, 3)))  # of the plane
+    _spread: float = saved("spread", 0.0)  # of log height about the plane
 
     def __init__(self, size: Size, calibration: object, heads: bool = False) -> None:
         self._least_spread = _HEAD_SIZES if heads else _STATURES
-        self._size = size
-        self._seen = np.zeros((0, 3))  # x and y of the feet, and height, all as shares of the frame's height
-        self._plane: Array | None = None
-        self._unfitted = 0  # people seen since the last fit
+        self.size = size
         self._reach: Array | None = None  # of `band`, for the present fit
-        self._spread = 0.0  # of log height about the plane
         if isinstance(calibration, Pinhole):
             grid = np.stack(np.meshgrid(*(np.linspace(0, side, 12) for side in size[::-1])), -1).reshape(-1, 2)
             ground = calibration.to_ground(grid)
@@ -42,7 +46,7 @@ class Perspective:
         self._add(np.column_stack([feet(boxes), heights(boxes)]))
 
     def _add(self, samples: Array) -> None:
-        self._seen = np.concatenate([self._seen[-_REMEMBERED:], samples / self._size[0]])
+        self._seen = np.concatenate([self._seen[-_REMEMBERED:], samples / self.size[0]])
         self._unfitted += len(samples)
         if len(self._seen) < _ENOUGH or self._unfitted <= _NEWS * len(self._seen):
             return
@@ -67,11 +71,11 @@ class Perspective:
     def _expected(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Mean and deviation of height in pixels, for feet at (x, y)."""
         assert self._plane is not None
-        terms = np.column_stack([np.column_stack([x, y]) / self._size[0] - self._centre, np.ones(len(x))])
+        terms = np.column_stack([np.column_stack([x, y]) / self.size[0] - self._centre, np.ones(len(x))])
         mean = terms @ self._plane
-        return mean * self._size[0], np.sqrt(
+        return mean * self.size[0], np.sqrt(
             (self._spread * mean) ** 2 + (terms @ self._doubt * terms).sum(1)
-        ) * self._size[0]
+        ) * self.size[0]
 
     def surprise(self, boxes: Array) -> Array:
         """How many deviations each box's height is from the expected one."""
@@ -84,15 +88,15 @@ class Perspective:
         """Which heights are well under those of nine in ten people lately seen."""
         if self._plane is None:
             return np.zeros(len(tall), bool)
-        return tall < _SMALLER * np.sort(self._seen[:, _TALL])[len(self._seen) // 10] * self._size[0]
+        return tall < _SMALLER * np.sort(self._seen[:, _TALL])[len(self._seen) // 10] * self.size[0]
 
     def band(self, tall: Array) -> tuple[Array, Array]:
         """The first and last row on which people of each height can stand."""
         if self._plane is None:
             return np.full(len(tall), -np.inf), np.full(len(tall), np.inf)
-        rows = np.linspace(0, 1.2 * self._size[0], 121)
+        rows = np.linspace(0, 1.2 * self.size[0], 121)
         if self._reach is None:
-            sides = [self._expected(np.full(len(rows), x * self._size[1]), rows) for x in (0.1, 0.9)]
+            sides = [self._expected(np.full(len(rows), x * self.size[1]), rows) for x in (0.1, 0.9)]
             self._reach = np.array(sides).swapaxes(0, 1)
         mean, deviation = self._reach
         fits = (abs(tall[:, None, None] - mean) < _BAND * deviation).any(1)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from ..core.runtime.deferred import Deferred
 from ..core.runtime.device import Device, padded
+from ..core.state import OnDevice, Saved, saved
 from ..core.window import Scan, Surroundings
 from ..geometry.boxes import Size, scale_between
 from .foreground import Background, Foreground
@@ -21,19 +21,21 @@ _FLAT = 2.0  # grey levels; a box with less contrast than this shows nothing to 
 _NEW_VIEW = 0.35  # the share of the frame that changes when the camera moves or the light is switched
 _LEARNING = 20.0  # seconds over which the empty scene follows the light
 _COLOURLESS = 12  # grey levels between channels
-_COLOURS = 4 * 5 * 5  # bins: of green, and of red and blue less green
+COLOURS = 4 * 5 * 5  # bins: of green, and of red and blue less green
 _SPOTS = (np.arange(6) + 0.5) / 6  # across and down a box, where its contrast is sampled
 
 
-@dataclass
-class SceneMemory:
+class SceneMemory(Saved):
     """What one camera's scene looks like with nobody in it."""
 
-    size: Size  # of its frames
-    weighs: bool  # foreground is to count as evidence, unless the detector has weighed it
-    background: Background = field(default_factory=Background)
-    empty: Tensor | None = None  # (3, h, w) float32. Unlike the background, it is not learned behind people
-    time: float = 0.0
+    background: Background = saved("background", Background())
+    # Unlike the background, this is not learned behind people.
+    empty: Tensor | None = saved("empty", None, OnDevice(torch.zeros(3, *_SIZE)))
+    time: float = saved("time", 0.0)
+
+    def __init__(self, size: Size, weighs: bool) -> None:
+        self.size = size  # of its frames
+        self.weighs = weighs  # foreground is to count as evidence, unless the detector has weighed it
 
 
 def survey(images: Tensor, scans: Sequence[Scan], memories: Sequence[SceneMemory], device: Device) -> None:
@@ -112,5 +114,5 @@ def _colours(thumbnails: Tensor) -> tuple[Tensor, Tensor]:
     green = pixels[:, 1]
     tints = (pixels[:, ::2] - green[:, None]).add_(40).clamp_(0, 79) >> 4
     bins = ((green >> 6) * 5 + tints[:, 0]) * 5 + tints[:, 1]
-    counts = bins.new_zeros((len(bins), _COLOURS)).scatter_add_(1, bins.long(), torch.ones_like(bins))
+    counts = bins.new_zeros((len(bins), COLOURS)).scatter_add_(1, bins.long(), torch.ones_like(bins))
     return counts, (pixels.amax(1) - pixels.amin(1)).gt_(_COLOURLESS).sum(1)

@@ -10,6 +10,7 @@ from ..appearance.histograms import Descriptor
 from ..config import Config
 from ..core.runtime.batching import Request
 from ..core.runtime.deferred import Deferred
+from ..core.state import Saved
 from ..core.window import Scan, Window
 from ..geometry.boxes import CENTRE
 from ..geometry.calibration import Calibration
@@ -21,11 +22,11 @@ NOISE = np.array([0.03, 0.035, 0.06, 0.12]) ** 2  # a typical detection's varian
 _NOISE_BY_KIND = np.array([[1, 1, 1, 1], [0.6, 2.5, 4.0, 4.0], [0.4, 0.4, 2.0, 1.0], [0.15, 0.4, 4.0, 4.0]])
 
 
-class BaseTracker(ABC):
+class BaseTracker(Saved, ABC):
     """A tracker puts detections into its window and says who they are. The engine does the rest.
 
     It sees only scans, in order, however sparse. It may relabel any observation still in the window:
-    results are read from there as they become final.
+    results are read from there as they become final. What else it remembers, it declares as `saved`.
     """
 
     descriptor: Descriptor | None = None  # what to compute from each detection's pixels
@@ -49,7 +50,7 @@ class BaseTracker(ABC):
         A tracker that needs the device is a generator of requests, and defers the labelling until they are answered.
         """
 
-    def forget_appearance(self) -> None:  # noqa: B027
+    def forget_appearance(self) -> None:
         """Drop all that is known of how people look, because the light has changed."""
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..appearance.histograms import Descriptor
 from ..config import Config, ImmSettings
+from ..core.state import saved
 from ..core.window import Scan, Window
 from ..geometry.boxes import CENTRE, LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..geometry.calibration import Calibration
@@ -30,6 +31,10 @@ _DRIVE = ((0.004, 0.004), (0.1, 0.03), (0.3, 0.05))  # (x, y) for the three mode
 _WANDER = torch.tensor(
     [0.004, 0.004, 0, 0, 1e-9, 1e-9, 0.006, 0.006, 0, 0, 0.012 / _WINDOW_HEIGHT**2], dtype=torch.float64
 )
+_TRACKS = Columns.empty(
+    means="3,11,f8", covariances="3,11,11,f8", modes="3,f8", height="f8", feature="0,f4", born="f8", seen="f8",
+    number="i8", identity="i8",
+)  # fmt: skip
 
 
 def _quantile(sigmas: float) -> float:
@@ -70,13 +75,14 @@ def edge_weights(settings: ImmSettings, square: Tensor, coefficient: Tensor) -> 
 class ImmTracker(BaseTracker):
     """An online tracker: three Kalman filters per person, and one assignment per scan."""
 
+    _labeller: Labeller = saved("labels")
+    _tracks: Columns = saved("tracks", _TRACKS)
     descriptor = Descriptor("LAB", "ellipse")
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self._settings = config.imm
         self._labeller = Labeller(window)
-        self._tracks = Columns()
 
     def update(self, scan: Scan) -> None:
         settings = self._settings
@@ -108,8 +114,7 @@ class ImmTracker(BaseTracker):
         self._tracks = tracks + self._born(found[free & (found.confidence >= SURE)], scan.time)
 
     def forget_appearance(self) -> None:
-        if len(self._tracks):
-            self._tracks.feature[:] = 0
+        self._tracks.feature[:] = 0
 
     def _measure(self, scan: Scan) -> Columns:
         features = np.zeros((len(scan), np.prod(self.descriptor.bins)), np.float32)

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..core.state import Saved, saved
 from ..core.window import Scan, Window
 from ..geometry.boxes import CENTRE, X, Y
 from ..motion import kalman
@@ -21,6 +22,12 @@ class Columns:
 
     def __init__(self, **columns: Tensor) -> None:
         self.__dict__.update(columns)
+
+    @classmethod
+    def empty(cls, **types: str) -> Self:
+        """No rows. Each column has a row's shape and a NumPy type, as in `3,11,f8`. A side of 0 may be any."""
+        parts = {name: own.split(",") for name, own in types.items()}
+        return cls(**{name: torch.tensor(np.zeros((0, *map(int, own[:-1])), own[-1])) for name, own in parts.items()})
 
     def __getattr__(self, name: str) -> Tensor:
         raise AttributeError(name)
@@ -53,13 +60,14 @@ def observe(window: Window, scan: Scan, **extra: Any) -> Columns:
     return Columns(**{name: torch.as_tensor(values) for name, values in columns.items()})
 
 
-class Labeller:
+class Labeller(Saved):
     """Marks observations with their track, and shows a track's observations once it has an identity."""
+
+    _tracks: int = saved("tracks", 0)  # how many have been numbered
+    _identities: int = saved("identities", 0)
 
     def __init__(self, window: Window) -> None:
         self._observations = window.observations
-        self._tracks = 0
-        self._identities = 0
 
     def tracks(self, count: int) -> Tensor:
         """(count,) new track numbers."""

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import cv2
 import torch
+from torchtrack.io.state_files import write_state
+from torchtrack.jobs.resuming import Ledger, SceneFile
 
 from torchtrack import LineCounter, Tracker, ZoneCounter, config
 from torchtrack.analytics.tally import Tally
-from torchtrack.io.state_files import write_state
 from torchtrack.io.synthetic import Street
-from torchtrack.jobs.resuming import Ledger, SceneFile
 
 FPS, STOP = 10, 22
 SIZE = (128, 224)

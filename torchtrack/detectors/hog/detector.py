@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from torchtrack_kernels.hog.layout import IMAGE
 
 from ...config import DetectorSettings
 from ...core.runtime.device import Device
+from ...core.state import Saved, saved
 from ...core.window import Kind
 from ...geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
 from ...geometry.heads import head_to_body
@@ -39,13 +39,12 @@ _HEAD_SPREAD = 3.0
 _TEACHES = 0.8  # log odds, perspective aside, at which a person is an example of the scene's perspective
 
 
-@dataclass
-class _Scene:
+class _Scene(Saved):
     """What has been learned of one camera's view."""
 
-    perspectives: dict[str, Perspective]  # by the kind of model
-    background: Background
-    scans: int = 0
+    perspectives: dict[str, Perspective] = saved("perspectives")  # by the kind of model
+    background: Background = saved("background", Background())
+    scans: int = saved("scans", 0)
 
 
 class _Windows(NamedTuple):
@@ -75,6 +74,7 @@ def _above(scores: Tensor, floor: float) -> Tensor:
 class HogDetector(Detector):
     """Runs one model or several, such as a body's and a head's. All boxes come out as bodies."""
 
+    family = "hog"
     advice = "that people are upright, whole and no smaller than detection.min_height; a network is less particular"
 
     def __init__(self, models: Sequence[HogModel], settings: DetectorSettings, device: Device) -> None:
@@ -101,8 +101,6 @@ class HogDetector(Detector):
         return small
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
-        for view in views:
-            view.memory = view.memory or self._scene(view)
         found = [self._windows(*own, images, views, device) for own in zip(self._models, self._weights, strict=True)]
         by_view = list(zip(*found, strict=True))
         bodies = [np.concatenate([own.bodies for own in windows]) for windows in by_view]
@@ -147,10 +145,11 @@ class HogDetector(Detector):
             windows.append(_Windows(model, margins[best], objects, bodies))
         return windows
 
-    def _scene(self, view: View) -> _Scene:
+    def new_memory(self, view: View) -> _Scene:
         calibration = view.calibration if self._settings.perspective else None
-        kinds = {model.kind for model in self._models}
-        return _Scene({kind: Perspective(view.size, calibration, kind == "head") for kind in kinds}, Background())
+        scene = _Scene()
+        scene.perspectives = {own.kind: Perspective(view.size, calibration, own.kind == "head") for own in self._models}
+        return scene
 
     def _search(self, model: HogModel, view: View) -> Search:
         scene = view.memory

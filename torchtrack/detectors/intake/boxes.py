@@ -11,6 +11,7 @@ from torchtrack_kernels.jit import jit
 
 from ...config import Config
 from ...core.limits import COORDINATE
+from ...core.state import Saved, saved
 from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size, heights, scale_between
 from ...geometry.regions import are_shares
 from ..base import View
@@ -38,15 +39,15 @@ def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
     return sound
 
 
-class Intake:
+class Intake(Saved):
     """Keeps one camera's wanted classes and sound boxes, in a fixed order, and tells heads from bodies."""
 
-    _told_of_units = False
+    heads: HeadBoxes = saved("heads")
+    _warned = _told_of_units = False
 
     def __init__(self, config: Config, camera: str) -> None:
         self.classes = ClassFilter(config, camera)
         self.heads = HeadBoxes(config, camera)
-        self._warned = False
 
     def __call__(self, found: Detections, view: View | None) -> Detections:
         found = self.in_pixels(found, view.size if view else None)

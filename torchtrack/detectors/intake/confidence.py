@@ -7,10 +7,10 @@ from scipy.special import expit, logit
 from torchtrack_kernels.jit import flat
 
 from ...config import DetectorSettings
+from ...core.state import Saved, saved
 from ...core.window import Kind, Scan
 from ...geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, overlap
 from ...scene.perspective import Perspective
-from ..base import View
 
 _REMEMBERED = 2000  # scores, and scans
 _EMPTY = 0.4  # a scan whose best score is under this share of a high one has nobody in it
@@ -59,19 +59,23 @@ def _rivalry(boxes: Array, scores: Array, classes: Array, confidence: Array, ove
                 merged[i] |= shared > _MERGED and min(confidence[i], confidence[j]) > _SURE
 
 
-class ScoreScale:
+class ScoreScale(Saved):
     """Judges a score as a share of the top score: the typical best in a scan, which junk does not change.
 
     Some detectors' scores crowd just under a ceiling, and then a score that is a little lower is
     already doubtful. `least_top` is the lowest that the top can be, if the scale is known.
     """
 
+    _bests: Array = saved("bests", np.zeros(0))  # each recent scan's best score
+    _plausible: Array = saved("plausible", np.zeros(0))  # recent scores that may be people's
+    _low: float = saved("low", 0.0)
+    _top: float = saved("top", 0.0)
+    _high: float = saved("high", 0.0)
+    _even_odds: float = saved("even_odds", 0.0)
+    _scans: int = saved("scans", 0)
+
     def __init__(self, least_top: float = 0.0) -> None:
         self._least_top = least_top
-        self._bests = np.zeros(0)
-        self._plausible = np.zeros(0)
-        self._low = self._top = self._high = self._even_odds = 0.0
-        self._scans = 0
 
     def __call__(self, scores: Array) -> Array:
         """(N,) confidence from 0 to 1 for one scan's scores."""
@@ -111,16 +115,18 @@ class ScoreScale:
         return np.subtract(scores, self._low) / max(self._top - self._low, 1e-30)
 
 
-class Confidence:
+class Confidence(Saved):
     """One camera's belief in each detection, from its score and from how its box fits the others."""
+
+    _scale: ScoreScale = saved("scores")
+    _log_heights: Array = saved("log_heights", np.zeros(0))  # of people lately seen
+    perspective: Perspective | None = saved("perspective")  # to be set once the frame's size is known
 
     def __init__(self, settings: DetectorSettings, least_top: float) -> None:
         self._settings = settings
         self._scale = ScoreScale(least_top)
-        self._perspective: Perspective | None = None
-        self._log_heights = np.zeros(0)
 
-    def __call__(self, scan: Scan, view: View | None) -> Array:
+    def __call__(self, scan: Scan) -> Array:
         """(N,) from 0 to 1."""
         confidence = scan.scores if scan.calibrated else self._scale(scan.scores)
         if not (len(scan) and self._settings.context):
@@ -129,8 +135,8 @@ class Confidence:
         overlaps, merged = np.zeros(len(scan)), np.zeros(len(scan), bool)
         _rivalry(scan.boxes, scan.scores, scan.classes, confidence, overlaps, merged)
         doubt = _DUPLICATE * np.maximum(overlaps - _NEIGHBOUR, 0) + self._smallness(scan, sure)
-        if view and self._settings.perspective and not scan.calibrated:
-            doubt += self._misplacement(scan, sure, view)
+        if self.perspective and self._settings.perspective and not scan.calibrated:
+            doubt += _misplacement(scan, sure, self.perspective)
         confidence = with_evidence(confidence, -doubt)
         return np.where(merged, np.minimum(confidence, _MOST_IF_MERGED), confidence)
 
@@ -141,10 +147,10 @@ class Confidence:
             return np.zeros(len(scan))
         return np.clip(_middle(self._log_heights) - scan.shapes[:, LOG_HEIGHT], 0, _SMALL)
 
-    def _misplacement(self, scan: Scan, sure: Array, view: View) -> Array:
-        """Nats against a whole body whose height does not suit where it stands."""
-        self._perspective = self._perspective or Perspective(view.size, view.calibration)
-        whole = (scan.boxes[:, BOTTOM] < view.size[0] - 3) & (scan.kinds == Kind.BODY)
-        doubt = np.interp(self._perspective.surprise(scan.boxes), [1, 4], [0, _MISPLACED]) * whole
-        self._perspective.learn(scan.boxes[sure & whole])
-        return doubt
+
+def _misplacement(scan: Scan, sure: Array, perspective: Perspective) -> Array:
+    """Nats against a whole body whose height does not suit where it stands."""
+    whole = (scan.boxes[:, BOTTOM] < perspective.size[0] - 3) & (scan.kinds == Kind.BODY)
+    doubt = np.interp(perspective.surprise(scan.boxes), [1, 4], [0, _MISPLACED]) * whole
+    perspective.learn(scan.boxes[sure & whole])
+    return doubt

@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 
 from ...config import Config
 from ...core.classes import HEADS, PEOPLE
+from ...core.state import Saved, saved
 from ...core.window import Kind
 from ...geometry.boxes import crowns, heights, widths
 from ...geometry.calibration import Calibration, Pinhole
@@ -26,7 +27,7 @@ def kind_below_head(calibration: Calibration | None) -> Kind:
     return Kind.CALIBRATED if isinstance(calibration, Pinhole) else Kind.FROM_HEAD
 
 
-class HeadBoxes:
+class HeadBoxes(Saved):
     """Gives one camera's detections their `kinds`.
 
     A box is a head by its class, by `detection.boxes`, or because nearly all the camera's boxes are
@@ -34,12 +35,17 @@ class HeadBoxes:
     Where results are to be heads and the detector finds them, it is the bodies that become heads.
     """
 
+    _boxes: int = saved("boxes", 0)
+    _head_like: int = saved("head_like", 0)  # of those
+    _heads_named: bool = saved("heads_named", False)  # a class has been a head's
+    _bodies_named: bool = saved("bodies_named", False)
+    as_heads: bool = saved("as_heads", False)  # results have lately been heads
+
     def __init__(self, config: Config, camera: str) -> None:
         self._config = config
         self._prefix = f"{camera}: " if camera else ""
-        self._boxes = self._head_like = 0
-        self._heads_named = self._bodies_named = self._warned = False
-        self.as_heads = config.detection.boxes == "head" and config.boxes != "body"  # lately
+        self._warned = False
+        self.as_heads = config.detection.boxes == "head" and config.boxes != "body"
 
     def __call__(self, found: Detections, view: View | None) -> Detections:
         if found.kinds is not None or not len(found.scores):  # a detector of ours, which knows

@@ -35,6 +35,7 @@ _SIZE = (640, 640)  # of a network that takes any and names none
 class OnnxDetector(Detector):
     """A detection network in an ONNX file. Loading it tells its layout, classes and preprocessing, or refuses it."""
 
+    family = "onnx"
     least_top = 0.6
 
     def __init__(self, path: Path, settings: DetectorSettings, device: Device) -> None:
@@ -68,11 +69,11 @@ class OnnxDetector(Detector):
         self._preprocess = inputs.choose(session, self._layout, self._size, settings, trial)
         self.advice = f"its classes, and in [detection] its layout ({self._layout.name}) and {self._preprocess}"
 
+    def new_memory(self, view: View) -> Zoom | None:
+        return None if self._layout.stretches else Zoom(min(np.divide(self._size, view.size)))
+
     def input_size(self, view: View) -> Size:
-        if self._layout.stretches:
-            return self._size
-        view.memory = view.memory or Zoom(min(np.divide(self._size, view.size)))
-        return _scaled(view.size, view.memory.scale)
+        return _scaled(view.size, view.memory.scale) if view.memory else self._size
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         passes = [self._passes(image, view) for image, view in zip(images, views, strict=True)]

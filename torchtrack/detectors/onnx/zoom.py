@@ -6,6 +6,7 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
+from ...core.state import Saved, saved
 from ...geometry.boxes import BOTTOM, TOP, Size, heights
 from ..detections import Detections
 
@@ -21,14 +22,17 @@ _SURVEY = 10  # while nobody is found, one scan in this many looks closer
 OVERLAP = 96  # pixels that tiles share, so that each small person is whole in one
 
 
-class Zoom:
+class Zoom(Saved):
     """`scale` is the network's pixels to each of the frame's. It starts at `least`, where the whole frame fits."""
+
+    scale: float = saved("scale", like=0.0)
+    _people: Array = saved("people", np.zeros((0, 4)))
+    _scans: int = saved("scans", 0)
+    _empty_scans: int = saved("empty_scans", 0)  # in a row
 
     def __init__(self, least: float) -> None:
         self.least = self.scale = least
         self._steps = min(max(math.floor(math.log(_MOST_ENLARGED / least, _STEP)), 0), _MOST_STEPS)
-        self._people = np.zeros((0, 4))
-        self._scans = self._empty_scans = 0
 
     def learn(self, found: Detections) -> None:
         """Take a scan's people, in the frame's pixels, and choose the next scan's scale."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ...core.runtime.batching import ReadBack, Step
 from ...core.runtime.deferred import Deferred
+from ...core.state import Saved, saved
 from ...core.window import Scan
 from ...detectors.intake.confidence import with_evidence
 from ...scene.fixtures import Fixtures
@@ -13,18 +14,20 @@ from ...trackers.base import BaseTracker
 _REMOTE = 10  # frames; a scan this far ahead of a result matters too little to it to be worth a second read-back
 
 
-class Association:
+class Association(Saved):
     """Owns the labels that a tracker has left on the device.
 
     Reading them at once would make the host wait twice in one step. So they come back with the next
     step's flow, unless another scan or a result needs them sooner.
     """
 
+    _fixtures: Fixtures | None = saved("fixtures")
+    _lighting: Lighting = saved("lighting", Lighting())
+
     def __init__(self, tracker: BaseTracker) -> None:
         self._tracker = tracker
         self._window = tracker.window
         self._fixtures = Fixtures() if tracker.config.detection.foreground else None
-        self._lighting = Lighting()
         self.pending: Deferred[None] | None = None
 
     def update(self, scans: Sequence[Scan]) -> Step:

@@ -3,17 +3,19 @@
 import copy
 import math
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ... import trackers
 from ...config import Config
-from ...core.results import Result
+from ...core.limits import check_frame
+from ...core.results import SAVED_RESULT, Result
 from ...core.runtime.batching import Await, Request, Step
 from ...core.runtime.deferred import Deferred
+from ...core.state import Fields, Maybe, Saved, saved
 from ...core.window import Scan, Window
 from ...detectors.base import View
 from ...detectors.detections import Detections
@@ -25,10 +27,13 @@ from ...io.frames.pictures import Frame
 from ...motion.flow import Flow
 from ...motion.novelty import Novelty
 from ...motion.pyramids import Ingest
+from ...scene.perspective import Perspective
 from ...scene.survey import SceneMemory
+from ...trackers.base import BaseTracker
 from ..resources import Models, Resources
 from .association import Association
 from .detection import Detect
+from .pending import PendingScan
 from .schedule import Schedule
 from .silence import Silence
 from .smoother import Smoother
@@ -40,14 +45,7 @@ _OUTAGE = 10.0  # seconds without a frame that end every track, unless frames ar
 _EPSILON = 1e-6  # seconds of rounding, even after years
 
 
-class _Requested(NamedTuple):
-    """A detection that has been asked for."""
-
-    scan: Deferred[Scan]
-    deadline: float  # the time of the frame that waits for it
-
-
-class Pipeline:
+class Pipeline(Saved):
     """Turns one camera's frames into results, which gather in `final`.
 
     Args:
@@ -61,6 +59,19 @@ class Pipeline:
         models: by default, those that `config` names.
     """
 
+    final: list[Result] = saved("results", [], [SAVED_RESULT])
+    window: Window = saved("window")
+    _first_open: int = saved("first_open", 0)  # the number of the first frame that is not final
+    _frame_gap: float = saved("frame_gap", 0.0)  # seconds between the last two frames
+    _smoother: Smoother = saved("identities")
+    tracker: BaseTracker = saved("tracker")
+    flow: Flow | None = saved("flow")
+    _requested: list[PendingScan] = saved("scans", [], [PendingScan(Deferred.of(None), 0.0)])
+    schedule: Schedule = saved("schedule")
+    _novelty: Novelty | None = saved("novelty")
+    intake: Intake = saved("intake")
+    association: Association = saved("surroundings")
+
     def __init__(
         self,
         resources: Resources,
@@ -72,14 +83,13 @@ class Pipeline:
         models: Models | None = None,
     ) -> None:
         self._resources = resources
-        self._config = config
+        self.config = config
         self._live = phase is not None
         self.models = models or resources.models(config)
         detector = self.models.detector
         self.calibration = self.models.calibration
         self._heads = config.boxes == "head" if config.boxes else bool(detector and detector.heads)
         self.schedule = Schedule(config, fps, detector.rate if detector else math.inf, phase or 0.0)
-        self.final: list[Result] = []
         self.scans = 0
         self.looks: deque[Scan] | None = None  # if set, gets every scan, described for a site
         self._smoother = Smoother(config, self.calibration, name, self._heads)
@@ -88,19 +98,19 @@ class Pipeline:
         self._confidence = Confidence(config.detection, detector.least_top if detector else 0.0)
         self._view: View | None = None
         self._scene: SceneMemory | None = None
-        self._frame_gap = 1 / fps  # seconds between the last two frames
+        self._frame_gap = 1 / fps
         self._begin(fps, size)
 
     def _begin(self, fps: float, size: Size | None) -> None:
         """Set up all that an outage ends. What the detector has learned of the scene is not among it."""
         self.window = Window(fps)
         self.window.size = size
-        self.tracker = trackers.create(self._config, self.window, self.calibration)
+        self.tracker = trackers.create(self.config, self.window, self.calibration)
         self.association = Association(self.tracker)
-        self.flow: Flow | None = None
+        self.flow = None
         self._novelty = Novelty() if self.schedule.adaptive else None
-        self._requested: deque[_Requested] = deque()
-        self._first_open = 0  # the number of the first frame that is not final
+        self._requested = []
+        self._first_open = 0
 
     def step(self, frame: Frame, given: Detections | None = None) -> Step:
         """Take in a frame, with its detections if the caller has them."""
@@ -151,21 +161,30 @@ class Pipeline:
         """Whether the detector is still at work on one of its frames."""
         return any(not requested.scan.done() for requested in self._requested)
 
-    def to_state(self) -> dict[str, Any]:
-        """Everything, once the detector and the sampler have answered."""
-        [requested.scan.result() for requested in self._requested]
-        self.association.label_up_to(math.inf)
-        return vars(self)
+    def learned(self) -> dict[str, Any]:
+        """What it has learned of the scene. The detector may change that while it is `detecting`."""
+        return {"detector": self._view, "survey": self._scene, "confidence": self._confidence}
 
-    def learned(self) -> tuple[Any, ...] | None:
-        """What it has learned of the scene, for `recall`; None while the detector may be changing that."""
-        return None if self.detecting or not self._view else (self._view.memory, self._scene, self._confidence)
-
-    def recall(self, learned: tuple[Any, ...], size: Size, stored: Size) -> None:
-        """Start from what an earlier run had learned of this scene. The sizes are those of `_know_scene`."""
+    def recall(self, load: Callable[[Any], Any], size: Size, stored: Size) -> None:
+        """Start from what an earlier run had `learned`, which `load` fills in. The sizes are those of `_know_scene`."""
         self._know_scene(size, stored)
-        assert self._view
-        self._view.memory, self._scene, self._confidence = learned
+        self._view, self._scene, self._confidence = load(copy.deepcopy(self.learned())).values()
+
+    def _known(self) -> dict[str, Any]:
+        self.association.label_up_to(math.inf)
+        for requested in self._requested:
+            requested.scan.wait()
+        return super()._known() | {"size": self.window.size, "scene": self.learned()}
+
+    def _restore(self, fields: Fields) -> None:
+        if size := fields.take("size", Maybe((0, 0))):
+            check_frame(size[0], size[1], "the state's size")
+            self.window.size = size
+            self._know_scene(size, size)
+            if fields.stored.get("flow") is not None:
+                self._start_flow(size)
+        fields.take("scene", self.learned())
+        super()._restore(fields)
 
     def number_from(self, identity: int) -> None:
         """Give people only identities above this one."""
@@ -177,9 +196,10 @@ class Pipeline:
         if self.calibration:
             fit_to_frame(self.calibration, stored)
             self.calibration.zoom = self.calibration.zoom * stretch
-        self._smoother.fit_regions(self._config.ignore, stored, stretch)
-        self._view = View(size, self.calibration, self.tracker.dense)
-        self._scene = SceneMemory(size, self._config.detection.foreground)
+        self._smoother.fit_regions(self.config.ignore, stored, stretch)
+        self._view = View(size, self.models.detector, self.calibration, self.tracker.dense)
+        self._confidence.perspective = Perspective(size, self.calibration)
+        self._scene = SceneMemory(size, self.config.detection.foreground)
 
     def close(self) -> None:
         """Give its pyramids' memory back."""
@@ -210,12 +230,15 @@ class Pipeline:
         if frame.picture:
             window.size = window.size or frame.picture.display_size
             zoom = zoom if frame.picture.size == window.size else scale_between(window.size, frame.picture.size)
-            if not self.flow and self._config.flow.enabled and (self.tracker.follows or self._novelty):
-                arena = self._resources.arena(window.size)
-                self.flow = self.tracker.flow = Flow(window, arena, self._config.flow, bool(self._novelty))
+            self._start_flow(window.size)
         if window.size and not self._view:
             self._know_scene(window.size, frame.picture.size if frame.picture else window.size)
         window.add_frame(frame.index, frame.time, zoom)
+
+    def _start_flow(self, size: Size) -> None:
+        if not self.flow and self.config.flow.enabled and (self.tracker.follows or self._novelty):
+            arena = self._resources.arena(size)
+            self.flow = self.tracker.flow = Flow(self.window, arena, self.config.flow, bool(self._novelty))
 
     def _detect(self, frame: Frame, given: Detections | None) -> Generator[Request, Any, list[Scan]]:
         """Ask for this frame's scan if one is due, and return the scans that are in."""
@@ -253,22 +276,22 @@ class Pipeline:
             for_site=self.looks is not None,
             embedder=models.embedder,
         )
-        head_start = min(_HEAD_START, self._config.latency / 2) if models.thread else 0.0
-        self._requested.append(_Requested(scan, math.inf if self._live else frame.time + head_start))
+        head_start = min(_HEAD_START, self.config.latency / 2) if models.thread else 0.0
+        self._requested.append(PendingScan(scan, math.inf if self._live else frame.time + head_start))
 
     def _collect(self, now: float) -> Generator[Request, Any, list[Scan]]:
         """The scans whose deadline has come by `now`, and for a live camera any that are ready."""
         scans = []
         while self._requested:
-            answer, deadline = self._requested[0]
+            answer, deadline = self._requested[0].scan, self._requested[0].deadline
             if deadline > now + _EPSILON and not (self._live and answer.done()):
                 break
-            self._requested.popleft()
+            del self._requested[0]
             while not answer.done():
                 yield Await(answer)
             scan = answer.result()
             if scan.frame >= self.window.frames.base:
-                scan.confidence = self._confidence(scan, self._view)
+                scan.confidence = self._confidence(scan)
                 scans.append(scan.select(scan.confidence >= self.tracker.min_confidence))
                 if self.looks is not None:
                     self.looks.append(scans[-1])
@@ -292,7 +315,7 @@ class Pipeline:
     def _count_due(self) -> int:
         """How many open frames to make final now, so that none waits for longer than the latency."""
         window = self.window
-        latency = self._config.latency
+        latency = self.config.latency
         times = window.frames.rows["time"][self._first_open - window.frames.base :]
         if window.now + 1 / window.fps - times[0] <= latency + _EPSILON:  # the next frame will be soon enough
             return 0
@@ -303,7 +326,7 @@ class Pipeline:
         if count <= 0:
             return
         window = self.window
-        config = self._config
+        config = self.config
         start = self._first_open - window.frames.base
         self.association.label_up_to(window.frames.rows["time"][start + count - 1])
         online = config.latency < config.output.live_coast

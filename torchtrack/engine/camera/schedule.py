@@ -3,10 +3,15 @@
 import math
 
 from ...config import Config
+from ...core.state import Saved, saved
 
 
-class Schedule:
+class Schedule(Saved):
     """Every N frames, at a rate, or within a budget that is spent where it is needed."""
+
+    _last: float = saved("last", -math.inf)  # the time of the last detection
+    _credit: float = saved("credit", 1.0)  # detections that a budget has in hand...
+    _credited: float = saved("credited", math.nan)  # ...at this time
 
     def __init__(self, config: Config, fps: float, default_rate: float, phase: float = 0.0) -> None:
         """`phase`, from 0 to 1, delays the first detection by that share of a period."""
@@ -19,9 +24,6 @@ class Schedule:
         )
         self._first = round(phase * (self._every or 0))
         self._phase = phase
-        self._last = -math.inf
-        self._credit = 1.0
-        self._credited = math.nan
         self.slowdown = 1.0  # a live camera that is falling behind stretches its period by this
 
     def due(self, index: int, time: float, need: float = 0.0) -> bool:

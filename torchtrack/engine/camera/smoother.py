@@ -15,6 +15,7 @@ from ... import trackers
 from ...config import Config, record
 from ...config.schema import Region
 from ...core.results import Result
+from ...core.state import Saved, saved
 from ...core.window import Kind, Window
 from ...geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, feet, heights
 from ...geometry.calibration import Calibration
@@ -62,8 +63,11 @@ def _zoomed(size: Size | None, zoom: list[float]) -> Size | None:
     return size and (round(size[0] * zoom[Y]), round(size[1] * zoom[X]))
 
 
-class Smoother:
+class Smoother(Saved):
     """Gives everyone in a window a box in every frame: smoothed, in the frame's own pixels, and on the ground."""
+
+    _retired: int = saved("retired", 0)  # is added to the window's identities
+    _highest: int = saved("highest", 0)  # that has been reported
 
     def __init__(self, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
         tracker = trackers.named(config.tracker)
@@ -75,7 +79,6 @@ class Smoother:
         self._ignored = [Polygon(region.points) for region in config.ignore]
         self._with_hindsight = record(config.output)
         self._online = record(dataclasses.replace(config.output, coast=config.output.live_coast)).copy()
-        self._retired = self._highest = 0
 
     def fit_regions(self, regions: Sequence[Region], size: Size, stretch: Array) -> None:
         """Check the ignored regions against frames of `size`. (2,) `stretch` turns their pixels into the window's."""

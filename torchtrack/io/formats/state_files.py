@@ -1,4 +1,4 @@
-"""A state of `core.state` as a file: a zip of NumPy arrays and JSON, with checksums and without a pickle."""
+"""A saved state as a file: a zip of NumPy arrays and JSON, with checksums and without a pickle."""
 
 import io
 import json

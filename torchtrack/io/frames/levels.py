@@ -7,6 +7,8 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from ...core.state import Saved, saved
+
 _WHITES = (1, 255, 1023, 4095, 16383, 65535)  # of floats from 0 to 1, and of 8 to 16 bits
 _SAMPLES = 128  # along a frame's side, at least
 _OUTLIERS = 0.001  # the share of values at each end that may be clipped
@@ -15,16 +17,15 @@ _FILLED = 0.4  # the share of a usual range that a frame must span to be read by
 _DULL = 0.125  # the share of the present range under which a frame has it chosen again
 
 
-class Levels:
+class Levels(Saved):
     """Which values of one source's frames are black and white.
 
     They are those of the frames' bit depth, where the frames fill it. Otherwise, as from a thermal camera, the values
     that occur are stretched. The levels hold for as long as they fit, since flow needs a steady brightness.
     """
 
-    def __init__(self, black: float = 0.0, white: float = 0.0) -> None:
-        self.black = black
-        self.white = white  # equal to black until a frame has needed levels
+    black: float = saved("black", 0.0)
+    white: float = saved("white", 0.0)  # equal to black until a frame has needed levels
 
     def __call__(self, image: Tensor) -> Tensor:
         """A (C, H, W) image as uint8. Values that are not finite are black."""

@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import flat, inline, jit
 from torchtrack_kernels.simd import LANES, load, splat, total
 
+from ...core.state import Saved, saved
 from .nodes import share_kept
 
 
@@ -73,21 +74,26 @@ def _similarities(before: Array, after: Array, candidates: Array, start: int, pa
     return out
 
 
-class Cue:
+class Cue(Saved):
     """One kind of appearance vector: `parts` stretches of a node's feature, from column `start` on."""
 
-    def __init__(
-        self, start: int, parts: int, length: int, weight: float, balance: float, typical: tuple[float, float]
-    ) -> None:
+    name: str = saved("name", "")
+    start: int = saved("start", 0)
+    _parts: int = saved("parts", 0)
+    _width: int = saved("width", 0)  # of each part, padded
+    _sums: Array = saved("sums")  # of similarity, and its count: for different people, and for one person
+
+    def __init__(self, name: str, start: int, parts: int, length: int, typical: tuple[float, float]) -> None:
+        self.name = name
         self.start = start
         self._parts = parts
         self._width = -(-length // LANES) * LANES
-        self.stop = start + parts * self._width
-        self._weight = weight
-        self._balance = balance
-        self._sums = (
-            np.array([[typical[0], 1], [typical[1], 1]]) * 10.0
-        )  # pairs of different people, and of the same person
+        self._sums = np.array([[typical[0], 1], [typical[1], 1]]) * 10.0
+
+    @property
+    def stop(self) -> int:
+        """The column after its last."""
+        return self.start + self._parts * self._width
 
     def write(self, features: Array, values: Array) -> None:
         """Put (N, parts, length) unit vectors into new nodes' features."""
@@ -99,11 +105,11 @@ class Cue:
         """(N, K) cosines of each node's `after` features with its candidates' `before`; NaN for none."""
         return _similarities(before, after, candidates, self.start, self._parts, self._width)
 
-    def evidence(self, similarities: Array) -> Array:
-        """Log odds that two features are one person's."""
+    def evidence(self, similarities: Array, balance: float) -> Array:
+        """How far past `balance` they are, from different people's similarity (0) to one person's (1)."""
         different, same = self._sums[:, 0] / self._sums[:, 1]
         position = (similarities - different) / max(same - different, 0.05)
-        return np.nan_to_num(self._weight * (position.clip(-0.5, 1.1) - self._balance))
+        return np.nan_to_num(position.clip(-0.5, 1.1) - balance)
 
     def learn(self, different: Array, same: Array, decay: float) -> None:
         """Update the typical similarity of pairs of different people, and of one person. `decay` weighs the past."""

@@ -5,6 +5,7 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import jit
 
+from ...core.state import Saved, saved
 from ...core.window import Window
 from ...geometry.boxes import LOG_HEIGHT
 
@@ -15,11 +16,10 @@ _MEDIAN_TO_DEVIATION = 1.93  # 1.48 for a Gaussian, and more for the slow errors
 _CORRELATED = 0.25  # seconds: a detector errs alike on frames closer than this
 
 
-class NoiseEstimator:
+class NoiseEstimator(Saved):
     """A person's log height is nearly linear in time, so its second difference is the detector's noise."""
 
-    def __init__(self) -> None:
-        self._samples = np.zeros(0)
+    _samples: Array = saved("samples", np.zeros(0))
 
     def __call__(self, window: Window, rows: Array) -> float:
         """Take in the tracks that end at `rows`, and return the noise as a multiple of a typical detector's."""

@@ -14,6 +14,7 @@ from ...appearance.histograms import PARTS
 from ...config import Config, record
 from ...core.runtime.batching import Request
 from ...core.runtime.deferred import Deferred
+from ...core.state import saved
 from ...core.table import joined
 from ...core.window import Scan, Window
 from ...geometry.boxes import hidden
@@ -25,15 +26,24 @@ from . import appearance, links, nodes
 from .associate import BIRTH_COST, TEMPERATURE, Answer, Associate
 from .marginals import link_marginals, record_doubts
 from .models import DefaultModel, Links, PublishedModel
+from .nodes import NODE
 from .noise import NoiseEstimator
 
 _EGOMOTION_TRACKS = 24  # people that judge the camera's motion; more add cost and no accuracy
+_TYPICAL = {"colour": (0.55, 0.85), "embedding": (0.3, 0.75)}  # similarity of different people, and of one person
 _PINNED = 2000.0  # outweighs any link score
 
 
 class McmcTracker(BaseTracker):
     """Samples the links between a window's detections, and which tracks are people."""
 
+    nodes: Array = saved("nodes", np.zeros(0, NODE))
+    _features: Array = saved("appearance", np.zeros((0, 0), np.float32))  # (nodes, D): all cues, side by side
+    _cues: list[appearance.Cue] = saved("cues", [], [appearance.Cue("", 0, 0, 0, (0, 0))])
+    _issued: int = saved("identities", 0)
+    _estimate_noise: NoiseEstimator = saved("noise", NoiseEstimator())
+    _camera: BoxEgomotion = saved("camera_motion", BoxEgomotion())
+    _revised: float = saved("revised", -math.inf)  # when the whole window last was
     follows = True
     samples = True
     doubt_power = 2.3  # fitted to the reliability plot of `bench.certainty`
@@ -44,14 +54,7 @@ class McmcTracker(BaseTracker):
         self._model = (PublishedModel if config.mcmc.paper else DefaultModel)(config, window)
         self.descriptor = PARTS if self.settings.appearance else None
         self.memory = max(self.settings.memory, self.settings.window)
-        self.nodes = np.zeros(0, nodes.NODE)
-        self._features = np.zeros((0, 0), np.float32)
-        self._cues: dict[str, appearance.Cue] = {}
         self._compared = self._features, self._features
-        self._issued = 0
-        self._estimate_noise = NoiseEstimator()
-        self._camera = BoxEgomotion()
-        self._revised = -math.inf
 
     def update(self, scan: Scan) -> Generator[Request, Any, Deferred[None] | None]:
         settings = self.settings
@@ -121,8 +124,9 @@ class McmcTracker(BaseTracker):
         evidence = np.zeros(candidates.shape)
         if self._cues:
             before, after = self._compared = appearance.along_tracks(self.nodes, self._features)
-            for cue in self._cues.values():
-                evidence += cue.evidence(cue.similarities(before, after, candidates))
+            for cue in self._cues:
+                weight = self.settings.appearance if cue.name == "colour" else self.settings.embedding
+                evidence += weight * cue.evidence(cue.similarities(before, after, candidates), self.settings.likeness)
         return evidence
 
     def forget_appearance(self) -> None:
@@ -140,7 +144,7 @@ class McmcTracker(BaseTracker):
         rows = window.observations.end + np.arange(len(scan))
         add_observations(window, scan, noise_of(scan, self._noise()) * (1 + extra[:, None]))
 
-        new = np.zeros(len(scan), nodes.NODE)
+        new = np.zeros(len(scan), NODE)
         new["first"] = new["last"] = rows
         new["scans"] = window.scans
         new["times"] = scan.time
@@ -159,21 +163,20 @@ class McmcTracker(BaseTracker):
 
     def _describe(self, scan: Scan) -> Array:
         """The scan's appearance vectors, side by side. A cue is set up when it first appears."""
-        settings, values = self.settings, {}
+        values = {}
         if scan.features is not None and self.descriptor:
-            values["colour"] = np.sqrt(self.descriptor.histograms(scan.features)), settings.appearance, (0.55, 0.85)
+            values["colour"] = np.sqrt(self.descriptor.histograms(scan.features))
         if scan.embeddings is not None:
-            values["embedding"] = scan.embeddings[:, None], settings.embedding, (0.3, 0.75)
-        for name, (vectors, weight, typical) in values.items():
-            if name not in self._cues:
-                cue = appearance.Cue(
-                    self._features.shape[1], vectors.shape[1], vectors.shape[2], weight, settings.likeness, typical
-                )
-                self._cues[name] = cue
+            values["embedding"] = scan.embeddings[:, None]
+        for name, vectors in values.items():
+            if all(cue.name != name for cue in self._cues):
+                cue = appearance.Cue(name, self._features.shape[1], vectors.shape[1], vectors.shape[2], _TYPICAL[name])
+                self._cues.append(cue)
                 self._features = np.pad(self._features, [(0, 0), (0, cue.stop - cue.start)])
         features = np.zeros((len(scan), self._features.shape[1]), np.float32)
-        for name, (vectors, _, _) in values.items():
-            self._cues[name].write(features, vectors)
+        for cue in self._cues:
+            if cue.name in values:
+                cue.write(features, values[cue.name])
         return features
 
     def _learn(self, scan: Scan) -> None:
@@ -186,7 +189,7 @@ class McmcTracker(BaseTracker):
         if self._cues and sure.sum() > 1:
             before, after = self._compared
             own = graph["previous"][sure].astype(np.int32)
-            for cue in self._cues.values():
+            for cue in self._cues:
                 different, same = cue.similarities(
                     before, after[newest[sure]], np.column_stack([np.roll(own, 1), own])
                 ).T

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...appearance import svm
 from ...config import MhtSettings
+from ...core.state import Saved, saved
 from ...geometry.boxes import CENTRE, LOG_HEIGHT, from_shapes, overlaps
 from ...motion.constant_velocity import SHAPE
 from ..online import Columns, Labeller, assign
@@ -13,16 +14,21 @@ from ..online import Columns, Labeller, assign
 _TRAINING = 0.15  # seconds between samples
 _RECOGNISED = 0.8  # the share of its offset that a machine's response must reach...
 _SOON, _LATER = 2.0, 0.05  # ...within these seconds, and how much more for each second after them
+_PEOPLE = Columns.empty(
+    identity="i8", tree="i8", carrier="i8", shape="4,f8", group="2,f8", seen="f8", placed="f8", trained="f8",
+    vectors="0,0,f4", alphas="0,f4", offset="f4", samples="f4",
+)  # fmt: skip
 
 
-class People:
+class People(Saved):
     """Each person is on a tree, or lost. One lost inside another's box is `carried` along by that tree."""
+
+    _people: Columns = saved("people", _PEOPLE)
+    abandoned: Tensor = saved("abandoned", torch.zeros(0, dtype=torch.int64))  # trees whose person is on another
 
     def __init__(self, settings: MhtSettings, labeller: Labeller) -> None:
         self._settings = settings
         self._labeller = labeller
-        self._people = Columns()
-        self.abandoned = torch.zeros(0, dtype=torch.int64)
 
     def update(self, tracks: Columns, time: float) -> Tensor:
         """Take the confirmed tracks of the best hypothesis, and return their identities."""
@@ -31,7 +37,7 @@ class People:
         boxes = from_shapes(tracks.mean[:, SHAPE].numpy())
         if len(self._people):
             self._lose(tracks, boxes, time)
-        known = self._people.tree if len(self._people) else tracks.tree[:0]
+        known = self._people.tree
         new = (~torch.isin(tracks.tree, known)).nonzero()[:, 0]
         owner = dict(zip(known.tolist(), range(len(known)), strict=True))
         if len(new) and len(self._people) and self._settings.reidentify:
@@ -65,8 +71,7 @@ class People:
 
     def forget_appearance(self) -> None:
         """Start everyone's machine again."""
-        if len(self._people):
-            self._people.alphas[:] = self._people.samples[:] = 0
+        self._people.alphas[:] = self._people.samples[:] = 0
 
     def _lose(self, tracks: Columns, boxes: np.ndarray, time: float) -> None:
         people = self._people

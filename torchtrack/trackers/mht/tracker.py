@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...appearance.histograms import Descriptor
 from ...config import Config
+from ...core.state import saved
 from ...core.window import Scan, Window
 from ...geometry.boxes import LOG_HEIGHT
 from ...geometry.calibration import Calibration
@@ -22,20 +23,26 @@ _CONFIRMED = 0.25  # seconds, at least
 _SHAPE_SHARE = 0.25  # of a feature's energy; the rest is colour
 _SHAPE_LENGTH = 108
 _SIZE_SPREAD = 1.5  # the log of how much likelier a size near the track's is than its density alone says
+_LEAVES = Columns.empty(
+    mean="8,f8", covariance="8,8,f8", score="f8", path="0,i8", feature="0,f4", origin="4,f8", tree="i8", born="f8",
+    seen="f8",
+)  # fmt: skip
 
 
 class MhtTracker(BaseTracker):
     """Keeps a tree of hypotheses per person, and decides each scan a few scans later."""
 
+    _labeller: Labeller = saved("labels")
+    _leaves: Columns = saved("leaves", _LEAVES)
+    _people: People = saved("people")
+    _marked: Tensor = saved("marked", torch.zeros(0, dtype=torch.int64))  # the observations that are still undecided
     descriptor = Descriptor("HSV", "ellipse", shape=True)
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self._settings = config.mht
         self._labeller = Labeller(window)
-        self._leaves = Columns()
         self._people = People(config.mht, self._labeller)
-        self._marked = torch.zeros(0, dtype=torch.int64)
 
     def update(self, scan: Scan) -> None:
         settings = self._settings

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.state import Saved, saved
+
 TRAIL = 32  # remembered states per track
 TIME, _PLACE, HEADING, _UNIT = 0, slice(1, 3), slice(3, 5), 5  # the columns of one: time, x, y, vx, vy and height
 _SETTLING = 0.5  # seconds added to a gap, for the noise of its two ends
@@ -24,14 +26,16 @@ def discrepancies(old: Tensor, new: Tensor) -> Tensor:
     return torch.stack([miss, cosine.clamp(-1, 1).acos() * (torch.minimum(*speeds) > _WALKING * unit)], -1)
 
 
-class LinkModel:
+class LinkModel(Saved):
     """How far people stray from their course over gaps of up to `memory` seconds, learned from their tracks."""
+
+    _random: np.random.Generator = saved("random")
+    _samples: float = saved("samples", 20.0)  # at first, the prior's weight
+    variances: Tensor = saved("variances", torch.tensor([0.3, 0.6], dtype=torch.float64) ** 2)  # phi_1^2 and phi_2^2
 
     def __init__(self, memory: float, seed: int) -> None:
         self._memory = memory
         self._random = np.random.default_rng(seed)
-        self._samples = 20.0
-        self.variances = torch.tensor([0.3, 0.6], dtype=torch.float64) ** 2  # phi_1^2 and phi_2^2
 
     def learn(self, trails: Tensor) -> None:
         """Break each confident track's (TRAIL, 6) trail once, between two random states."""

@@ -7,6 +7,7 @@ from torch import Tensor
 from ...appearance import union
 from ...appearance.histograms import Descriptor
 from ...config import Config
+from ...core.state import saved
 from ...core.window import Kind, Scan, Window
 from ...geometry.boxes import CENTRE, LEFT, LOG_HEIGHT, RIGHT, feet, heights
 from ...geometry.calibration import Calibration, Pinhole
@@ -21,20 +22,27 @@ _RIVALS = 6  # tracks in the denominator of eq. 4: the nearest ones
 _UNTRACKED = 0.55  # the coefficient of someone who has no track, so that a lone track is not always certain
 _LINK_COST = 5.0  # nats of eq. 5, beyond which an ended track is not continued
 _VISIBLE = 7  # the fewest parts of a subset in eq. 4: on a part or two, nearly every track is the best match
+_TRACKS = Columns.empty(
+    mean="8,f8", covariance="8,8,f8", unit="f8", box="4,f8", model="0,0,f4", origin="6,f8", trail=f"{TRAIL},6,f8",
+    seen="f8", hits="f8", rate="f8", number="i8", identity="i8",
+)  # fmt: skip
 
 
 class OcclusionTracker(BaseTracker):
     """An online tracker that compares people by parts, and joins tracks that occlusion broke."""
+
+    _labeller: Labeller = saved("labels")
+    _tracks: Columns = saved("tracks", _TRACKS)
+    _ended: Columns = saved("lost", Columns.empty(last="6,f8", model="0,0,f4", identity="i8"))
+    _linking: LinkModel = saved("linking")
+    _models: dict[int, Tensor] = saved("histograms", {}, {int: torch.zeros(0, 0, 0)})  # retained, by track number
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self._settings = config.occlusion
         self.descriptor: Descriptor = Descriptor("LAB", "whole" if self._settings.similarity == "whole" else "nine")
         self._labeller = Labeller(window)
-        self._tracks = Columns()
-        self._ended = Columns()
         self._linking = LinkModel(self._settings.memory, config.seed)
-        self._models: dict[int, Tensor] = {}  # each track's retained histograms, by its number
 
     def update(self, scan: Scan) -> None:
         tracks = self._tracks
@@ -64,8 +72,7 @@ class OcclusionTracker(BaseTracker):
 
     def forget_appearance(self) -> None:
         self._models = {number: retained[:0] for number, retained in self._models.items()}
-        for tracks in filter(len, (self._tracks, self._ended)):
-            tracks.model[:] = 0
+        self._tracks.model[:] = self._ended.model[:] = 0
 
     def _measure(self, scan: Scan) -> Columns:
         """Detections of a plausible height, on the ground plane if there is one."""
@@ -172,8 +179,7 @@ class OcclusionTracker(BaseTracker):
             confident & ~at_edge, max(settings.coast, 1.5 * self.window.interval), 0.3 * settings.coast
         )
         over = unseen > patience
-        if len(self._ended):
-            self._ended = self._ended[time - self._ended.last[:, TIME] < settings.memory + 2 * settings.window]
+        self._ended = self._ended[time - self._ended.last[:, TIME] < settings.memory + 2 * settings.window]
         if over.any():
             broken = tracks[over & confident & ~at_edge]
             self._ended += Columns(last=broken.trail[:, -1], model=broken.model, identity=broken.identity)

@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import jit
 
 from ...config import Config
+from ...core.state import saved
 from ...core.table import Table
 from ...core.window import Scan, Window
 from ...geometry.boxes import LOG_HEIGHT, X, Y
@@ -25,6 +26,10 @@ _OPTIONS = np.dtype([("acceleration", "f8"), ("expected", "f8"), ("track_cost", 
 class TrackletsTracker(BaseTracker):
     """Finds short paths through the detector's scores, and samples the tracks that explain them."""
 
+    _volume: Volume = saved("volume")
+    _sites: Table = saved("sites", Table(SITE))
+    _random: np.random.Generator = saved("random")
+    _issued: int = saved("identities", 0)
     dense = True
     samples = True
 
@@ -34,9 +39,7 @@ class TrackletsTracker(BaseTracker):
         self.min_confidence = 0.0  # weak boxes start no tracklet, but belong in the volume
         self.memory = self._settings.window + self._settings.max_gap
         self._volume = Volume(self._settings)
-        self._sites = Table(SITE)
         self._random = np.random.default_rng(config.seed)
-        self._issued = 0
 
     def update(self, scan: Scan) -> None:
         settings, window, sites = self._settings, self.window, self._sites

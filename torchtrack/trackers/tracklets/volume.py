@@ -1,7 +1,6 @@
 """The recent score volume, its observation model, and the tracklets that run through it."""
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,11 +12,13 @@ from scipy.special import expit, logit
 from torchtrack_kernels.jit import jit
 
 from ...config import TrackletSettings
+from ...core.state import Saved, saved
 from ...core.window import Scan
 from ...geometry.boxes import LOG_HEIGHT, X, Y, from_shapes, overlaps, to_shapes
 from .viterbi import viterbi
 
 _SCORE, _ODDS, _ROW = 4, 5, 6  # a point's columns after its shape: log likelihood ratio, log odds, and row in its scan
+_POINTS, _LABELS = np.zeros((0, _ROW + 1)), np.zeros(0, int)
 _PLACE = slice(0, 3)  # x, y and log height
 _DISTINCT = 0.3  # a state that overlaps a detection by more than this is that detection
 _RADIUS = 3  # lattice cells that a person can cross between scans
@@ -28,12 +29,11 @@ _LEAP = 4.0  # the cost of the longest step
 _LONGEST = 2.0  # seconds that a tracklet spans, at most, though never under two scans
 
 
-class ObservationModel:
+class ObservationModel(Saved):
     """Two Gaussians of equal variance over the log odds of peaks, clutter and people, fitted by online EM."""
 
-    def __init__(self) -> None:
-        self._prior = 100 * np.array([[1, -1.0, 3.0], [1, 1.5, 4.25]])  # each one's count, sum and sum of squares
-        self._sums = np.zeros((2, 3))
+    _sums: Array = saved("sums", np.zeros((2, 3)))  # each one's count, sum and sum of squares
+    _prior = 100 * np.array([[1, -1.0, 3.0], [1, 1.5, 4.25]])
 
     def fit(self, odds: Array) -> None:
         """Take in the (N,) log odds of a scan's peaks."""
@@ -71,14 +71,15 @@ class Tracklets(NamedTuple):
     quality: Array  # (N,) mean log likelihood ratio
 
 
-class Volume:
+class Volume(Saved):
     """Each scan's windows above a floor. A detector that gives only boxes has one window per box, however weak."""
+
+    _model: ObservationModel = saved("scores", ObservationModel())
+    _scans: list[Array] = saved("windows", [], [_POINTS])  # newest first
+    _detections: list[tuple[Array, Array, Array]] = saved("detections", [], [(_POINTS, _LABELS, _LABELS)])
 
     def __init__(self, settings: TrackletSettings) -> None:
         self._settings = settings
-        self._model = ObservationModel()
-        self._scans: deque[Array] = deque(maxlen=settings.length)  # of points, newest first
-        self._detections: deque[tuple[Array, Array, Array]] = deque(maxlen=settings.length)  # points, kinds, classes
         self.length = 1  # of the latest tracklets
 
     def add(self, scan: Scan, interval: float) -> Tracklets:
@@ -92,10 +93,11 @@ class Volume:
             *edges, odds = scan.volume.T
             windows = [to_shapes(np.column_stack(edges)), self._model(odds) - 0.5, odds, np.full(len(odds), -1)]
             points = np.concatenate([points, np.column_stack(windows)])
-        self._scans.appendleft(points[np.argsort(points[:, X], kind="stable")])
-        self._detections.appendleft((seeds, scan.kinds[strong], scan.classes[strong]))
+        earlier = slice(self._settings.length - 1)
+        self._scans = [points[np.argsort(points[:, X], kind="stable")], *self._scans[earlier]]
+        self._detections = [(seeds, scan.kinds[strong], scan.classes[strong]), *self._detections[earlier]]
         self.length = min(len(self._scans), max(int(_LONGEST / interval) + 1, 2))
-        paths, quality = self._best_paths(seeds, list(self._scans)[1 : self.length], interval)
+        paths, quality = self._best_paths(seeds, self._scans[1 : self.length], interval)
         found = Tracklets(scan.select(strong), paths[..., _PLACE], quality)
         for age in range(self.length - 1, 0, -1):
             found = self._with_missed(found, scan, age, interval)
@@ -104,7 +106,7 @@ class Volume:
     def _with_missed(self, found: Tracklets, scan: Scan, age: int, interval: float) -> Tracklets:
         """Add the tracklets from the detections of `age` scans ago that end where nothing has been found."""
         seeds, kinds, classes = self._detections[age]
-        paths, quality = self._best_paths(seeds, list(self._scans)[age - 1 :: -1], interval)
+        paths, quality = self._best_paths(seeds, self._scans[age - 1 :: -1], interval)
         paths[:, : age + 1] = paths[:, age::-1]
         good = np.flatnonzero(np.isfinite(paths[:, 0, X]) & (quality >= self._settings.threshold))
         good = good[np.argsort(-quality[good], kind="stable")]

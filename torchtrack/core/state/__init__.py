@@ -1,0 +1,63 @@
+"""Saved states: what a camera or a counter knows, as tensors and plain values. docs/state.md gives the schema."""
+
+import json
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ..errors import InputError
+from ..runtime.sending import StateDict
+from .fields import Fields, Maybe, OnDevice, Saved, pack, saved
+
+__all__ = ["Fields", "Maybe", "OnDevice", "OtherSettings", "Saved", "Setting", "load", "save", "saved"]
+VERSION = 2
+Setting = tuple[str, str, bool]  # its name, its value as JSON, and whether the user chose that value
+
+
+class OtherSettings(InputError):
+    """A state is whole, but is for other settings."""
+
+
+def save(kind: str, value: Any, settings: Sequence[Setting]) -> dict[str, Any]:
+    """The state of `value`, which has these `settings`."""
+    contents = pack({"settings": list(settings), "state": value})
+    return StateDict(format=_format(kind), version=VERSION, checksum=_checksum(contents), **contents)
+
+
+def load(kind: str, state: Any, make: Callable[[list[Setting]], Any], device: torch.device | None = None) -> Any:
+    """What `save` was given. `make` checks the state's settings, and returns a new value for it to fill in."""
+    try:
+        if not isinstance(state, Mapping):
+            raise InputError(f"this is not the state of a {kind}")
+        if old := state.get("version") == 1:
+            from .version_1 import migrated
+
+            state = migrated(state)
+        fields = Fields(state, "", device)
+        if fields.take("format", "") != _format(kind):
+            raise InputError(f"this is not the state of a {kind}")
+        if (version := fields.take("version", 0)) != VERSION:
+            raise InputError(f"the state has version {version}; this torchtrack reads versions 1 to {VERSION}")
+        value = fields.take("state", make(fields.take("settings", [("", "", False)])))
+        # Rows refer to one another by number, and compiled code trusts those numbers.
+        if not old and fields.take("checksum", 0) != _checksum({key: state[key] for key in ("settings", "state")}):
+            raise InputError("the state is damaged: its values do not match its checksum")
+        fields.finish()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"the state is damaged: {error!r:.200}") from error
+    return value
+
+
+def _format(kind: str) -> str:
+    return f"torchtrack-{kind}".replace(" ", "-")
+
+
+def _checksum(contents: Mapping[str, Any]) -> int:
+    def digest(tensor: torch.Tensor) -> list[int]:
+        return [*tensor.shape, zlib.crc32(tensor.numpy(force=True).tobytes())]
+
+    return zlib.crc32(json.dumps(contents, default=digest, sort_keys=True).encode())
