@@ -17,6 +17,7 @@ ANYWHERE: dict[str, dict[str, Any]] = {
     "Weak boxes kept": {"mcmc": {"min_confidence": 0.3}},
     "Boxes judged in context": {"detection": {"context": False}},
     "Relinking beyond 1.5 s": {"mcmc": {"memory": 1.5}},
+    "Settling": {"mcmc": {"settle": 0}},
     "Sampling, beyond greedy moves": {"mcmc": {"sweeps": 0}},
     "Track ends extended": {"output": {"reach": 0, "follow": 0}},
     "Widths pulled to typical": {"output": {"aspect_pull": 0}},

@@ -174,8 +174,8 @@ def _insert(costs: Array, candidates: Array, cost: float, node: int) -> None:
             candidates[k], node = node, int(candidates[k])
 
 
-def gate(history: History, nodes: Array, ends: Array, states: Array, options: Array) -> Array:
-    """(N, K) likeliest predecessors of each open node. Its present one is always among them."""
+def gate(history: History, nodes: Array, ends: Array, states: Array, options: Array, postures: bool) -> Array:
+    """(N, K) likeliest predecessors of each open node, with its present one. With `postures`, overlap counts too."""
     sources = np.flatnonzero(ends[:, END] >= 0)
     # A sweep along x keeps the cost linear in the crowd.
     order = sources[np.argsort(states[sources, END, X, POSITION], kind="stable")]
@@ -185,7 +185,7 @@ def gate(history: History, nodes: Array, ends: Array, states: Array, options: Ar
     )
     candidates = np.full((len(nodes), int(options["candidates"][0])), -1, np.int32)
     candidates[:, 0] = nodes["previous"]
-    _gate(history, ends, states, order, sweep, lefts, options, candidates, np.empty(candidates.shape[1]))
+    _gate(history, ends, states, order, sweep, lefts, options, postures, candidates, np.empty(candidates.shape[1]))
     return candidates
 
 
@@ -198,6 +198,7 @@ def _gate(
     sweep: Array,
     lefts: Array,
     options: Array,
+    postures: bool,
     candidates: Array,
     costs: Array,
 ) -> None:
@@ -225,7 +226,7 @@ def _gate(
             last = history.observations[ends[i, END]]
             reach = height * min(0.7 + _speed_limit(last, settings) * dt, _REACH)
             near = abs(sweep[n, X] - x) < reach and abs(sweep[n, Y] - y) < reach
-            cost = _LAST_RESORT if reshaped(last, first) > 0 else np.inf
+            cost = _LAST_RESORT if postures and reshaped(last, first) > 0 else np.inf
             if near and abs(sweep[n, LOG_HEIGHT] - size) < 0.6 + 0.3 * dt:
                 cost = min(cost, _distance(history, states[i, END], start, last, first, settings))
             if cost < costs[-1]:

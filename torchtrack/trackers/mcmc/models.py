@@ -45,6 +45,7 @@ class Model(ABC):
 
     length_prior: bool  # long tracks are rewarded, by eq. 2
     still_clutter: bool  # false positives stand still, by eq. 15. Otherwise they move as people do
+    postures: bool  # people may bend, fall and get up
     revision_period: float  # seconds between revisions of the whole window
 
     def __init__(self, config: Config, window: Window) -> None:
@@ -69,6 +70,7 @@ class DefaultModel(Model):
 
     length_prior = False  # its reward would grow with the detection rate
     still_clutter = False  # a modern detector's false boxes ride along on real people
+    postures = True
 
     def __init__(self, config: Config, window: Window) -> None:
         super().__init__(config, window)
@@ -120,6 +122,7 @@ class PublishedModel(Model):
 
     length_prior = True
     still_clutter = True
+    postures = False
     revision_period = 0.0
 
     def person_odds(self, confidence: Array) -> Array:

@@ -105,7 +105,7 @@ class McmcTracker(BaseTracker):
         ends[graph["previous"][pinned], END] = -1
         ends = np.maximum(ends, -1)
         states = links.states_of(history, ends, window.fps, options)
-        candidates = links.gate(history, graph, ends, states, options)
+        candidates = links.gate(history, graph, ends, states, options, self._model.postures)
         flows = links.flows_of(history, ends, candidates)
         alike = self._appearance_evidence(candidates)
         evidence = self._model.evidence(Links(graph, ends, states, candidates, alike), self.flow)
