@@ -19,7 +19,7 @@ import torchtrack
 from torchtrack import detectors
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
-from torchtrack.config import DetectorSettings, TrackletSettings
+from torchtrack.config.tables import DetectorSettings, TrackletSettings
 from torchtrack.core.runtime.device import Device
 from torchtrack.detectors.base import View
 from torchtrack.engine.camera.detection import as_scan

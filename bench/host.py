@@ -28,9 +28,9 @@ _OPS = {
     "flow": ("build_pyramids", "build_pyramids_into", "find_corners", "track_points"),
     "mcmc": ("score_links", "sample"),
 }
-# Where each stage's work is, in any version.
+# Where each stage's work is.
 _STAGES = {
-    "Detection and appearance": ("engine.camera.detection.Detect._detect", "engine.camera.detection.Examine._examine"),
+    "Detection and appearance": ("engine.camera.detection.Detect._detect",),
     "Pyramids": ("motion.pyramids.Ingest.serve",),
     "Flow": ("motion.flow.Flow.step", "motion.follow.Follow.serve"),
     "Association": (
@@ -38,7 +38,7 @@ _STAGES = {
         "trackers.mcmc.tracker.McmcTracker.update",
         "trackers.mcmc.associate.Associate.serve",
     ),
-    "Smoothing": ("engine.camera.smoother.Smoother.__call__", "engine.output.Reporter.__call__"),
+    "Smoothing": ("engine.camera.smoother.Smoother.__call__",),
 }
 _KERNELS, _REST = "Kernels", "The rest"
 _FRAMES = 240

@@ -24,7 +24,7 @@ def animate(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         street.save(Path(folder))
         results = list(torchtrack.track(folder))
-    painter = Annotated(None, street.fps, config.load(), heads=lambda: False, blur=False, show=None)
+    painter = Annotated(None, street.fps, config.load(), heads=lambda: False, blur=False, on_close=None)
     drawn = [painter.draw(result, image) for result, (image, _) in zip(results, street.frames(), strict=True)]
     small = [cv2.resize(image, _SIZE, interpolation=cv2.INTER_AREA)[..., ::-1] for image in drawn[::_STEP]]
     palette = Image.fromarray(cv2.vconcat(small[::8])).quantize(255, Image.Quantize.FASTOCTREE)

@@ -125,9 +125,8 @@ class LineCounter(_Counter):
         first, last = self._extent(result.size)
         for identity, foot, height in _people(result):
             along, across = (self._axes @ (foot - self._start)).tolist()
-            side, last_along, last_across, passed, _ = self._sides.get(
-                identity, (np.sign(across), along, across, along, 0)
-            )
+            first_seen = np.sign(across), along, across, along, 0
+            side, last_along, last_across, passed, _ = self._sides.get(identity, first_seen)
             if (across > 0) != (last_across > 0):  # where the path last met the endless line
                 passed = last_along + (along - last_along) * last_across / (last_across - across)
             if abs(across) > self._margin * height and np.sign(across) != side:

@@ -25,9 +25,7 @@ def as_annotations(results: Iterable["Result"]) -> Annotations:
     """Gather results into one table, as if they had been read from a file."""
     results = list(results)
     frames = np.repeat([result.index for result in results], [len(result) for result in results])
-    ids, boxes, scores = (
-        np.concatenate([getattr(r, name).numpy() for r in results]) for name in ("ids", "boxes", "scores")
-    )
+    ids, boxes, scores = (np.concatenate([getattr(r, n).numpy() for r in results]) for n in ("ids", "boxes", "scores"))
     return Annotations(frames, ids, boxes.astype(float), scores)
 
 
@@ -58,9 +56,8 @@ def evaluate_site(folder: Path, results: Path, heads: bool = False, **rules: Any
     each = {name: evaluate(*tables) for name, tables in views.items()}
     truths, found = zip(*views.values(), strict=True)
     starts = np.cumsum([0, *(max(truth.rows.length, result.length) for truth, result in views.values())])
-    return evaluate(
-        Truth(_in_a_row([truth.rows for truth in truths], starts), truths[0].benchmark), _in_a_row(found, starts)
-    ), each
+    truth = Truth(_in_a_row([own.rows for own in truths], starts), truths[0].benchmark)
+    return evaluate(truth, _in_a_row(found, starts)), each
 
 
 def _in_a_row(tables: Sequence[Annotations], starts: np.ndarray) -> Annotations:
@@ -90,9 +87,8 @@ def _trackeval() -> Any:
 
 
 def _metrics() -> Mapping[str, Any]:
-    return {
-        name: getattr(_trackeval().metrics, name)({"PRINT_CONFIG": False}) for name in ("HOTA", "CLEAR", "Identity")
-    }
+    metrics = _trackeval().metrics
+    return {name: getattr(metrics, name)({"PRINT_CONFIG": False}) for name in ("HOTA", "CLEAR", "Identity")}
 
 
 def _count(truth: Truth, result: Annotations) -> _Counts:
@@ -102,30 +98,17 @@ def _count(truth: Truth, result: Annotations) -> _Counts:
     with tempfile.TemporaryDirectory() as scratch:
         _write(truth.rows, truth.rows.classes, frames, Path(scratch, "truth", "video", "gt", "gt.txt"), "ground truth")
         _write(result, None, frames, Path(scratch, "results", "ours", "data", "video.txt"), "result")
-        dataset = _trackeval().datasets.MotChallenge2DBox(
-            {
-                "GT_FOLDER": f"{scratch}/truth",
-                "TRACKERS_FOLDER": f"{scratch}/results",
-                "BENCHMARK": truth.benchmark,
-                "SEQ_INFO": {"video": len(frames)},
-                "SKIP_SPLIT_FOL": True,
-                "PRINT_CONFIG": False,
-            }
-        )
+        folders = {"GT_FOLDER": f"{scratch}/truth", "TRACKERS_FOLDER": f"{scratch}/results", "SKIP_SPLIT_FOL": True}
+        options = {"BENCHMARK": truth.benchmark, "SEQ_INFO": {"video": len(frames)}, "PRINT_CONFIG": False}
+        dataset = _trackeval().datasets.MotChallenge2DBox(folders | options)
         data = dataset.get_preprocessed_seq_data(dataset.get_raw_seq_data("ours", "video"), "pedestrian")
     return {name: metric.eval_sequence(data) for name, metric in _metrics().items()}
 
 
 def _scores(counts: _Counts) -> Scores:
     clear = counts["CLEAR"]
-    shares = {
-        "HOTA": counts["HOTA"]["HOTA"].mean(),
-        "MOTA": clear["MOTA"],
-        "MOTP": clear["MOTP"],
-        "IDF1": counts["Identity"]["IDF1"],
-        "precision": clear["CLR_Pr"],
-        "recall": clear["CLR_Re"],
-    }
+    shares = {"HOTA": counts["HOTA"]["HOTA"].mean(), "MOTA": clear["MOTA"], "MOTP": clear["MOTP"]}
+    shares |= {"IDF1": counts["Identity"]["IDF1"], "precision": clear["CLR_Pr"], "recall": clear["CLR_Re"]}
     return {name: 100 * float(share) for name, share in shares.items()} | {"switches": int(clear["IDSW"])}
 
 
@@ -139,14 +122,8 @@ def _write(table: Annotations, classes: np.ndarray | None, frames: np.ndarray, p
     if not np.isfinite(table.boxes).all():
         raise InputError(f"the {what} has a box that is not finite")
     corners, ends = np.hsplit(table.boxes, 2)
-    columns = [
-        np.searchsorted(frames, table.frames) + 1,
-        np.unique(table.ids, return_inverse=True)[1] + 1,
-        corners,
-        ends - corners,
-        table.scores != 0,
-        np.ones(len(table.ids)) if classes is None else classes,
-        np.zeros(len(table.ids)),
-    ]
+    numbers = np.searchsorted(frames, table.frames) + 1, np.unique(table.ids, return_inverse=True)[1] + 1
+    classes = np.ones(len(table.ids)) if classes is None else classes
+    columns = [*numbers, corners, ends - corners, table.scores != 0, classes, np.zeros(len(table.ids))]
     path.parent.mkdir(parents=True)
     np.savetxt(path, np.column_stack(columns), "%.10g", ",")

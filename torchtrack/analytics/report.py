@@ -61,9 +61,8 @@ class Report(Sink):
         self._totals = self._tally.totals()
 
     def _rows(self, kind: str, rows: Iterable[Sequence[Any]]) -> None:
-        self._files[kind].write(
-            csv_text([*(cell(v) if isinstance(v, str) else v for v in row), VERSION] for row in rows)
-        )
+        cells = ([*(cell(value) if isinstance(value, str) else value for value in row), VERSION] for row in rows)
+        self._files[kind].write(csv_text(cells))
 
     def close(self, complete: bool) -> None:
         with contextlib.ExitStack() as closing:

@@ -34,9 +34,8 @@ class Tally(Sink):
         when = {"frame": result.index + 1, "time": round(result.time, 3)}
         for name, line in self._lines.items():
             for crossing in line.update(result):
-                self.events.append(
-                    Event("crossing", {"line": name, **when, "id": crossing.id, "direction": crossing.direction})
-                )
+                fields = {"line": name, **when, "id": crossing.id, "direction": crossing.direction}
+                self.events.append(Event("crossing", fields))
         for name, zone in self._zones.items():
             before = zone.occupancy
             self._visited(name, zone.update(result))
@@ -71,12 +70,8 @@ class Tally(Sink):
 
 def summary(totals: Mapping[str, Any]) -> dict[str, Any]:
     """A `Tally`'s totals as a report shows them. Dwell is in seconds."""
-    zones = {
-        name: {
-            "visits": own["visits"],
-            "mean_dwell": round(own["dwell"] / max(own["visits"], 1), 2),
-            "peak": own["peak"],
-        }
-        for name, own in totals["zones"].items()
-    }
+    zones = {}
+    for name, own in totals["zones"].items():
+        mean_dwell = round(own["dwell"] / max(own["visits"], 1), 2)
+        zones[name] = {"visits": own["visits"], "mean_dwell": mean_dwell, "peak": own["peak"]}
     return {**totals, "zones": zones}

@@ -48,9 +48,8 @@ def read_truth(
         raise InputError(f"{path} has no ground truth")
     folder = file.absolute().parents[1] if file.absolute().parent.name == "gt" else None
     info = read_sequence_info(folder) if folder and (folder / "seqinfo.ini").exists() else None
-    named = re.search(
-        r"MOT(15|16|17|20)(?!\d)", f"{info.name if info else ''} {folder.name if folder else file.name}".upper()
-    )
+    titles = f"{info.name if info else ''} {folder.name if folder else file.name}"
+    named = re.search(r"MOT(15|16|17|20)(?!\d)", titles.upper())
     benchmark = benchmark or (named[0] if named else "MOT17")
 
     if rows.classes is not None and (rows.names or classes):

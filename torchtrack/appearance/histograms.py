@@ -47,7 +47,7 @@ _CUTS = {
 
 
 @functools.cache
-def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, ...]:
     """The bin of every 18-bit colour, the samples in use, and their parts. A table is exact on any device."""
     import cv2
 
@@ -58,11 +58,7 @@ def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, Tens
     bins = np.ravel_multi_index(digits, [len(cuts) + 1 for cuts in _CUTS[space]])
     parts = _layout(layout).ravel()
     used = np.flatnonzero(parts >= 0)
-    return (
-        torch.from_numpy(bins).to(device),
-        torch.from_numpy(used).to(device),
-        torch.from_numpy(parts[used]).to(device),
-    )
+    return tuple(torch.from_numpy(table).to(device) for table in (bins, used, parts[used]))
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,8 @@ _GAMMA = 1.5  # for features of unit length
 
 def untrained(count: int, length: int) -> dict[str, Tensor]:
     """The columns of `count` machines."""
-    zeros = torch.zeros
-    return {
-        "vectors": zeros(count, BUDGET, length),
-        "alphas": zeros(count, BUDGET),
-        "offset": zeros(count),
-        "samples": zeros(count),
-    }
+    shapes = {"vectors": (BUDGET, length), "alphas": (BUDGET,), "offset": (), "samples": ()}
+    return {name: torch.zeros(count, *shape) for name, shape in shapes.items()}
 
 
 def response(vectors: Tensor, alphas: Tensor, features: Tensor) -> Tensor:

@@ -107,12 +107,8 @@ def progress(live: set[str], quiet: bool) -> Iterator[Callable[[dict[str, "Camer
 
     console = Console(stderr=True)
     tasks: dict[str, Any] = {}
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(20),
-        TimeRemainingColumn(),
-        TextColumn("{task.fields[figures]}"),
-    )
+    name, text = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[figures]}")
+    columns = name, BarColumn(20), TimeRemainingColumn(), text
     if quiet or not console.is_terminal:
         yield lambda _: None
         return

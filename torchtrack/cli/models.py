@@ -11,19 +11,15 @@ from . import options as shared
 from .console import say
 from .options import option
 
+Box = tuple[float, float, float, float] | None
+
 
 def train(
-    data: Annotated[
-        Path,
-        typer.Argument(help="A folder or zip of person/ and background/ crops; with --boxes, a source."),
-    ],
+    data: Annotated[Path, typer.Argument(help="A folder or zip of person/ and background/ crops; or a source.")],
     out: Annotated[Path, option(None, "The model, for --detector.", "FILE.json")],
     boxes: Annotated[Path | None, option(None, "Everyone's boxes in DATA, in any ground-truth format.", "FILE")] = None,
     kind: Annotated[Literal["body", "head"], option(None, "What to detect.")] = "body",
-    crop_box: Annotated[
-        tuple[float, float, float, float] | None,
-        option(None, "The object in each crop. Default: as in INRIA's.", "L T R B"),
-    ] = None,
+    crop_box: Annotated[Box, option(None, "The object in each crop. Default: as in INRIA's.", "L T R B")] = None,
     rounds: Annotated[int, option(None, "Of hard-negative mining.", "N", min=0, max=20)] = 2,
     credit: Annotated[str, option(None, "Whose data this is; kept in the model.", "TEXT")] = "",
     seed: Annotated[int, option(None, "For the first, random negatives.", "N", min=0)] = 0,

@@ -9,6 +9,7 @@ import typer
 from ..core.errors import InputError
 from .options import DeviceName, option
 
+Benchmark = Literal["MOT15", "MOT16", "MOT17", "MOT20"] | None
 _SITE = """\
 [[site.lines]]
 name = "gate"
@@ -24,17 +25,10 @@ def evaluate(
     ground_truth: Annotated[Path, typer.Argument(help="A sequence folder, a folder of them, or a file of labels.")],
     result: Annotated[Path, typer.Argument(help="Results from `track`, in any of its formats; or a folder of them.")],
     heads: Annotated[bool, option(None, "Score against the ground truth's head boxes.", None, "--heads")] = False,
-    benchmark: Annotated[
-        Literal["MOT15", "MOT16", "MOT17", "MOT20"] | None,
-        option(None, "Whose rules apply. Default: by the sequence's name, or by its columns."),
-    ] = None,
-    classes: Annotated[
-        str | None, option(None, "The labels to score, by name or number. Default: people.", "A,B")
-    ] = None,
+    benchmark: Annotated[Benchmark, option(None, "Whose rules apply. Default: by the name or the columns.")] = None,
+    classes: Annotated[str | None, option(None, "Names or numbers to score. Default: people.", "A,B")] = None,
     as_json: Annotated[bool, option(None, "Print JSON.", None, "--json")] = False,
-    link: Annotated[
-        bool, option(None, "The sequences are one site: score identities across them.", None, "--link")
-    ] = False,
+    link: Annotated[bool, option(None, "The sequences are one site: score them as one.", None, "--link")] = False,
 ) -> None:
     """Score results against ground truth: HOTA, MOTA, MOTP, IDF1, precision and recall."""
     from ..analytics import evaluation
@@ -46,9 +40,8 @@ def evaluate(
     if link and not result.is_dir():
         raise InputError("--link scores a folder of sequences against a folder of results")
     if not result.is_dir():
-        scores = evaluation.evaluate(
-            read_truth(ground_truth, heads, benchmark, wanted), read_annotations(result, heads)
-        )
+        truth = read_truth(ground_truth, heads, benchmark, wanted)
+        scores = evaluation.evaluate(truth, read_annotations(result, heads))
         print(json.dumps(scores) if as_json else _line(scores))
         return
     score, title = (evaluation.evaluate_site, "site") if link else (evaluation.evaluate_folder, "combined")
@@ -59,9 +52,7 @@ def evaluate(
 
 
 def _line(scores: dict[str, float]) -> str:
-    return "  ".join(
-        f"{name} {value:.1f}" if isinstance(value, float) else f"{name} {value}" for name, value in scores.items()
-    )
+    return "  ".join(f"{name} {value:{'.1f' * isinstance(value, float)}}" for name, value in scores.items())
 
 
 def demo(
@@ -85,12 +76,7 @@ def demo(
         truth, results, video = out / f"site{cameras}", out / "tracks", out / "videos" / "site.mp4"
         views = list(map(str, Avenue(cameras).save(truth)))
         write_whole(out / "site.toml", _SITE.encode())
-        files: dict[str, Any] = {
-            "out": results,
-            "video": video.parent,
-            "report": out / "report",
-            "config": out / "site.toml",
-        }
+        files: Any = {"out": results, "video": video.parent, "report": out / "report", "config": out / "site.toml"}
         track(views, link=True, calibration="calibration.json", device=device, **files)
     print("Scores on synthetic footage, which say nothing about real video:")
     evaluate(truth, results, link=cameras > 1)

@@ -1,5 +1,6 @@
 """`torchtrack track`."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -16,90 +17,53 @@ if TYPE_CHECKING:
     from ..jobs.shared_outputs import Hub
 
 _SOURCES = "Videos, image folders, MOTChallenge sequence folders, stream URLs or webcam numbers."
+_RESULTS = "Results: .txt (MOT), .csv, .jsonl or .xml (CVAT). A folder, for several sources; - for standard output."
+_FORMAT = "Of the files in an --out folder. mot is txt without metres, for TrackEval."
+_CALIBRATION = "Tsai, .ci, OpenCV's (A+B for two files), a homography or ground points; adds metres."
+_PANELS = "Output", "Detection", "Tracking", "Machine", "Service"
+Part = Literal["body", "head"] | None
+output, detection, tracking, machine, service = (functools.partial(option, panel) for panel in _PANELS)
 
 
 def track(
     sources: Annotated[list[str] | None, typer.Argument(help=_SOURCES, metavar="SOURCE...", show_default=False)] = None,
-    out: Annotated[
-        Path | None,
-        option(
-            "Output",
-            "Results: .txt (MOT), .csv, .jsonl or .xml (CVAT). A folder, for several sources; - for standard output.",
-            "PATH",
-        ),
-    ] = None,
-    format: Annotated[
-        Literal["txt", "csv", "jsonl", "xml", "mot"],
-        option("Output", "Of the files in an --out folder. mot is txt without metres, for TrackEval."),
-    ] = "txt",
-    video: Annotated[
-        Path | None, option("Output", "Annotated H.264. A folder, for several sources.", "FILE.mp4")
-    ] = None,
-    crops: Annotated[Path | None, option("Output", "A stabilised clip of each person.", "DIR")] = None,
-    crop_part: Annotated[
-        Literal["head", "body"] | None, option("Output", "What clips show. Default: what results hold.")
-    ] = None,
-    report: Annotated[
-        Path | None, option("Output", "Line crossings, zone visits, trajectories and a heat map.", "DIR")
-    ] = None,
-    boxes: Annotated[
-        Literal["body", "head"] | None, option("Output", "What results hold. Default: what the detector finds.")
-    ] = None,
-    blur: Annotated[
-        bool, option("Output", "Hide the heads of tracked people in video and clips.", None, "--blur")
-    ] = False,
-    show: Annotated[bool, option("Output", "Show the annotated video in a window; q stops.", None, "--show")] = False,
-    quiet: Annotated[bool, option("Output", "No progress bar or summary.", None, "--quiet", "-q")] = False,
+    out: Annotated[Path | None, output(_RESULTS, "PATH")] = None,
+    format: Annotated[Literal["txt", "csv", "jsonl", "xml", "mot"], output(_FORMAT)] = "txt",
+    video: Annotated[Path | None, output("Annotated H.264. A folder, for several sources.", "FILE.mp4")] = None,
+    crops: Annotated[Path | None, output("A stabilised clip of each person.", "DIR")] = None,
+    crop_part: Annotated[Part, output("What clips show. Default: what results hold.")] = None,
+    report: Annotated[Path | None, output("Line crossings, zone visits, trajectories and a heat map.", "DIR")] = None,
+    boxes: Annotated[Part, output("What results hold. Default: what the detector finds.")] = None,
+    blur: Annotated[bool, output("Hide the heads of tracked people in video and clips.", None, "--blur")] = False,
+    show: Annotated[bool, output("Show the annotated video in a window; q stops.", None, "--show")] = False,
+    quiet: Annotated[bool, output("No progress bar or summary.", None, "--quiet", "-q")] = False,
     detector: shared.Detector = None,
     detections: shared.Detections = None,
     detect_every: shared.DetectEvery = None,
     detect_hz: shared.DetectHz = None,
-    detect_budget: Annotated[
-        float | None, option("Detection", "At most this many a second on average, spent where needed.", "HZ")
-    ] = None,
-    classes: Annotated[str | None, option("Detection", "Names or numbers to track. Default: people.", "A,B")] = None,
-    embedder: Annotated[Path | None, option("Detection", "A re-identification network, for mcmc.", "FILE.onnx")] = None,
-    tracker: Annotated[
-        str | None, option("Tracking", "mcmc (default), tracklets, imm, mht or occlusion.", "NAME")
-    ] = None,
-    latency: Annotated[
-        float | None, option("Tracking", "How long results wait for later frames, down to 0. Default: 5.", "SECONDS")
-    ] = None,
-    calibration: Annotated[
-        str | None,
-        option(
-            "Tracking", "Tsai, .ci, OpenCV's (A+B for two files), a homography or ground points; adds metres.", "FILE"
-        ),
-    ] = None,
-    start: Annotated[str | None, option("Tracking", "Track a file from this time, such as 90 or 1:30.", "TIME")] = None,
-    end: Annotated[str | None, option("Tracking", "Track a file up to this time.", "TIME")] = None,
+    detect_budget: Annotated[float | None, detection("At most this many a second, spent where needed.", "HZ")] = None,
+    classes: Annotated[str | None, detection("Names or numbers to track. Default: people.", "A,B")] = None,
+    embedder: Annotated[Path | None, detection("A re-identification network, for mcmc.", "FILE.onnx")] = None,
+    tracker: Annotated[str | None, tracking("mcmc (default), tracklets, imm, mht or occlusion.", "NAME")] = None,
+    latency: Annotated[float | None, tracking("How long results wait for later frames. Default: 5.", "SECONDS")] = None,
+    calibration: Annotated[str | None, tracking(_CALIBRATION, "FILE")] = None,
+    start: Annotated[str | None, tracking("Track a file from this time, such as 90 or 1:30.", "TIME")] = None,
+    end: Annotated[str | None, tracking("Track a file up to this time.", "TIME")] = None,
     config: shared.ConfigFile = None,
     preset: shared.Preset = None,
     fps: shared.Fps = None,
     seed: shared.Seed = None,
-    live: Annotated[
-        bool, option("Tracking", "Play files at their own speed, as if they were cameras.", None, "--live")
-    ] = False,
+    live: Annotated[bool, tracking("Play files at their own speed, as if they were cameras.", None, "--live")] = False,
     device: shared.DeviceName = None,
-    batch: Annotated[int, option("Machine", "Files tracked at once by one engine.", "N", min=1)] = 8,
-    skip_finished: Annotated[
-        bool, option("Machine", "Leave out files whose outputs are complete.", None, "--skip-finished")
-    ] = False,
-    ray: Annotated[str | None, option("Machine", "Spread over a Ray cluster; `local` starts one.", "ADDRESS")] = None,
-    engines: Annotated[
-        int | None, option("Machine", "Processes on this machine. Default: enough to feed every GPU.", "N", min=1)
-    ] = None,
-    link: Annotated[
-        bool, option("Tracking", "The sources are one site: a person has one identity in all.", None, "--link")
-    ] = False,
-    rotate: Annotated[
-        str | None, option("Service", "Live sources start new files this often, such as 1h.", "TIME")
-    ] = None,
-    metrics: Annotated[
-        str | None, option("Service", "Serve Prometheus metrics. Default host: loopback.", "[HOST:]PORT")
-    ] = None,
+    batch: Annotated[int, machine("Files tracked at once by one engine.", "N", min=1)] = 8,
+    skip_finished: Annotated[bool, machine("Skip files whose outputs are complete.", None, "--skip-finished")] = False,
+    ray: Annotated[str | None, machine("Spread over a Ray cluster; `local` starts one.", "ADDRESS")] = None,
+    engines: Annotated[int | None, machine("Processes here. Default: enough to feed every GPU.", "N", min=1)] = None,
+    link: Annotated[bool, tracking("The sources are one site: one identity in all of them.", None, "--link")] = False,
+    rotate: Annotated[str | None, service("Live sources start new files this often, such as 1h.", "TIME")] = None,
+    metrics: Annotated[str | None, service("Serve Prometheus metrics. Default host: loopback.", "[HOST:]PORT")] = None,
     state: Annotated[
-        Path | None, option("Service", "What streams resume from. Default: .torchtrack beside the outputs.", "DIR")
+        Path | None, service("Streams resume from it. Default: .torchtrack by the outputs.", "DIR")
     ] = None,
 ) -> None:
     """Track the people in one source or many."""
@@ -129,9 +93,8 @@ def track(
     from ..jobs.distributed import process_pool
 
     printed = out == Path("-")
-    outputs = job.Outputs(
-        None if printed else out, video, crops, report, crop_part, blur, show, format == "mot", printed, state
-    )
+    results = None if printed else out
+    outputs = job.Outputs(results, video, crops, report, crop_part, blur, show, format == "mot", printed, state)
     if printed and format in ("csv", "xml", "mot"):
         raise InputError("standard output is always JSON Lines; leave --format out")
     jobs, site = job.plan(cameras, outputs, ".txt" if outputs.flat else f".{format}", bool(settings.cameras))
@@ -147,11 +110,8 @@ def track(
         hub = run.run(jobs, site, batch, ray or engines, stop, watch)
     _summarise(jobs, hub, where, (lambda _: None) if quiet else say if printed else print)
     stats = {name: outcome.stats for name, outcome in hub.outcomes.items()}
-    failures = [
-        f"{name}: " * (len(cameras) > 1 or bool(settings.cameras)) + str(own.error)
-        for name, own in stats.items()
-        if own.state == "failed"
-    ]
+    several = len(cameras) > 1 or bool(settings.cameras)
+    failures = [f"{name}: " * several + str(own.error) for name, own in stats.items() if own.state == "failed"]
     if failures or hub.error:
         fail("; ".join(failures + [str(hub.error)] * bool(hub.error)))
     if any(own.state == "stopped" and not own.complete for own in stats.values()) and not hub.abandoned:

@@ -3,31 +3,4 @@
 from .loading import dumps, load, read_toml, with_paths
 from .presets import PRESETS
 from .schema import Config, SiteSettings
-from .tables import (
-    DetectorSettings,
-    FlowSettings,
-    ImmSettings,
-    InputSettings,
-    McmcSettings,
-    MhtSettings,
-    TrackletSettings,
-    record,
-)
-
-__all__ = [
-    "PRESETS",
-    "Config",
-    "DetectorSettings",
-    "FlowSettings",
-    "ImmSettings",
-    "InputSettings",
-    "McmcSettings",
-    "MhtSettings",
-    "SiteSettings",
-    "TrackletSettings",
-    "dumps",
-    "load",
-    "read_toml",
-    "record",
-    "with_paths",
-]
+from .tables import DetectorSettings, FlowSettings, ImmSettings, InputSettings, McmcSettings, MhtSettings, record

@@ -9,23 +9,12 @@ from pydantic import ConfigDict, StrictBool, with_config
 
 from ..core import limits
 from ..core.errors import InputError, unknown
+from . import tables
 from .checking import checked, positive, within
 from .presets import PRESETS
 from .spellings import address, class_list, duration, seconds
-from .tables import (
-    DetectorSettings,
-    FlowSettings,
-    ImmSettings,
-    InputSettings,
-    McmcSettings,
-    MhtSettings,
-    OcclusionSettings,
-    OutputSettings,
-    TrackletSettings,
-    Two,
-)
 
-Point = Two[Annotated[float, within(-limits.COORDINATE, limits.COORDINATE)]]
+Point = tables.Two[Annotated[float, within(-limits.COORDINATE, limits.COORDINATE)]]
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")
 _SPELLINGS: dict[str, Callable[[Any], Any]] = {
     "device": str,
@@ -101,16 +90,16 @@ class Config:
     classes: Any = None  # the names and numbers to track, as a tuple; by default, people
     start: Annotated[float, within(0, limits.SECONDS)] | None = None  # of the part of a file to track
     end: Annotated[float, positive(limits.SECONDS)] | None = None
-    embedding: InputSettings = InputSettings()
+    embedding: tables.InputSettings = tables.InputSettings()
     ignore: tuple[Region, ...] = ()
-    detection: DetectorSettings = DetectorSettings()
-    flow: FlowSettings = FlowSettings()
-    output: OutputSettings = OutputSettings()
-    mcmc: McmcSettings = McmcSettings()
-    tracklets: TrackletSettings = TrackletSettings()
-    imm: ImmSettings = ImmSettings()
-    mht: MhtSettings = MhtSettings()
-    occlusion: OcclusionSettings = OcclusionSettings()
+    detection: tables.DetectorSettings = tables.DetectorSettings()
+    flow: tables.FlowSettings = tables.FlowSettings()
+    output: tables.OutputSettings = tables.OutputSettings()
+    mcmc: tables.McmcSettings = tables.McmcSettings()
+    tracklets: tables.TrackletSettings = tables.TrackletSettings()
+    imm: tables.ImmSettings = tables.ImmSettings()
+    mht: tables.MhtSettings = tables.MhtSettings()
+    occlusion: tables.OcclusionSettings = tables.OcclusionSettings()
     lines: tuple[Line, ...] = ()
     zones: tuple[Zone, ...] = ()
     cameras: tuple[dict, ...] = ()  # each a `source`, a `name`, and any other key for that camera alone
@@ -131,11 +120,12 @@ class Config:
             raise InputError(f"end must come after start, but they are {self.end:g} s and {self.start or 0:g} s")
         if self.flow.window % 2 == 0:
             raise InputError(f"flow.window must be odd, not {self.flow.window}")
+        site = self.site
         for kind, shapes in (
             ("lines", self.lines),
             ("zones", self.zones),
-            ("lines", self.site.lines),
-            ("zones", self.site.zones),
+            ("lines", site.lines),
+            ("zones", site.zones),
         ):
             if len({shape.name for shape in shapes}) < len(shapes):
                 raise InputError(f"two {kind} have the same name")

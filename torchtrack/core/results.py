@@ -61,12 +61,9 @@ class Result:
 
     def to_supervision(self) -> Any:
         """Convert to `supervision.Detections`, with `tracker_id` and `class_id` set."""
-        return optional("supervision", "to_supervision").Detections(
-            xyxy=self.boxes.numpy().copy(),
-            confidence=self.scores.numpy().copy(),
-            class_id=self.classes.numpy().copy(),
-            tracker_id=self.ids.numpy().copy(),
-        )
+        columns = {"xyxy": self.boxes, "confidence": self.scores, "class_id": self.classes, "tracker_id": self.ids}
+        arrays = {name: column.numpy().copy() for name, column in columns.items()}
+        return optional("supervision", "to_supervision").Detections(**arrays)
 
 
 _IDS, _VALUES = torch.zeros(0, dtype=torch.int64), torch.zeros(0)

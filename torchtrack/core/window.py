@@ -39,6 +39,7 @@ OBSERVATION = np.dtype(
     ]
 )
 
+_LATER: Any = None
 _COLUMNS = ("boxes", "scores", "shapes", "kinds", "classes", "detections", "rows", "bundles", "confidence")
 
 
@@ -74,15 +75,19 @@ class Scan:
     kinds: Array  # (N,) `Kind`
     classes: Array  # (N,)
     detections: Array  # (N,): each one's row among the user's own, or -1
-    rows: Array  # (N,): where each detection is in the four deferred answers, which `select` leaves whole
-    bundles: Array  # (N,): the number of the bundle that follows each one, or -1
+    volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
+    calibrated: bool = False  # the scores are confidences, which already weigh perspective and foreground
     described: Deferred[Array] | None = None
     embedded: Deferred[Array] | None = None
     colours: Deferred[Array] | None = None  # histograms of parts, for a site
     surroundings: Deferred[Surroundings] | None = None
-    volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
-    confidence: Array = None  # type: ignore[assignment]  # (N,) 0 to 1, set as the scan joins the window
-    calibrated: bool = False  # the scores are confidences, which already weigh perspective and foreground
+    rows: Array = _LATER  # (N,): where each detection is in those four answers, which `select` leaves whole
+    bundles: Array = _LATER  # (N,): the number of the bundle that follows each one, or -1
+    confidence: Array = _LATER  # (N,) 0 to 1, set as the scan joins the window
+
+    def __post_init__(self) -> None:
+        if self.rows is _LATER:
+            self.rows, self.bundles = np.arange(len(self)), np.full(len(self), -1)
 
     def __len__(self) -> int:
         return len(self.boxes)

@@ -55,9 +55,8 @@ def mixture_step(mixture: Tensor, images: Tensor, rate: Tensor) -> tuple[Tensor,
     power = _dot(mean, mean) + 1e-6
     shade = _dot(error, mean) / power
     tint = square - shade * shade * power
-    shadow = _any(
-        background & (shade < 0) & (shade > _DARKEST_SHADOW - 1) & (tint < _MATCH * variance * (1 + shade) ** 2)
-    )
+    darker = (shade < 0) & (shade > _DARKEST_SHADOW - 1)
+    shadow = _any(background & darker & (tint < _MATCH * variance * (1 + shade) ** 2))
 
     # The heaviest component that matches learns; with none, the lightest is replaced.
     claim = torch.where((square < _MATCH * variance) & (weight > 0), weight + 1, -weight)
@@ -67,9 +66,8 @@ def mixture_step(mixture: Tensor, images: Tensor, rate: Tensor) -> tuple[Tensor,
     weight.mul_(~fresh).lerp_(chosen.float(), rate)
     gain = chosen * rate / weight.clamp(min=1e-9)
     mean.addcmul_(gain[:, :, None], error)
-    variance.copy_(
-        torch.where(fresh, _VARIANCE[1], variance + gain * (square - variance)).clamp(_VARIANCE[0], _VARIANCE[2])
-    )
+    least, first, greatest = _VARIANCE
+    variance.copy_(torch.where(fresh, first, variance + gain * (square - variance)).clamp(least, greatest))
     weight.div_(sum(weight.split(1, 1)))
     return ~explained & ~shadow, ~explained & shadow
 
@@ -174,8 +172,6 @@ def _abreast(blob: Array) -> list[list[float]]:
     if width > max(0.6 * height, 2 * margin):
         cut = margin + int(columns[margin:-margin].argmin())
         if 0 < columns[cut] < 0.7 * min(columns[:cut].max(), columns[cut:].max()):
-            right = [
-                [left + cut, top, edge + cut, bottom, fill] for left, top, edge, bottom, fill in _abreast(blob[:, cut:])
-            ]
+            right = np.add(_abreast(blob[:, cut:]), [cut, 0, cut, 0, 0]).tolist()
             return _abreast(blob[:, :cut]) + right
     return [[0, rows[0], width, rows[-1] + 1, columns.sum() / (height * width)]]

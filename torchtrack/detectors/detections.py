@@ -103,9 +103,8 @@ def _rows(boxes: Any, scores: Any = None, classes: Any = None, vocabulary: Vocab
         if (fractions := classes[classes % 1 != 0]).size:
             raise InputError(f"a class must be a whole number, not {fractions[0]:g}; rows end with score, then class")
         classes = classes.astype(np.int64)
-    return Detections(
-        rows[:, :_SCORE].copy(), scores, classes=classes, vocabulary=vocabulary or Vocabulary(), rows=np.arange(count)
-    )
+    boxes = rows[:, :_SCORE].copy()
+    return Detections(boxes, scores, classes=classes, vocabulary=vocabulary or Vocabulary(), rows=np.arange(count))
 
 
 def _column(values: Any, count: int, what: str) -> Array:

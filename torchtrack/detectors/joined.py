@@ -43,11 +43,9 @@ class JoinedDetector(Detector):
             if isinstance(found, Exception):
                 raise found
             found = people_among(found)
-            found = replace(
-                found,
-                scores=found.scores if found.calibrated else confidence(found.scores),
-                kinds=np.full(len(found.scores), Kind.BODY) if found.kinds is None else found.kinds,
-            )
+            scores = found.scores if found.calibrated else confidence(found.scores)
+            kinds = np.full(len(scores), Kind.BODY) if found.kinds is None else found.kinds
+            found = replace(found, scores=scores, kinds=kinds)
             same = overlaps(found.boxes, joined.boxes) > _SAME_PERSON
             new = ~(same & (joined.scores >= _SEEN)).any(1)
             replaced = (same & new[:, None] & (found.scores[:, None] > joined.scores)).any(0)

@@ -33,9 +33,8 @@ class CallableDetector(Detector):
             try:
                 value = self._function(image)
                 detections = as_detections([] if value is None else value)
-                found.append(
-                    detections if self._threshold is None else detections.select(detections.scores >= self._threshold)
-                )
+                least = self._threshold
+                found.append(detections if least is None else detections.select(detections.scores >= least))
             except Exception as error:  # one camera's frame must not fail the others in its batch
                 found.append(error)
         return found

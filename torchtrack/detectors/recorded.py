@@ -70,13 +70,10 @@ class Recorded:
         self._size = size or self._size
         if (index - self._first) % self._stride or (table.shares and not self._size):
             return None
-        found = Detections(
-            table.boxes[rows] * scale_between((1, 1), self._size) if table.shares and self._size else table.boxes[rows],
-            table.scores[rows],
-            classes=None if table.classes is None else table.classes[rows],
-            vocabulary=self.vocabulary,
-            rows=np.arange(rows.stop - rows.start),
-        )
+        boxes = table.boxes[rows] * (scale_between((1, 1), self._size) if table.shares and self._size else 1)
+        classes = None if table.classes is None else table.classes[rows]
+        order = np.arange(len(boxes))
+        found = Detections(boxes, table.scores[rows], classes=classes, vocabulary=self.vocabulary, rows=order)
         return found.select(~(found.scores < self._threshold))
 
     def check_length(self, frames: int) -> None:

@@ -27,6 +27,10 @@ _OF_ZONES = (
 )
 
 
+def _shapes(readings: Mapping[str, Any], kind: str) -> dict[tuple[str, str], Any]:
+    return {(name, shape): own for name, (_, totals) in readings.items() for shape, own in totals.get(kind, {}).items()}
+
+
 class _Collector:
     """Reads the figures at each scrape."""
 
@@ -49,23 +53,13 @@ class _Collector:
         for name, attribute, text in _OF_CAMERAS:
             yield family(name, text, {key: getattr(stats, attribute) for key, stats in cameras.items()})
         yield family("running", "1 until it ends or fails", {key: s.state == "running" for key, s in cameras.items()})
-        ages = {
-            key: time.time() - (s.last_frame or self._started)
-            for key, s in cameras.items()
-            if s.last_frame or not s.frames
-        }
+        live = {key: stats for key, stats in cameras.items() if stats.last_frame or not stats.frames}
+        ages = {key: time.time() - (stats.last_frame or self._started) for key, stats in live.items()}
         yield family("last_frame_age_seconds", "Since a live camera's last frame, or since the start", ages)
 
         sites = {(name,): totals["people"] for name, (_, totals) in readings.items() if "people" in totals}
         yield family("site_people_total", "Distinct people at the site", sites)
-        lines, zones = (
-            {
-                (name, shape): own
-                for name, (_, totals) in readings.items()
-                for shape, own in totals.get(kind, {}).items()
-            }
-            for kind in ("lines", "zones")
-        )
+        lines, zones = (_shapes(readings, kind) for kind in ("lines", "zones"))
         crossings = {(*key, direction): count for key, counts in lines.items() for direction, count in counts.items()}
         yield family("crossings_total", "Crossings of a line", crossings, "line", "direction")
         for name, total, text in _OF_ZONES:

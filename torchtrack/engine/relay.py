@@ -85,9 +85,8 @@ class Relay:
         time = (result.utc if self._stream and result.utc else result.time) + self._config.offset
         shares = bodies * scale_between(size, (1, 1))
         clarity = clarity * (1 - covered) ** 2
-        return Sighting(
-            time, result.ids.numpy(), ground, covariance, appearance, clarity, shares, self._thumbnails.popleft()
-        )
+        thumbnail = self._thumbnails.popleft()
+        return Sighting(time, result.ids.numpy(), ground, covariance, appearance, clarity, shares, thumbnail)
 
 
 def _appearance(scan: Scan, bodies: Array, boxes: Array) -> tuple[dict[str, Array], Array]:

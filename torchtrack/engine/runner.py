@@ -44,9 +44,8 @@ class Runner:
         feeds = list(self.feeds.values())
         steps = dict[Feed, Step]()
         results = []
-        for feed in (
-            [feed for feed in feeds if feed.live] if hold_files or any(feed.behind for feed in feeds) else feeds
-        ):
+        live_only = hold_files or any(feed.behind for feed in feeds)
+        for feed in [feed for feed in feeds if feed.live] if live_only else feeds:
             try:
                 if step := feed.advance():
                     steps[feed] = step

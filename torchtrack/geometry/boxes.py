@@ -67,9 +67,8 @@ def hanging_from(tops: Array, height: Array, aspect: float) -> Array:
 @inline
 def shared_area(a: Array, b: Array) -> float:
     """The intersection of two boxes, in square pixels."""
-    return max(min(a[RIGHT], b[RIGHT]) - max(a[LEFT], b[LEFT]), 0.0) * max(
-        min(a[BOTTOM], b[BOTTOM]) - max(a[TOP], b[TOP]), 0.0
-    )
+    across = max(min(a[RIGHT], b[RIGHT]) - max(a[LEFT], b[LEFT]), 0.0)
+    return across * max(min(a[BOTTOM], b[BOTTOM]) - max(a[TOP], b[TOP]), 0.0)
 
 
 @inline

@@ -107,9 +107,8 @@ class Pinhole(Calibration):
         return cv2.projectPoints(rays, np.zeros(3), np.zeros(3), self._matrix, self._distortion)[0][:, 0]
 
     def _rays(self, pixels: Array) -> Array:
-        return (
-            np.c_[self._undistort(pixels / self.zoom) if len(pixels) else pixels, np.ones(len(pixels))] @ self._rotation
-        )
+        points = self._undistort(pixels / self.zoom) if len(pixels) else pixels
+        return np.c_[points, np.ones(len(pixels))] @ self._rotation
 
     def to_ground(self, pixels: Array, height: float = 0.0) -> Array:
         """Where each pixel's ray passes `height` metres above the ground."""
@@ -147,9 +146,8 @@ class Fisheye(Pinhole):
         import cv2
 
         skew = self._matrix[0, 1] / self._matrix[0, 0]
-        return cv2.fisheye.distortPoints(points[:, None].astype(float), self._matrix, self._distortion, alpha=skew)[
-            :, 0
-        ]
+        pixels = cv2.fisheye.distortPoints(points[:, None].astype(float), self._matrix, self._distortion, alpha=skew)
+        return pixels[:, 0]
 
 
 class Tsai(Pinhole):

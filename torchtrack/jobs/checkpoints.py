@@ -33,9 +33,8 @@ SCENE_EVERY = 60.0  # seconds
 
 def _set_aside(path: Path, cause: object, effect: str) -> None:
     kept = set_aside([path])
-    log.warning(
-        "%s cannot be used (%s), and is kept as %s; %s", path, cause, kept[0].name if kept else path.name, effect
-    )
+    name = kept[0].name if kept else path.name
+    log.warning("%s cannot be used (%s), and is kept as %s; %s", path, cause, name, effect)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -92,12 +91,8 @@ class Ledger(Sink):
 
     def write(self, result: Result, image: Array | None) -> None:
         highest = max([self.identity, *result.ids.tolist()])
-        self._used = {
-            "frame": result.index + 1,
-            "time": result.time,
-            "identity": highest,
-            "utc": result.utc or time.time(),
-        }
+        utc = result.utc or time.time()
+        self._used = {"frame": result.index + 1, "time": result.time, "identity": highest, "utc": utc}
         if any(self._used[key] > self._saved[key] for key in _RESERVED):
             ahead = {key: self._used[key] + more for key, more in _RESERVED.items()}
             self._save(ahead | {"utc": self._used["utc"] + _RESERVED["time"]}, durable=True)
@@ -143,9 +138,8 @@ class SceneFile(Sink):
             return
 
         def load(new: Any) -> Any:
-            return state.load(
-                "scene", read_state(path), lambda then: matched(config, self._settings, then) and new, device
-            )
+            stored = read_state(path)
+            return state.load("scene", stored, lambda then: matched(config, self._settings, then) and new, device)
 
         try:
             pipeline.recall(load, tracked, size)

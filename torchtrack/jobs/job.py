@@ -44,13 +44,9 @@ class Outputs:
                 return path / f"{file_name(name)}{ending}"
             return path
 
-        return replace(
-            self,
-            results=inside(self.results, suffix),
-            video=inside(self.video, ".mp4"),
-            crops=inside(self.crops, ""),
-            report=inside(self.report, ""),
-        )
+        endings = {"results": suffix, "video": ".mp4", "crops": "", "report": ""}
+        paths: Any = {kind: inside(getattr(self, kind), ending) for kind, ending in endings.items()}
+        return replace(self, **paths)
 
     def state_file(self, name: str) -> Path | None:
         """Where a stream of this name keeps what it resumes from: beside the first of its outputs."""
@@ -117,9 +113,8 @@ class Job:
         paths = [Path(name) for name in names if isinstance(name, str | os.PathLike) and not is_stream(name)]
         if paths and os.path.exists(paths[0] / "seqinfo.ini"):
             paths += [paths[0] / path for path in paths[1:]]
-            paths += [
-                path for pattern in ("video.*", "*.mp4", "det/det.txt", "gt/*") for path in paths[0].glob(pattern)
-            ]
+            own = "video.*", "*.mp4", "det/det.txt", "gt/*"
+            paths += [path for pattern in own for path in paths[0].glob(pattern)]
         return paths
 
 
@@ -185,11 +180,8 @@ def check(jobs: Sequence[Job], other_inputs: Sequence[Path]) -> None:
             check_format(out.results)
         if out.video and out.video.suffix.lower() not in CONTAINERS:
             raise InputError(f"cannot write H.264 to {out.video}; end its name in {', '.join(CONTAINERS)}")
-        if (
-            out.show
-            and sys.platform == "linux"
-            and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
-        ):
+        has_display = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+        if out.show and not has_display:
             raise InputError("--show needs a display, and there is none; use --video")
     check_paths(
         [path for job in jobs for path in (job.outputs.results, job.outputs.video) if path],

@@ -87,16 +87,12 @@ def open_sinks(job: Job, tally: Tally, outlet: Outlet, feed: Feed, frame: Frame)
     if is_stream(job.source):
         keep_earlier(job.name, out.files(clips=not resumed))  # clips go by identity, and those do not repeat
 
-    def add(
-        opener: Callable[[str], Sink], files: list[Path], period: float | None = config.rotate, **needs: bool
-    ) -> None:
-        sinks.append(Rotating(opener, files, period, **needs) if feed.live else opener(""))
+    def add(make: Callable[[str], Sink], files: list[Path], kind: type[Sink] = Sink, rotates: bool = True) -> None:
+        sinks.append(Rotating(make, files, config.rotate if rotates else None, kind) if feed.live else make(""))
 
     if (results := out.results) and results.suffix.lower() == ".xml":
-        add(
-            lambda stamp: CvatFile(stamped(results, stamp), feed.class_name, lambda: bool(feed.file and feed.file.cut)),
-            [results],
-        )
+        labels = feed.class_name, lambda: bool(feed.file and feed.file.cut)
+        add(lambda stamp: CvatFile(stamped(results, stamp), *labels), [results])
     elif results:
         add(lambda stamp: ResultFile(stamped(results, stamp), bool(config.classes), out.flat), [results])
     if out.video or out.show:
@@ -109,28 +105,17 @@ def open_sinks(job: Job, tally: Tally, outlet: Outlet, feed: Feed, frame: Frame)
                 sound = feed.file.sound() if feed.file and not out.blur else None  # a voice would tell who it is
                 return Annotated(stamped(video, stamp), *look, None, aspect, sound)
 
-            add(annotated, [video], needs_pixels=True, one_size=True)
+            add(annotated, [video], Annotated)
         if out.show:
             sinks.append(Annotated(None, *look, outlet.stop, aspect))
     if crops := out.crops:
         from ..io.outputs.crops import Crops
 
         clips = fps, out.crop_part, lambda: pipeline.heads, pipeline.calibration, pipeline.tracker.memory + 10, out.blur
-        add(
-            lambda _: Crops(crops, *clips, feed.endless),
-            [crops / "clips"],
-            None,
-            needs_pixels=True,
-            one_size=True,
-            square=True,
-        )
+        add(lambda _: Crops(crops, *clips, feed.endless), [crops / "clips"], Crops, rotates=False)
     if report := out.report:
         backdrop = frame.picture.bgr() if frame.picture and not out.blur else None
-        add(
-            lambda stamp: Report(report, tally, size, backdrop, stamp),
-            [report / name for name in REPORT_FILES],
-            one_size=True,
-        )
+        add(lambda stamp: Report(report, tally, size, backdrop, stamp), [report / n for n in REPORT_FILES], Report)
     if out.printed:
         sinks.append(Printer(outlet, job.name, Lines(".jsonl", bool(config.classes)), tally, feed.live))
     return sinks

@@ -84,23 +84,19 @@ def _best_shift(states: Array, shapes: Array, dt: float, noise: Array, prior: Ar
     for i in range(len(states)):
         for axis in range(3):
             s = states[i, axis]
-            mean, _, variance, _, _ = predict(
-                (s[POSITION], s[VELOCITY], s[PP], s[PV], s[VV]), dt, noise[_DIFFUSION, axis], noise[_ACCELERATION, axis]
-            )
+            state = s[POSITION], s[VELOCITY], s[PP], s[PV], s[VV]
+            mean, _, variance, _, _ = predict(state, dt, noise[_DIFFUSION, axis], noise[_ACCELERATION, axis])
             ahead[axis, _MEAN] = mean
             ahead[axis, _VARIANCE] = variance + noise[_DETECTION, axis]
-        vx, vy = (
-            ahead[X, _VARIANCE] * math.exp(2 * ahead[LOG_HEIGHT, _MEAN]),
-            ahead[Y, _VARIANCE] * math.exp(2 * ahead[LOG_HEIGHT, _MEAN]),
-        )
+        unit = math.exp(2 * ahead[LOG_HEIGHT, _MEAN])
+        vx, vy = ahead[X, _VARIANCE] * unit, ahead[Y, _VARIANCE] * unit
         for shape in shapes:
             dx = shape[X] - ahead[X, _MEAN]
             dy = shape[Y] - ahead[Y, _MEAN]
             size = (shape[LOG_HEIGHT] - ahead[LOG_HEIGHT, _MEAN]) ** 2 / ahead[LOG_HEIGHT, _VARIANCE]
             if size + dx * dx / (vx + prior[X]) + dy * dy / (vy + prior[Y]) < 16:
-                weight = math.exp(-0.5 * size) / (
-                    15.75 * math.sqrt(ahead[X, _VARIANCE] * ahead[Y, _VARIANCE] * ahead[LOG_HEIGHT, _VARIANCE])
-                )
+                volume = math.sqrt(ahead[X, _VARIANCE] * ahead[Y, _VARIANCE] * ahead[LOG_HEIGHT, _VARIANCE])
+                weight = math.exp(-0.5 * size) / (15.75 * volume)  # a Gaussian's density in three dimensions
                 pair = pairs[count]
                 pair[_TRACK] = i
                 pair[_DX] = dx

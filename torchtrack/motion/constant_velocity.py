@@ -39,3 +39,8 @@ def advance(mean: Tensor, covariance: Tensor, dt: float, unit: Tensor, level: bo
     noise = torch.kron(noise[None], scaled(_per_axis(_ACCELERATION, level), unit).diag_embed())
     noise[:, SHAPE, SHAPE] += scaled(_DIFFUSION * dt, unit).diag_embed()
     return kalman.predict(mean, covariance, torch.kron(transition, torch.eye(4, dtype=torch.float64)), noise)
+
+
+def update(mean: Tensor, covariance: Tensor, value: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The same after seeing (N, 4) `value`, with (N, 4, 4) `noise`."""
+    return kalman.update(mean, covariance, OBSERVED, value, noise)[:2]

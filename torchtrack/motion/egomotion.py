@@ -27,13 +27,8 @@ class EgomotionGrid(Saved):
     def __init__(self, size: tuple[int, int]) -> None:
         x, y = np.meshgrid(*((np.arange(n) + 0.5) / n * side for n, side in zip(_GRID, size[::-1], strict=True)))
         self.count = x.size
-        cells = [
-            0,
-            _LEVEL,
-            x.ravel() / 2**_LEVEL,
-            y.ravel() / 2**_LEVEL,
-            max(size[0] / 2**_LEVEL / _GRID[1] / SEARCH / 3, 1),
-        ]
+        spacing = max(size[0] / 2**_LEVEL / _GRID[1] / SEARCH / 3, 1)
+        cells = [0, _LEVEL, x.ravel() / 2**_LEVEL, y.ravel() / 2**_LEVEL, spacing]
         self._cells = np.column_stack(np.broadcast_arrays(*cells)).astype(np.int32)
 
     @property

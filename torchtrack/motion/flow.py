@@ -37,9 +37,7 @@ class Flow(Saved):
     _egomotion: EgomotionGrid | None = saved("camera_motion")
     reached: int = saved("reached", 0)  # the last frame that has been followed to
     _due: int = saved("due", 0)  # the frame at which to catch up in any case
-    thumbnail: Array | None = saved(
-        "thumbnail", None, np.zeros((0, 0), np.float32)
-    )  # the newest frame's coarsest level
+    thumbnail: Array | None = saved("thumbnail", None, np.zeros((0, 0), np.float32))  # the newest coarsest level
     lost: int = saved("lost", 0)  # bundles that failed before anything took over from them
 
     def __init__(self, window: Window, arena: Arena, settings: FlowSettings, thumbnails: bool) -> None:
@@ -119,24 +117,12 @@ class Flow(Saved):
         bundle_ops.plan_points(*arrays, legs, numbers, points, corner, plan)
         slots = ring.slots()
         if egomotion:
-            cells = egomotion.add(
-                slots[start - oldest], range(start - oldest, goal - oldest), cells, points, corner, plan
-            )
+            steps = range(start - oldest, goal - oldest)
+            cells = egomotion.add(slots[steps.start], steps, cells, points, corner, plan)
         assert ring.bank
         route = np.concatenate([slots, slots[::-1]])
         thumbnail = slots[-1] if self._thumbnails else None
-        answer = yield Follow(
-            ring.bank,
-            ring.arena.size,
-            settings.window,
-            settings.tolerance,
-            cells,
-            points,
-            corner,
-            plan,
-            route,
-            thumbnail,
-        )
+        answer = yield Follow(ring.bank, ring.arena.size, settings, cells, points, corner, plan, route, thumbnail)
         yield ReadBack()
         corners, tracked, seen = answer.result()
 
@@ -184,16 +170,9 @@ class Flow(Saved):
         size = heights(boxes) / self._scale
         level = np.searchsorted(settings.height * 2.0 ** np.arange(1, LEVELS - 1), size)
         scan.bundles[wanted] = self.bundles.end + np.arange(len(boxes))
-        frames = {"seed": scan.frame, "origin": scan.frame - self._span, "first": scan.frame, "last": scan.frame}
-        self.bundles.append(
-            len(boxes),
-            time=scan.time,
-            lives=max(settings.handover, 1),
-            level=level,
-            box=boxes,
-            goal=since[wanted],
-            **frames,
-        )
+        frames: Any = {"seed": scan.frame, "origin": scan.frame - self._span, "first": scan.frame, "last": scan.frame}
+        frames |= {"time": scan.time, "goal": since[wanted]}
+        self.bundles.append(len(boxes), lives=max(settings.handover, 1), level=level, box=boxes, **frames)
         return boxes, level
 
     def _cells(self, boxes: Array, level: Array, slot: int) -> Array:

@@ -11,6 +11,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.flow import find_corners, track_points
 from torchtrack_kernels.flow.layout import OUT, PLACE, ROUTE, STEPS, level_offsets
 
+from ..config import FlowSettings
 from ..core.runtime.batching import Request, Stage
 from ..core.runtime.deferred import Deferred
 from ..core.runtime.device import Device
@@ -29,8 +30,7 @@ class Follow(Request):
     stage = Stage.FOLLOW
     bank: Bank
     size: Size  # of level 0
-    window: int
-    tolerance: float
+    settings: FlowSettings
     cells: Array  # (C, 5) int32, as `find_corners` takes them
     points: Array  # (N, 4) float32
     corner: Array  # (N,): the cell whose corner is the point's start, or -1 if `points` has it
@@ -39,53 +39,38 @@ class Follow(Request):
     thumbnail: int | None = None
 
     def group(self) -> Hashable:
-        return self.bank, self.window, self.tolerance, self.thumbnail is None
+        return self.bank, self.settings.window, self.settings.tolerance, self.thumbnail is None
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[tuple[Array, Array, Array | None]]]:
         first = requests[0]
         pyramids = first.bank.pyramids
-        spans = []
-        points = 0
-        routes = 0
-        cells = 0
-        rows = 0
+        counts = [(len(r.plan), len(r.route), len(r.cells), r.plan[:, STEPS].sum()) for r in requests]
+        points, routes, cells, steps = np.cumsum([(0, 0, 0, 0), *counts], 0).T  # where each request's rows start
         plan, corner = np.concatenate([r.plan for r in requests]), np.concatenate([r.corner for r in requests])
         seeded = np.flatnonzero(corner >= 0)
-        for request in requests:
-            own = slice(points, points + len(request.plan))
-            steps = int(request.plan[:, STEPS].sum())
-            plan[own, ROUTE] += routes
-            corner[own] += cells
-            spans.append((slice(cells, cells + len(request.cells)), slice(rows, rows + steps)))
-            points = own.stop
-            routes = routes + len(request.route)
-            cells = cells + len(request.cells)
-            rows = rows + steps
+        plan[:, ROUTE] += np.repeat(routes[:-1], np.diff(points))
+        corner += np.repeat(cells[:-1], np.diff(points))
         plan[:, OUT] = plan[:, STEPS].cumsum() - plan[:, STEPS]
 
         joined = (np.concatenate([getattr(r, name) for r in requests]) for name in ("points", "route", "cells"))
         starts, route, places, journeys, *pairs = device.upload_all(*joined, plan, seeded, corner[seeded])
         found = thumbnails = None
-        if cells:
+        if cells[-1]:
             corners = find_corners(pyramids, first.size, places)
             starts[:, PLACE].index_copy_(0, pairs[0], corners.index_select(0, pairs[1]))
             found = device.start_download(corners)
-        paths = device.start_download(
-            track_points(pyramids, first.size, starts, journeys, route, rows, first.window, first.tolerance)
-        )
+        limits = first.settings.window, first.settings.tolerance
+        tracked = track_points(pyramids, first.size, starts, journeys, route, int(steps[-1]), *limits)
+        paths = device.start_download(tracked)
         if first.thumbnail is not None:
             coarsest = pyramids[:, slice(*level_offsets(*first.size, LEVELS)[-2:])]
-            thumbnails = device.start_download(
-                coarsest.index_select(0, device.upload(np.array([r.thumbnail for r in requests])))
-            )
+            slots = device.upload(np.array([request.thumbnail for request in requests]))
+            thumbnails = device.start_download(coarsest.index_select(0, slots))
 
         def read(n: int) -> tuple[Array, Array, Array | None]:
-            own, steps = spans[n]
-            return (
-                found.result()[own] if found else np.zeros((0, 2), np.float32),
-                paths.result()[steps],
-                thumbnails.result()[n].astype(np.float32) if thumbnails else None,
-            )
+            corners = found.result()[cells[n] : cells[n + 1]] if found else np.zeros((0, 2), np.float32)
+            thumbnail = thumbnails.result()[n].astype(np.float32) if thumbnails else None
+            return corners, paths.result()[steps[n] : steps[n + 1]], thumbnail
 
         return [Deferred(functools.partial(read, n)) for n in range(len(requests))]

@@ -42,7 +42,6 @@ def kinematics(dt: float, order: int) -> tuple[Tensor, Tensor]:
     steps = range(order + 1)
     factorial = math.factorial
     transition = [[dt ** (j - i) / factorial(j - i) if j >= i else 0.0 for j in steps] for i in steps]
-    noise = [
-        [dt ** (i + j + 1) / (factorial(i) * factorial(j) * (i + j + 1)) for j in steps[::-1]] for i in steps[::-1]
-    ]
+    down = steps[::-1]
+    noise = [[dt ** (i + j + 1) / (factorial(i) * factorial(j) * (i + j + 1)) for j in down] for i in down]
     return torch.tensor(transition, dtype=torch.float64), torch.tensor(noise, dtype=torch.float64)

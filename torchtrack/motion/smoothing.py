@@ -32,10 +32,8 @@ _IDENTITY, _FIRST_ROW = range(2)  # the columns of the hash table of tracks
 @inline
 def bent(observation: np.void) -> bool:
     """Whether it is a body that is too wide to be upright: someone who sits, bends, falls or lies."""
-    return (
-        observation["kind"] == Kind.BODY.value
-        and observation["shape"][LOG_WIDTH] - observation["shape"][LOG_HEIGHT] > _UPRIGHT
-    )
+    aspect = observation["shape"][LOG_WIDTH] - observation["shape"][LOG_HEIGHT]
+    return observation["kind"] == Kind.BODY.value and aspect > _UPRIGHT
 
 
 @inline
@@ -89,9 +87,8 @@ def _extend(history: History, end: np.void, direction: int, limit: int, settings
         to = frame + direction
         followed = has_flow and covers(history.bundles[end["bundle"] - history.bundle_base], to + base)
         followed = followed and covers(history.bundles[end["bundle"] - history.bundle_base], frame + base)
-        missed = (
-            frames[to]["scans"] - end["scan"] if direction > 0 else end["scan"] - frames[max(to - 1, 0)]["scans"] - 1
-        )
+        scans = frames[to if direction > 0 else max(to - 1, 0)]["scans"]
+        missed = scans - end["scan"] if direction > 0 else end["scan"] - scans - 1
         if missed > 0:
             allowed = settings["follow"] if followed else settings["coast"]
         elif followed or (direction > 0 and frames[-1]["scans"] == end["scan"]):
@@ -143,9 +140,8 @@ def _smooth(history: History, seen: Array, steps: Array, span: tuple, axis: int,
     for f in range(last - 1, wanted - 1, -1):
         dt = frames[f + 1]["time"] - frames[f]["time"]
         x0, v0, pp0, pv0, vv0 = out[f, POSITION], out[f, VELOCITY], out[f, PP], out[f, PV], out[f, VV]
-        x1, v1, pp1, pv1, vv1 = predict(
-            (x0, v0, pp0, pv0, vv0), dt, diffusion + extra * steps[f + 1, _BENDING], acceleration
-        )
+        wander = diffusion + extra * steps[f + 1, _BENDING]
+        x1, v1, pp1, pv1, vv1 = predict((x0, v0, pp0, pv0, vv0), dt, wander, acceleration)
         inverse = 1 / (pp1 * vv1 - pv1 * pv1)
         a, b = (vv1 * (x - x1) - pv1 * (v - v1)) * inverse, (pp1 * (v - v1) - pv1 * (x - x1)) * inverse
         x, v = x0 + (pp0 + pv0 * dt) * a + pv0 * b, v0 + (pv0 + vv0 * dt) * a + vv0 * b
@@ -205,9 +201,8 @@ def _draw(
         _add_steps(history, observations[at], observations[following[at]], settings["spread"], steps)
         _add_steps(history, observations[following[at]], observations[at], settings["spread"], steps)
         if bent(observations[at]) or bent(observations[following[at]]):
-            steps[observations[at]["frame"] - base + 1 : observations[following[at]]["frame"] - base + 1, _BENDING] = (
-                1.0
-            )
+            since, until = observations[at]["frame"] - base, observations[following[at]]["frame"] - base
+            steps[since + 1 : until + 1, _BENDING] = 1.0
         at = following[at]
     at = opening
     for f in range(low, min(high + 1, stop)):

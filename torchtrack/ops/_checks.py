@@ -17,9 +17,8 @@ def check_tensor(name: str, value: Tensor, axes: str, floating: bool, like: Tens
     wanted = f"{name} must be a {'floating-point' if floating else 'uint8'} tensor of shape ({axes})"
     if not isinstance(value, Tensor):
         raise InputError(f"{wanted}, not {type(value).__name__}")
-    if value.dim() != len(axes.split(",")) or not (
-        value.is_floating_point() if floating else value.dtype == torch.uint8
-    ):
+    right_type = value.is_floating_point() if floating else value.dtype == torch.uint8
+    if value.dim() != len(axes.split(",")) or not right_type:
         raise InputError(f"{wanted}, not {value.dtype} of shape {tuple(value.shape)}")
     if like is not None and like.device != value.device:
         raise InputError(f"{name} is on {value.device}, and must be on {like.device} with the other arguments")

@@ -59,16 +59,10 @@ def sample_links(
     zeros = gains.new_zeros((count, nodes))
     sizes = torch.full((count,), nodes, dtype=torch.int32, device=scores.device)
     # The op also chooses between two types of track. Here the second is ruled out.
-    graphs = Graphs(
-        sizes,
-        torch.stack([ranks, ranks], 2),
-        zeros + 1,
-        torch.stack([zeros, zeros + _NEVER], 2),
-        torch.stack([zeros, zeros], 2),
-        torch.where(usable, candidates, -1).int(),
-        torch.stack([gains, gains], 3),
-        gains.new_zeros(count),
-    )
+    times, start = torch.stack([ranks, ranks], 2), torch.stack([zeros, zeros], 2)
+    unary = torch.stack([zeros, zeros + _NEVER], 2)
+    sources, links = torch.where(usable, candidates, -1).int(), torch.stack([gains, gains], 3)
+    graphs = Graphs(sizes, times, zeros + 1, unary, start, sources, links, gains.new_zeros(count))
     unlinked = torch.stack([zeros - 1, zeros], 1).int()[:, None].expand(-1, chains, -1, -1)
     keys = (torch.arange(count, device=scores.device) + seed % 2**31 * 0x9E3779B1 & 0x7FFFFFFF).int()
     lengths = torch.full_like(sizes, _SWEEPS * nodes * width if steps is None else steps)

@@ -48,8 +48,7 @@ class Fixtures(Saved):
         settled = np.zeros(len(scan), bool)
         settled[known] = (scan.time - places["first"][own] >= _PATIENCE) & (places["steps"][own] < _WALKED)
         settled[known] &= places["stirred"][own] < _OFTEN
-        passed_through = (places["last"] < scan.time) & (
-            scan.time - places["last"] > 1 + places["last"] - places["first"]
-        )
+        absence = scan.time - places["last"]
+        passed_through = (absence > 0) & (absence > 1 + places["last"] - places["first"])
         self._places = np.concatenate([places[~passed_through], new])
         return settled

@@ -18,9 +18,8 @@ class Lighting(Saved):
     def switched(self, counts: Array, colourless: bool) -> bool:
         """Whether a frame with this histogram of colours is lit quite differently from the last."""
         colours = np.sqrt(counts / counts.sum())
-        switched = self._colours is not None and (
-            colourless != self._colourless or colours @ self._colours < _SAME_LIGHT
-        )
+        recoloured = colourless != self._colourless
+        switched = self._colours is not None and (recoloured or colours @ self._colours < _SAME_LIGHT)
         self._colours = colours
         self._colourless = colourless
         return bool(switched)

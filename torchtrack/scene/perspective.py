@@ -73,9 +73,8 @@ class Perspective(Saved):
         assert self._plane is not None
         terms = np.column_stack([np.column_stack([x, y]) / self.size[0] - self._centre, np.ones(len(x))])
         mean = terms @ self._plane
-        return mean * self.size[0], np.sqrt(
-            (self._spread * mean) ** 2 + (terms @ self._doubt * terms).sum(1)
-        ) * self.size[0]
+        deviation = np.sqrt((self._spread * mean) ** 2 + (terms @ self._doubt * terms).sum(1))
+        return mean * self.size[0], deviation * self.size[0]
 
     def surprise(self, boxes: Array) -> Array:
         """How many deviations each box's height is from the expected one."""

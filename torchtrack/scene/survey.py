@@ -51,13 +51,12 @@ def survey(images: Tensor, scans: Sequence[Scan], memories: Sequence[SceneMemory
 
     def read(n: int) -> Surroundings:
         rows = slice(counts[n])
+        textured = contrast.result()[n, rows].std(1) > _FLAT
+        odds = evidence.result()[n] if evidence and weighs[n] else None
+        histogram = colours.result()[n]
+        colourless = bool(colourful.result()[n] < 1e-3 * histogram.sum())
         return Surroundings(
-            stirring.result()[n, rows],
-            contrast.result()[n, rows].std(1) > _FLAT,
-            evidence.result()[n] if evidence and weighs[n] else None,
-            bool(new_view.result()[n]),
-            colours.result()[n],
-            bool(colourful.result()[n] < 1e-3 * colours.result()[n].sum()),
+            stirring.result()[n, rows], textured, odds, bool(new_view.result()[n]), histogram, colourless
         )
 
     for n, scan in enumerate(scans):
@@ -70,29 +69,19 @@ def _stirring(
     """(B, N) which boxes differ from the empty scene, (B, N, S) green samples of each, and (B,) whose view is new."""
     cells = padded([scan.boxes * scale_between(own.size, _SIZE) for scan, own in zip(scans, memories, strict=True)], -9)
     left, top, right, bottom = np.moveaxis(np.rint(cells), 2, 0)[..., None]
-    rows, columns = (
-        ((low <= np.arange(side)) & (np.arange(side) <= high)).astype(np.float32)
-        for low, high, side in ((top, bottom, _SIZE[0]), (left, right, _SIZE[1]))
-    )
-    ys, xs = (
-        (low + (high - low) * _SPOTS).clip(0, side - 1).astype(int)
-        for low, high, side in ((top, bottom, _SIZE[0]), (left, right, _SIZE[1]))
-    )
+    axes = (top, bottom, _SIZE[0]), (left, right, _SIZE[1])
+    covered = [(low <= np.arange(side)) & (np.arange(side) <= high) for low, high, side in axes]
+    rows, columns = (mask.astype(np.float32) for mask in covered)
+    ys, xs = ((low + (high - low) * _SPOTS).clip(0, side - 1).astype(int) for low, high, side in axes)
     spots = (ys[..., None] * _SIZE[1] + xs[..., None, :]).reshape(len(cells), -1)
     rates = [min((scan.time - own.time) / _LEARNING, 0.5) for scan, own in zip(scans, memories, strict=True)]
-    down, across, least, places, rate, first = device.upload_all(
-        rows,
-        columns,
-        _STIRRING * rows.sum(2) * columns.sum(2),
-        spots,
-        np.array(rates, np.float32),
-        np.array([own.empty is None for own in memories]),
-    )
+    enough, unseen = _STIRRING * rows.sum(2) * columns.sum(2), np.array([own.empty is None for own in memories])
+    tables = rows, columns, enough, spots, np.array(rates, np.float32), unseen
+    down, across, least, places, rate, first = device.upload_all(*tables)
 
     frames = thumbnails.float()
-    empty = torch.stack(
-        [frame if own.empty is None else own.empty for own, frame in zip(memories, frames.unbind(), strict=True)]
-    )
+    pairs = zip(memories, frames.unbind(), strict=True)
+    empty = torch.stack([frame if own.empty is None else own.empty for own, frame in pairs])
     # Sums of whole numbers are exact in any batch.
     brightness = [image[..., ::4, :].round().sum((1, 2, 3)).clamp(min=1) for image in (empty, frames)]
     difference = (frames * (brightness[0] / brightness[1]).view(-1, 1, 1, 1)).sub_(empty)  # automatic exposure

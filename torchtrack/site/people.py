@@ -111,9 +111,8 @@ class People:
             if person.weight:
                 self._transits.learn(sources, targets[n], gaps, travelled)
             on_course = log_likelihood_ratio(person.ground - expected, person.covariance + covariance)[0] + looks[n]
-            odds[n] = np.fmax(
-                np.where(looks[n] > 0, travelled, -np.inf), np.where(gaps <= _COASTING, on_course, np.nan)
-            )
+            coasted = np.where(gaps <= _COASTING, on_course, np.nan)
+            odds[n] = np.fmax(np.where(looks[n] > 0, travelled, -np.inf), coasted)
         chosen = _assign((odds - _DOUBT).clip(min=0))
         others = np.delete(odds, list(chosen.values()), 1).max(1, initial=0)
         return {n: k for n, k in chosen.items() if odds[n, k] > others[n] + _DOUBT}
@@ -138,6 +137,5 @@ def _assign(gains: Array) -> dict[int, int]:
     """The column of each row in the matching of greatest gain. Pairs that gain nothing are left out."""
     from scipy.optimize import linear_sum_assignment
 
-    return {
-        int(i): int(j) for i, j in zip(*linear_sum_assignment(gains, maximize=True), strict=True) if gains[i, j] > 0
-    }
+    pairs = zip(*linear_sum_assignment(gains, maximize=True), strict=True)
+    return {int(i): int(j) for i, j in pairs if gains[i, j] > 0}

@@ -58,9 +58,8 @@ class SiteTally(Tally):
 
     def write(self, result: Result, image: Array | None) -> None:
         placed = result.boxes.isfinite().all(1)
-        super().write(
-            Result(result.index, result.time, result.ids[placed], result.boxes[placed], result.scores[placed]), None
-        )
+        people = result.ids[placed], result.boxes[placed], result.scores[placed]
+        super().write(Result(result.index, result.time, *people), None)
         if self._unchecked and placed.any():
             self._check_shapes(self.moment.ground[placed.numpy()])
         highest = int(self.moment.ids.max(initial=self.highest))

@@ -92,9 +92,8 @@ class ImmTracker(BaseTracker):
         if len(tracks):
             switching, transitions, noises = models(self.window.interval)
             noises = noises * tracks.height[:, None, None, None] ** 2
-            tracks.means, tracks.covariances, tracks.modes = imm.predict(
-                tracks.means, tracks.covariances, tracks.modes, switching, transitions, noises
-            )
+            filters = tracks.means, tracks.covariances, tracks.modes
+            tracks.means, tracks.covariances, tracks.modes = imm.predict(*filters, switching, transitions, noises)
             i, j = self._associate(tracks, found)
             tracks.means[i], tracks.covariances[i], tracks.modes[i] = imm.update(
                 tracks.means[i], tracks.covariances[i], tracks.modes[i], OBSERVED, found.value[j], found.spread[j]
@@ -106,9 +105,8 @@ class ImmTracker(BaseTracker):
             for n in i[(tracks.identity[i] == 0) & (scan.time - tracks.born[i] >= settings.confirm)].tolist():
                 tracks.identity[n] = self._labeller.identity()
                 self._labeller.show(int(tracks.number[n]), int(tracks.identity[n]))
-            patience = torch.where(
-                tracks.identity > 0, max(settings.coast, 1.5 * self.window.interval), settings.confirm / 3
-            )
+            coast = max(settings.coast, 1.5 * self.window.interval)
+            patience = torch.where(tracks.identity > 0, coast, settings.confirm / 3)
             tracks = tracks[scan.time - tracks.seen <= patience]
             free = unused(len(found), j)
         self._tracks = tracks + self._born(found[free & (found.confidence >= SURE)], scan.time)
@@ -131,9 +129,8 @@ class ImmTracker(BaseTracker):
     def _associate(self, tracks: Columns, found: Columns) -> tuple[Tensor, Tensor]:
         settings = self._settings
         expected, spread = kalman.project(*imm.combine(tracks.means, tracks.covariances, tracks.modes), OBSERVED)
-        i, j, square, _ = neighbours(
-            expected, spread, found.value, found.spread, 10.0 if settings.strategy == "ttl" else 2 * settings.gate
-        )
+        gate = 10.0 if settings.strategy == "ttl" else 2 * settings.gate
+        i, j, square, _ = neighbours(expected, spread, found.value, found.spread, gate)
         coefficient = (tracks.feature[i] * found.feature[j]).sqrt().sum(1)
         blind = (tracks.feature[i].sum(1) == 0) | (found.feature[j].sum(1) == 0)
         weight = edge_weights(settings, square, torch.where(blind, torch.nan, coefficient))
@@ -152,14 +149,9 @@ class ImmTracker(BaseTracker):
         number = self._labeller.tracks(count)
         identity = torch.zeros(count, dtype=torch.int64)
         self._labeller.mark(found.row, number, identity)
-        return Columns(
-            means=mean[:, None].repeat(1, 3, 1),
-            covariances=variance.diag_embed()[:, None].repeat(1, 3, 1, 1),
-            modes=mean.new_tensor([0.2, 0.7, 0.1]).repeat(count, 1),
-            height=height.clone(),
-            feature=found.feature,
-            born=mean.new_full((count,), time),
-            seen=mean.new_full((count,), time),
-            number=number,
-            identity=identity,
-        )
+        born = Columns(height=height.clone(), feature=found.feature, number=number, identity=identity)
+        born.means = mean[:, None].repeat(1, 3, 1)
+        born.covariances = variance.diag_embed()[:, None].repeat(1, 3, 1, 1)
+        born.modes = mean.new_tensor([0.2, 0.7, 0.1]).repeat(count, 1)
+        born.born, born.seen = mean.new_full((2, count), time)
+        return born

@@ -101,9 +101,8 @@ def neighbours(expected: Tensor, spread: Tensor, values: Tensor, noise: Tensor, 
     pairs = torch.zeros((2, 0), dtype=torch.int64)
     if len(expected) and len(values):  # a tree keeps the cost linear in the crowd
         widest = spread[:, X, X] + spread[:, Y, Y] + (noise[:, X, X] + noise[:, Y, Y]).max()
-        near = KDTree(values[:, CENTRE]).query_ball_point(
-            expected[:, CENTRE], gate * widest.sqrt().numpy(), return_sorted=True
-        )
+        radii = gate * widest.sqrt().numpy()
+        near = KDTree(values[:, CENTRE]).query_ball_point(expected[:, CENTRE], radii, return_sorted=True)
         pairs = torch.tensor([(i, j) for i, found in enumerate(near) for j in found], dtype=torch.int64).view(-1, 2).T
     track, detection = pairs
     square, density = kalman.distance(values[detection] - expected[track], spread[track] + noise[detection])

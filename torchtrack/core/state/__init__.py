@@ -11,7 +11,6 @@ from ..errors import InputError
 from ..runtime.sending import StateDict
 from .fields import Fields, Maybe, OnDevice, Saved, pack, saved
 
-__all__ = ["Fields", "Maybe", "OnDevice", "OtherSettings", "Saved", "Setting", "load", "save", "saved"]
 VERSION = 2
 Setting = tuple[str, str, bool]  # its name, its value as JSON, and whether the user chose that value
 

@@ -167,9 +167,8 @@ class Fields:
     def _tensor(self, stored: Any, like: Tensor, path: str) -> Tensor:
         fits = isinstance(stored, Tensor) and (stored.dtype, stored.ndim) == (like.dtype, like.ndim)
         if not fits or any(wanted not in (0, own) for wanted, own in zip(like.shape, stored.shape, strict=True)):
-            self._refuse(
-                path, f"{like.dtype} of shape ({', '.join(str(side or 'any') for side in like.shape)})", stored
-            )
+            sides = ", ".join(str(side or "any") for side in like.shape)
+            self._refuse(path, f"{like.dtype} of shape ({sides})", stored)
         return stored.detach().to("cpu", copy=True)
 
     def _record(self, like: Any) -> Any:

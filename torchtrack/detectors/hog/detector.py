@@ -111,10 +111,7 @@ class HogDetector(Detector):
             foreground = Foreground.of(thumbnails, [view.memory.background for view in views], [v.time for v in views])
             evidence = np.concatenate(foreground.weigh(bodies, [view.size for view in views], device).result())
         parts = iter(np.split(evidence, np.cumsum([len(own.margins) for windows in by_view for own in windows])))
-        peaks = [
-            [self._detect(view, own, next(parts)) for own in windows]
-            for view, windows in zip(views, by_view, strict=True)
-        ]
+        peaks = [[self._detect(view, own, next(parts)) for own in by_view[n]] for n, view in enumerate(views)]
         for n, (model, weights) in enumerate(zip(self._models, self._weights, strict=True)):
             if model.kind == "head":
                 heads = refine(model, weights, images, [v.size for v in views], [own[n].boxes for own in peaks], device)
@@ -136,9 +133,8 @@ class HogDetector(Detector):
         places, margins = copies[0].result(), copies[1].result() - threshold
         starts = np.cumsum([0, *(search.grids.prod(1).sum() for search in searches)])
         windows = []
-        for view, search, start, (first, last) in zip(
-            views, searches, starts, itertools.pairwise(np.searchsorted(places, starts)), strict=False
-        ):
+        spans = itertools.pairwise(np.searchsorted(places, starts))
+        for view, search, start, (first, last) in zip(views, searches, starts, spans, strict=False):
             best = first + np.argsort(-margins[first:last], kind="stable")[:_MOST_WINDOWS]
             objects = search.boxes(places[best] - start)
             bodies = head_to_body(objects, view.calibration) if model.kind == "head" else objects

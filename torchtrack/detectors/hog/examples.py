@@ -33,9 +33,8 @@ def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Exa
     """A folder or zip with `person/` and `background/`. `box` is the object in each crop, in pixels."""
     try:
         if path.is_dir():
-            files = [
-                (p.relative_to(path).as_posix(), p.read_bytes()) for p in sorted(path.rglob("*")) if is_image(p.name)
-            ]
+            images = sorted(file for file in path.rglob("*") if is_image(file.name))
+            files = [(file.relative_to(path).as_posix(), file.read_bytes()) for file in images]
         else:
             with zipfile.ZipFile(path) as archive:
                 files = [(name, archive.read(name)) for name in sorted(archive.namelist()) if is_image(name)]
@@ -49,12 +48,10 @@ def from_crops(path: Path, kind: str, box: tuple[float, ...] | None) -> list[Exa
         if (image := decode_image(data, name)) is None:
             raise InputError(f"cannot decode {name} in {path}")
         picture = as_picture(image)
-        boxes = np.array([box or np.multiply(CROP_BOXES[kind], picture.size[::-1] * 2)], float)[
-            : not folders & _NEGATIVE
-        ]
-        examples.append(
-            Example(np.asarray(picture.rgb(picture.size)), boxes, np.ones(len(boxes), bool), kind == "head" and not box)
-        )
+        boxes = np.array([box or np.multiply(CROP_BOXES[kind], picture.size[::-1] * 2)], float)
+        boxes = boxes[:0] if folders & _NEGATIVE else boxes
+        image = np.asarray(picture.rgb(picture.size))
+        examples.append(Example(image, boxes, np.ones(len(boxes), bool), kind == "head" and not box))
     if len({len(example.boxes) for example in examples}) < 2:
         raise InputError(f"{path} must hold images in both person/ and background/")
     return examples
@@ -74,9 +71,8 @@ def from_boxes(source: Path, labels: Path, kind: str) -> list[Example]:
                 height, width = size = frame.picture.display_size
                 boxes = table.boxes[rows] * scale_between((1, 1) if table.shares else frame.picture.size, size)
                 sound = np.isfinite(boxes).all(1) & (boxes[:, 2:] > boxes[:, :2] + 4).all(1)
-                whole = (
-                    (boxes[:, :2] >= 0).all(1) & (boxes[:, 2:] <= (width, height)).all(1) & (table.scores[rows] != 0)
-                )
+                inside = (boxes[:, :2] >= 0).all(1) & (boxes[:, 2:] <= (width, height)).all(1)
+                whole = inside & (table.scores[rows] != 0)
                 examples.append(Example(np.array(frame.picture.rgb(size)), boxes[sound], whole[sound]))
     finally:
         opened.close()

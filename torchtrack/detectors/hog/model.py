@@ -61,14 +61,9 @@ def load_model(name: str) -> HogModel:
         rows, columns = (side // CELL - 1 for side in stored["window"])
         weights = np.array(stored["weights"], np.float32).reshape(rows, columns, FEATURES)
         left, top, right, bottom = box = tuple(map(float, stored["box"]))
-        model = HogModel(
-            weights, float(stored["bias"]), box, stored["kind"], float(stored["threshold"]), stored["credit"]
-        )
-        if not (
-            np.isfinite([*box, model.bias, model.threshold, float(weights.sum())]).all()
-            and left < right
-            and top < bottom
-        ):
+        bias, threshold = float(stored["bias"]), float(stored["threshold"])
+        model = HogModel(weights, bias, box, stored["kind"], threshold, stored["credit"])
+        if not (np.isfinite([*box, bias, threshold, float(weights.sum())]).all() and left < right and top < bottom):
             raise ValueError("its numbers are damaged")
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a usable model from `torchtrack train`: {error}") from error

@@ -65,10 +65,8 @@ class HOGDescriptor:
             raise InputError(
                 f"a detector for a {self.winSize} window has {size} or {size + 1} values, not {len(values)}"
             )
-        self._svm = (
-            self._device.upload(values[:size].reshape(*self._blocks, FEATURES).transpose(1, 0, 2)),
-            float(values[size:].sum()),
-        )
+        weights = values[:size].reshape(*self._blocks, FEATURES).transpose(1, 0, 2)
+        self._svm = self._device.upload(weights), float(values[size:].sum())
 
     def compute(self, img: Array, winStride: Pair = (), padding: Pair = (), locations: Sequence[Pair] = ()) -> Array:
         """The descriptors of every window, or of those at `locations`, end to end."""
@@ -117,35 +115,27 @@ class HOGDescriptor:
         while scale > 1 and len(scales) < self.nlevels and (np.rint(size / (scales[-1] * scale)) >= self.winSize).all():
             scales.append(scales[-1] * scale)
         levels = self._scan(image, [np.rint(size / factor).astype(int) for factor in scales], winStride, padding)
-        hits = [
-            np.c_[corners[scores >= hitThreshold], np.tile(self.winSize, (int((scores >= hitThreshold).sum()), 1))]
-            for corners, scores in levels
-        ]
+        found = [corners[scores >= hitThreshold] for corners, scores in levels]
+        hits = [np.c_[corners, np.tile(self.winSize, (len(corners), 1))] for corners in found]
         rectangles = np.rint(np.concatenate([found * factor for found, factor in zip(hits, scales, strict=True)]))
         weights = np.concatenate([scores[scores >= hitThreshold] for _, scores in levels])
-        rectangles, weights = _group(
-            rectangles, weights, int(groupThreshold if finalThreshold is None else finalThreshold)
-        )
+        least = int(groupThreshold if finalThreshold is None else finalThreshold)
+        rectangles, weights = _group(rectangles, weights, least)
         corners = rectangles[:, :2].clip(0)
         ends = np.minimum(rectangles[:, :2] + rectangles[:, 2:], size)
         return _found(np.c_[corners, ends - corners][(ends > corners).all(1)], weights[(ends > corners).all(1)])
 
     def _upload(self, image: Array) -> torch.Tensor:
-        if (
-            not isinstance(image, np.ndarray)
-            or image.dtype != np.uint8
-            or image.ndim < 2
-            or image.shape[2:] not in ((), (1,), (3,))
-        ):
+        is_image = isinstance(image, np.ndarray) and image.dtype == np.uint8 and image.ndim >= 2
+        if not is_image or image.shape[2:] not in ((), (1,), (3,)):
             raise InputError("the image must be a uint8 array, (height, width) or (height, width, 3)")
         return self._device.upload(np.atleast_3d(image).transpose(2, 0, 1)[None, ::-1])
 
     def _axes(self, size: Any, stride: Pair, padding: Pair) -> list[Array]:
         """The x and the y of every window. Like OpenCV, it rounds padding up to the grid of blocks."""
         axes = []
-        for length, window, step, pad in zip(
-            size, self.winSize, stride if any(stride) else (CELL, CELL), padding or (0, 0), strict=True
-        ):
+        steps = stride if any(stride) else (CELL, CELL)
+        for length, window, step, pad in zip(size, self.winSize, steps, padding or (0, 0), strict=True):
             if step < 1:
                 raise InputError(f"winStride must be positive, not {stride}")
             pad = max(pad, 0) + -max(pad, 0) % math.gcd(step, CELL)
@@ -221,8 +211,7 @@ def _group(rectangles: Array, weights: Array, least: int) -> tuple[Array, Array]
     slack = np.rint(means[:, 2:] * _SIMILAR)
     corners = means[:, :2]
     ends = means[:, :2] + means[:, 2:]
-    inside = ((corners[:, None] >= corners - slack) & (ends[:, None] <= ends + slack)).all(2) & ~np.eye(
-        len(means), dtype=bool
-    )
+    inside = ((corners[:, None] >= corners - slack) & (ends[:, None] <= ends + slack)).all(2)
+    np.fill_diagonal(inside, False)
     kept = ~(inside & ((votes > np.maximum(votes, 3)[:, None]) | (votes[:, None] < 3))).any(1)
     return means[kept], best[kept]

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
+from torch import Tensor
 
 from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, IMAGE, LEFT, ROWS, TOP, WIDTH
@@ -52,18 +52,9 @@ class Search:
             first_y, last_y = highest.clip(first_y, last_y + 2 * CELL), lowest.clip(first_y - 2 * CELL, last_y)
         first_x, first_y = np.floor(first_x / CELL) * CELL, np.floor(first_y / CELL) * CELL
         across, down = (last_x - first_x) // CELL + 1, (last_y - first_y) // CELL + 1
-        columns: list[Any] = [
-            0,
-            level_widths,
-            level_heights,
-            first_x,
-            first_y,
-            across + model.weights.shape[1] - 1,
-            down + len(model.weights) - 1,
-        ]
-        return cls(
-            model, size, np.column_stack(np.broadcast_arrays(*columns))[(across > 0) & (down > 0)].astype(np.int64)
-        )
+        blocks = across + model.weights.shape[1] - 1, down + len(model.weights) - 1
+        regions = np.column_stack(np.broadcast_arrays(0, level_widths, level_heights, first_x, first_y, *blocks))
+        return cls(model, size, regions[(across > 0) & (down > 0)].astype(np.int64))
 
     @property
     def grids(self) -> Array:
@@ -127,12 +118,7 @@ def group(
 
 
 def refine(
-    model: HogModel,
-    weights: torch.Tensor,
-    images: torch.Tensor,
-    sizes: Sequence[Size],
-    boxes: Sequence[Array],
-    device: Device,
+    model: HogModel, weights: Tensor, images: Tensor, sizes: Sequence[Size], boxes: Sequence[Array], device: Device
 ) -> list[Array]:
     """Move each frame's (N, 4) boxes to the peak of the score nearby, which a search in steps of a cell can miss.
 
@@ -152,7 +138,7 @@ def refine(
     regions[..., [LEFT, TOP]] = corners[:, None] + _PHASES
     regions[..., [ROWS, COLUMNS]] = np.add(model.weights.shape[:2], 1)
     on_device = hog_scores(images, torch.from_numpy(regions.reshape(-1, 7)), weights, model.bias)
-    scores = device.start_download(on_device).result().reshape(len(rough), -1)
+    scores = device.download(on_device).reshape(len(rough), -1)
     shares = np.exp((scores - scores.max(1, keepdims=True)) / _SOFTNESS)
     offsets = (shares[..., None] * _OFFSETS).sum(1) / shares.sum(1, keepdims=True)
     moves = (corners + offsets + inside) * frames / levels - centres

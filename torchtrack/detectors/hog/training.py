@@ -41,13 +41,11 @@ def fit_svm(features: torch.Tensor, labels: torch.Tensor, penalty: float = _PENA
         slack = (1 - labels * (features @ weights + theta[-1])).clamp(min=0)
         pull = -2 * penalty * slack * labels
         gradient = torch.cat([weights + pull @ features, pull.sum()[None]])
-        return 0.5 * theta[:-1] @ theta[:-1] + penalty * float(
-            slack.double().square().sum()
-        ), gradient.double().cpu().numpy()
+        loss = 0.5 * theta[:-1] @ theta[:-1] + penalty * float(slack.double().square().sum())
+        return loss, gradient.double().cpu().numpy()
 
-    theta = minimize(
-        objective, np.zeros(features.shape[1] + 1), jac=True, method="L-BFGS-B", options={"maxiter": 200}
-    ).x
+    start = np.zeros(features.shape[1] + 1)
+    theta = minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
     return theta[:-1].astype(np.float32), float(theta[-1] - theta[:-1] @ centre.cpu().numpy())
 
 
@@ -96,9 +94,8 @@ def _negatives(
     search = Search.over(model, size, ladder(tall * random.uniform(0.75, 0.9), size[0] * tall / model.window[0], _STEP))
     image = device.stack([example.image])
     if model.weights.any():
-        scores = device.download(
-            hog_scores(image, torch.from_numpy(search.regions), device.upload(model.weights), model.bias)
-        )
+        weights = device.upload(model.weights)
+        scores = device.download(hog_scores(image, torch.from_numpy(search.regions), weights, model.bias))
     else:
         scores = random.random(search.grids.prod(1).sum())
     windows = np.argsort(-scores, kind="stable")[: min((scores > -1).sum(), 50 * most + 200)]

@@ -33,9 +33,8 @@ def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
         sound[n] = np.isfinite(scores[n] + wide + tall) and min(wide, tall) > 1e-3 * max(wide, tall, 1e-3)
         sound[n] &= max(-left, -top, right, bottom) < COORDINATE
         if width:
-            sound[n] &= (
-                min(right, bottom) > 0 and left < width and top < height and max(wide, tall) < 8 * max(height, width)
-            )
+            touches = min(right, bottom) > 0 and left < width and top < height
+            sound[n] &= touches and max(wide, tall) < 8 * max(height, width)
     return sound
 
 

@@ -85,9 +85,8 @@ class ClassFilter:
 
     def _report(self, found: Detections, present: list[int], kept: list[int]) -> None:
         def listed(numbers: list[int]) -> str:
-            return ", ".join(
-                f"class {n} ({name})" if (name := found.vocabulary.name(n)) else f"class {n}" for n in numbers
-            )
+            names = {n: found.vocabulary.name(n) for n in numbers}
+            return ", ".join(f"class {n} ({name})" if name else f"class {n}" for n, name in names.items())
 
         if self._config.classes:
             self._unwanted_scans = -1 if kept or self._unwanted_scans < 0 else self._unwanted_scans + 1

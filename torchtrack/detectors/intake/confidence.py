@@ -47,12 +47,8 @@ def _rivalry(boxes: Array, scores: Array, classes: Array, confidence: Array, ove
     """
     for j in range(len(boxes)):
         for i in range(len(boxes) if confidence[j] > 0.5 else 0):
-            if (
-                i != j
-                and scores[j] >= scores[i]
-                and boxes[i, LEFT] < boxes[j, RIGHT]
-                and boxes[j, LEFT] < boxes[i, RIGHT]
-            ):
+            abreast = boxes[i, LEFT] < boxes[j, RIGHT] and boxes[j, LEFT] < boxes[i, RIGHT]
+            if i != j and scores[j] >= scores[i] and abreast:
                 shared = overlap(boxes[i], boxes[j])
                 if scores[j] > scores[i] and classes[j] == classes[i]:
                     overlaps[i] = max(overlaps[i], shared)

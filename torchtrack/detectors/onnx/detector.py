@@ -44,9 +44,7 @@ class OnnxDetector(Detector):
         stride = session.metadata.get("stride")
         self._multiple = max(stride, 32) if isinstance(stride, int) else 32
         self._size = self._rounded(settings.size or _trained_size(session) or _SIZE)
-        if settings.size and any(
-            own not in (None, side) for own, side in zip(session.sides, settings.size, strict=True)
-        ):
+        if settings.size and any(own not in (None, settings.size[n]) for n, own in enumerate(session.sides)):
             raise InputError(f"{path} takes only a height and width of {session.sides}; leave detection.size out")
 
         # On a GPU each change of shape has cuDNN plan every convolution again, so all inputs are padded to one.

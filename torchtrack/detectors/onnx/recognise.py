@@ -50,11 +50,8 @@ def recognise(session: Session, outputs: Sequence[Array], size: Size, names: int
         return Layout(name, (place,), None, (), normalised, rotated)
     scores = table[:, SCORE + name.startswith("yolo") :]
     classes = _count_classes(session, outputs, scores[:, : scores.shape[1] - rotated], names)
-    if (
-        name == "ultralytics"
-        and not (told or names or "task" in session.metadata)
-        and _ends_in_an_angle(scores, classes)
-    ):
+    undeclared = not (told or names or "task" in session.metadata)
+    if name == "ultralytics" and undeclared and _ends_in_an_angle(scores, classes):
         raise _refusal(session, outputs, "may give rotated boxes: say ultralytics or ultralytics-obb")
     return Layout(name, (place,), classes, strides, normalised, rotated)
 
@@ -66,9 +63,8 @@ def _name(session: Session, rows: Array, size: Size, strides: tuple[int, ...], n
         return "end-to-end"
     if columns in anchors and count > SCORE and (count < columns or names == count - SCORE):
         return "ultralytics"
-    few = count <= _MOST_ROWS and not (
-        (strides or count / 3 in anchors) and count % 100
-    )  # exporters pick a round number
+    cells = (strides or count / 3 in anchors) and count % 100  # for a number of boxes, exporters pick a round one
+    few = count <= _MOST_ROWS and not cells
     if few and columns > SCORE and _normalised(rows):
         return "rt-detr"
     if strides and not few and columns > CLASS:

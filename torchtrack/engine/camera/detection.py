@@ -11,20 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...appearance.embeddings import Embedder
 from ...appearance.histograms import PARTS, Descriptor
 from ...core.runtime.batching import Request, Stage
 from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device
 from ...core.window import Kind, Scan
-from ...detectors.base import Detector, View, magnification, working_size
+from ...detectors.base import View, magnification, working_size
 from ...detectors.detections import Detections
 from ...detectors.intake.boxes import Intake
 from ...detectors.neural import CallableDetector
 from ...geometry.boxes import HEADS_PER_BODY, LOG_HEIGHT, Size, to_shapes
 from ...io.frames.pictures import Picture
 from ...scene.survey import SceneMemory, survey
-from ..detector_thread import DetectorThread
+from ..resources import Models
 
 _MOST_FRAMES, _MOST_PIXELS = 16, 8 * 1920 * 1080  # in one batch
 
@@ -48,19 +47,10 @@ def as_scan(frame: int, time: float, found: Detections) -> Scan:
     kinds = np.full(count, Kind.BODY) if found.kinds is None else found.kinds
     shapes = to_shapes(found.boxes)
     shapes[kinds == Kind.HEAD, LOG_HEIGHT:] += np.log(HEADS_PER_BODY)
+    classes = np.zeros(count, np.int64) if found.classes is None else found.classes
+    detections = np.full(count, -1) if found.rows is None else found.rows
     return Scan(
-        frame=frame,
-        time=time,
-        boxes=found.boxes,
-        scores=found.scores,
-        shapes=shapes,
-        kinds=kinds,
-        classes=np.zeros(count, np.int64) if found.classes is None else found.classes,
-        detections=np.full(count, -1) if found.rows is None else found.rows,
-        rows=np.arange(count),
-        bundles=np.full(count, -1),
-        volume=found.volume,
-        calibrated=found.calibrated,
+        frame, time, found.boxes, found.scores, shapes, kinds, classes, detections, found.volume, found.calibrated
     )
 
 
@@ -72,32 +62,36 @@ class Detect(Request):
     frame: int
     time: float
     picture: Picture | None
+    given: Detections | None
+    models: Models
     view: View | None
     scene: SceneMemory | None
     intake: Intake
-    given: Detections | None
-    detector: Detector | None
-    thread: DetectorThread | None  # None: work in the caller's thread
     descriptor: Descriptor | None
-    embedder: Embedder | None
     for_site: bool = False  # also describe people in the one way that all of a site's cameras share
 
     def _size(self) -> Size | None:
         if self.view is None or self.picture is None:
             return None
-        if self.detector:
-            return self.detector.input_size(self.view)
-        if self.embedder:
+        if self.models.detector:
+            return self.models.detector.input_size(self.view)
+        if self.models.embedder:
             return self.view.size
         return working_size(self.view.size)
 
     def group(self) -> Hashable:
-        return id(self.detector), id(self.thread), self.descriptor, id(self.embedder), self.for_site
+        return (
+            id(self.models.detector),
+            id(self.models.thread),
+            id(self.models.embedder),
+            self.descriptor,
+            self.for_site,
+        )
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[Scan]]:
         job = functools.partial(cls._by_size, requests)
-        batch = thread.submit(job) if (thread := requests[0].thread) else Deferred.of(job(device))
+        batch = thread.submit(job) if (thread := requests[0].models.thread) else Deferred.of(job(device))
         return [batch.then(functools.partial(_own_scan, n)) for n in range(len(requests))]
 
     @classmethod
@@ -137,13 +131,13 @@ class Detect(Request):
             rest = iter(cls._detect(usable, device) if usable else ())
             return [image if isinstance(image, Exception) else next(rest) for image in pixels]
 
-        images = device.stack(pixels, brief=not isinstance(first.detector, CallableDetector))
+        images = device.stack(pixels, brief=not isinstance(first.models.detector, CallableDetector))
         views = [request.view for request in requests if request.view]
         found: Sequence[Detections | Exception] = [request.given for request in requests if request.given]
-        if first.detector:
+        if first.models.detector:
             for view, request in zip(views, requests, strict=True):
                 view.time = request.time
-            found = first.detector(images, views, device)
+            found = first.models.detector(images, views, device)
         scans = [
             detections if isinstance(detections, Exception) else _attempt(request._scan, detections)
             for request, detections in zip(requests, found, strict=True)
@@ -159,23 +153,22 @@ class Detect(Request):
         scenes = [scene for n in scans if (scene := requests[n].scene)]
         own = list(scans.values())
         owners = np.repeat(np.arange(len(own)), list(map(len, own)))
-        boxes = np.concatenate(
-            [s.boxes / magnification(scene.size, images) for s, scene in zip(own, scenes, strict=True)]
-        )
+        scales = [magnification(scene.size, images) for scene in scenes]
+        boxes = np.concatenate([scan.boxes / scale for scan, scale in zip(own, scales, strict=True)])
         described = device.start_download(self.descriptor(images, owners, boxes, device)) if self.descriptor else None
         colours = described if self.descriptor == PARTS else None
         if self.for_site and not colours:
             colours = device.start_download(PARTS(images, owners, boxes, device))
         embedded = None
-        if self.embedder and len(boxes):
-            embedded = device.start_download(self.embedder(images, owners, boxes, device))
+        if self.models.embedder and len(boxes):
+            embedded = device.start_download(self.models.embedder(images, owners, boxes, device))
         for n, scan in enumerate(own):
             rows = operator.itemgetter(owners == n)
             scan.described, scan.embedded, scan.colours = (
                 batch and batch.then(rows) for batch in (described, embedded, colours)
             )
         survey(images, own, scenes, device)
-        if self.thread:  # the copies belong to this stream; otherwise they come back with the step's flow
+        if self.models.thread:  # the copies belong to this stream; otherwise they come back with the step's flow
             device.finish_downloads()
 
     def _scan(self, found: Detections) -> Scan:

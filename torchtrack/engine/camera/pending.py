@@ -34,5 +34,4 @@ class PendingScan(Saved):
         found = {name: fields.take(name, like) for name, like in _FOUND.items()}
         answers = {name: fields.take(name, Maybe(like)) for name, like in _DEFERRED.items()}
         found |= {name: Deferred.of(answer) for name, answer in answers.items() if answer is not None}
-        count = len(found["boxes"])
-        self.scan = Deferred.of(Scan(**found, rows=np.arange(count), bundles=np.full(count, -1)))
+        self.scan = Deferred.of(Scan(**found))

@@ -262,20 +262,9 @@ class Pipeline(Saved):
             given = self.intake.in_pixels(given, frame.picture.size if frame.picture else self.window.size)
             given = replace(given, boxes=given.boxes / self.window.frame(number)["zoom"])
             models = models._replace(detector=None, thread=None)
-        scan = yield Detect(
-            frame=number,
-            time=frame.time,
-            picture=frame.picture.kept() if models.thread and frame.picture else frame.picture,
-            view=self._view,
-            scene=self._scene,
-            intake=self.intake,
-            given=given,
-            detector=models.detector,
-            thread=models.thread,
-            descriptor=self.tracker.descriptor,
-            for_site=self.looks is not None,
-            embedder=models.embedder,
-        )
+        picture = frame.picture.kept() if models.thread and frame.picture else frame.picture
+        camera = self._view, self._scene, self.intake, self.tracker.descriptor
+        scan = yield Detect(number, frame.time, picture, given, models, *camera, for_site=self.looks is not None)
         head_start = min(_HEAD_START, self.config.latency / 2) if models.thread else 0.0
         self._requested.append(PendingScan(scan, math.inf if self._live else frame.time + head_start))
 

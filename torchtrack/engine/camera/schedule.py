@@ -19,9 +19,8 @@ class Schedule(Saved):
         self._slack = 0.5 / fps
         self._chosen = bool(config.detect_every or config.detect_hz or config.detect_budget)  # not just the default
         self.adaptive = config.detect_budget is not None
-        self.period = (
-            self._every / fps if self._every else 1 / (config.detect_hz or config.detect_budget or default_rate)
-        )
+        rate = config.detect_hz or config.detect_budget or default_rate
+        self.period = self._every / fps if self._every else 1 / rate
         self._first = round(phase * (self._every or 0))
         self._phase = phase
         self.slowdown = 1.0  # a live camera that is falling behind stretches its period by this

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,9 +46,8 @@ def _boxes(values: Array, aspect: float, pulls: Array, inside: float, height: in
         boxes[n, RIGHT] = left + wide
         boxes[n, BOTTOM] = top + tall
         visible = max(min(left + wide, width) - max(left, 0), 0) * max(min(top + tall, height) - max(top, 0), 0)
-        shown[n] = abs(left) + abs(top) + wide + tall < 1e30 and (
-            not width or visible > values[n, EXTENDED] * inside * wide * tall
-        )
+        finite = abs(left) + abs(top) + wide + tall < 1e30
+        shown[n] = finite and (not width or visible > values[n, EXTENDED] * inside * wide * tall)
     return boxes, shown
 
 
@@ -83,9 +83,8 @@ class Smoother(Saved):
     def fit_regions(self, regions: Sequence[Region], size: Size, stretch: Array) -> None:
         """Check the ignored regions against frames of `size`. (2,) `stretch` turns their pixels into the window's."""
         for number, region in enumerate(regions, 1):
-            check_on_frame(
-                region.points, size, f"ignored region {repr(region.name) if region.name else number}", self._name
-            )
+            title = f"ignored region {repr(region.name) if region.name else number}"
+            check_on_frame(region.points, size, title, self._name)
         self._ignored = [Polygon(in_pixels(region.points, size) * stretch) for region in regions]
 
     def retire_identities(self, highest: int = 0) -> None:
@@ -104,9 +103,8 @@ class Smoother(Saved):
         seen, latest = window.observations.rows, values[:, LATEST].astype(int)
         boxes, bodies, shown = self._place(values, seen["kind"][latest] == Kind.HEAD.value, window)
         if not shown.all():
-            frame, track, values, latest, boxes, bodies = (
-                rows[shown] for rows in (frame, track, values, latest, boxes, bodies)
-            )
+            everyone = frame, track, values, latest, boxes, bodies
+            frame, track, values, latest, boxes, bodies = (rows[shown] for rows in everyone)
 
         fresh = seen["frame"][latest] == window.frames.base + start + frame
         columns = {
@@ -124,17 +122,11 @@ class Smoother(Saved):
         self._highest = int(columns["ids"].max(initial=self._highest))
         about = zip(*(frames[name].tolist() for name in ("index", "time", "zoom")), strict=True)
         bounds = itertools.pairwise(np.searchsorted(frame, np.arange(len(frames) + 1)).tolist())
-        return [
-            Result(
-                index,
-                time,
-                camera=self._name,
-                utc=None,
-                size=_zoomed(window.size, zoom),
-                **{name: torch.from_numpy(column[a:b]) for name, column in columns.items()},
-            )
-            for (index, time, zoom), (a, b) in zip(about, bounds, strict=True)
-        ]
+        results = []
+        for (index, time, zoom), (a, b) in zip(about, bounds, strict=True):
+            people: Any = {name: torch.from_numpy(column[a:b]) for name, column in columns.items()}
+            results.append(Result(index, time, camera=self._name, size=_zoomed(window.size, zoom), **people))
+        return results
 
     def _place(self, values: Array, heads: Array, window: Window) -> tuple[Array, Array, Array]:
         """The boxes to report for rows of `render`, their bodies, and which to show. (N,) `heads` marks heads."""

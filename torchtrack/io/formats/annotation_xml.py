@@ -46,12 +46,10 @@ def read_cvat(root: Element, path: Path) -> tuple[Array, list[str]]:
             if box.get("outside", "0") != "0":
                 continue
             try:
-                place = (
-                    [box.attrib["frame"], parent.attrib["id"]] if parent.tag == "track" else [parent.attrib["id"], "-1"]
-                )
-                rows.append(
-                    [*map(float, place), *(float(box.attrib[edge]) for edge in ("xtl", "ytl", "xbr", "ybr")), 1]
-                )
+                owner = parent.attrib["id"]  # a track's identity, or an image's number
+                place = [box.attrib["frame"], owner] if parent.tag == "track" else [owner, "-1"]
+                edges = [box.attrib[edge] for edge in ("xtl", "ytl", "xbr", "ybr")]
+                rows.append([*map(float, place + edges), 1])
                 labels.append(box.get("label") or parent.attrib["label"])
             except (KeyError, ValueError) as error:
                 raise InputError(

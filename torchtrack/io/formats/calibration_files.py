@@ -43,9 +43,8 @@ def read_calibration(source: Any) -> Calibration:
     try:
         calibration = _read(paths, where) if paths else _from_table(source, where)
     except (InputError, CalibrationError) as error:
-        raise InputError(
-            str(error) if any(str(path) in str(error) for path in paths) else f"{where}: {error}"
-        ) from error
+        names_a_file = any(str(path) in str(error) for path in paths)
+        raise InputError(str(error) if names_a_file else f"{where}: {error}") from error
     if isinstance(calibration, Pinhole) and calibration.elevation > _HIGHEST:
         message = "%s puts the camera %.0f m above the ground; if its lengths are not metres, add units: cm or mm to it"
         log.warning(message, where, calibration.elevation)
@@ -154,12 +153,9 @@ def _town_centre(text: str, where: str) -> Calibration:
         raise InputError("the rotation is all zeros")
     lens = "DistortionK1 DistortionK2 DistortionP1 DistortionP2" + " DistortionK3" * ("DistortionK3" in values)
     _name_unused((name for name in values if name.startswith("Distortion") and name not in lens.split()), where)
-    return Pinhole(
-        np.array([[fx, skew, cx], [0, fy, cy], [0, 0, 1]]),
-        _numbers(values, lens),
-        Rotation.from_quat(quaternion).as_matrix(),
-        _numbers(values, "TranslationX TranslationY TranslationZ"),
-    )
+    matrix = np.array([[fx, skew, cx], [0, fy, cy], [0, 0, 1]])
+    translation = _numbers(values, "TranslationX TranslationY TranslationZ")
+    return Pinhole(matrix, _numbers(values, lens), Rotation.from_quat(quaternion).as_matrix(), translation)
 
 
 def _ground_points(values: Mapping[str, Any]) -> Calibration:

@@ -119,9 +119,8 @@ def read_numbers(text: str, path: Path, numeric: int | None = None, fewest: int 
         if parts[0].shape[1] < fewest:
             break
     width = max(part.shape[1] for part in parts)
-    table = np.concatenate(
-        [np.pad(part, ((0, 0), (0, width - part.shape[1])), constant_values=np.nan) for part in parts]
-    )
+    whole = [np.pad(part, ((0, 0), (0, width - part.shape[1])), constant_values=np.nan) for part in parts]
+    table = np.concatenate(whole)
     return Numbers(table, header, np.array(numbers), words)
 
 

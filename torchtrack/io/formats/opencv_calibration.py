@@ -25,15 +25,8 @@ _ROTATION = "rvec r rvecs rotation rotationvector rotationmatrix rotationvectors
 _TRANSLATION = "tvec t tvecs translation translationvector translationvectors"
 _POSE = "extrinsicparameters extrinsics extrinsic extrinsicmatrix"
 _HOMOGRAPHY = "homography h homographymatrix"
-_LENSES = {
-    "fisheye": True,
-    "equidistant": True,
-    "kannalabrandt": True,
-    "plumbbob": False,
-    "rationalpolynomial": False,
-    "pinhole": False,
-    "radtan": False,
-}
+_FISHEYES = ("fisheye", "equidistant", "kannalabrandt")
+_LENSES = (*_FISHEYES, "plumbbob", "rationalpolynomial", "pinhole", "radtan")
 _UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _RELEVANT = re.compile(
     r"dist|rot|trans|intrin|extrin|focal|lens|fisheye|homog|matrix|vec|coef|pose|unit|^([kpdmrt]\d?|[fc][xy]|xi|skew|alpha)$"
@@ -46,9 +39,8 @@ def recognises(text: str) -> bool:
     """Whether a file's text is of this family."""
     if text.startswith("<"):
         return "<opencv_storage" in text
-    return text.startswith(("%YAML", "{")) or bool(
-        re.search(r"^\w+ *:( +[\[!\d]|$)", text, re.MULTILINE) and "=" not in text
-    )
+    has_entries = re.search(r"^\w+ *:( +[\[!\d]|$)", text, re.MULTILINE) and "=" not in text
+    return text.startswith(("%YAML", "{")) or bool(has_entries)
 
 
 def parse(text: str, path: Path) -> dict[str, Any]:
@@ -70,12 +62,10 @@ def parse(text: str, path: Path) -> dict[str, Any]:
 
 
 def _from_xml(element: Element) -> Any:
+    if len(element) and element[0].tag == "_":
+        return list(map(_from_xml, element))
     if len(element):
-        return (
-            [_from_xml(item) for item in element]
-            if element[0].tag == "_"
-            else {item.tag: _from_xml(item) for item in element}
-        )
+        return {item.tag: _from_xml(item) for item in element}
     words = (element.text or "").replace('"', "").split()
     return words[0] if len(words) == 1 else words
 
@@ -133,13 +123,9 @@ class Entries:
 
 
 def _data(value: Any) -> Any:
-    return (
-        value["data"]
-        if isinstance(value, Mapping)
-        else [_data(item) for item in value]
-        if isinstance(value, list)
-        else value
-    )
+    if isinstance(value, Mapping):
+        return value["data"]
+    return list(map(_data, value)) if isinstance(value, list) else value
 
 
 def camera(entries: Entries) -> Calibration:
@@ -157,26 +143,20 @@ def camera(entries: Entries) -> Calibration:
         raise InputError("the last row of camera_matrix must be 0, 0, 1; is it transposed?")
     fisheye = _is_fisheye(entries)
     lens = entries.numbers(_DISTORTION)
-    lens = _sized(
-        np.zeros(4) if lens is None or not len(lens) else lens,
-        "distortion_coefficients",
-        *((4,) if fisheye else (4, 5, 8, 12, 14)),
-    )
+    lens = np.zeros(4) if lens is None or not len(lens) else lens
+    lens = _sized(lens, "distortion_coefficients", *((4,) if fisheye else (4, 5, 8, 12, 14)))
     rotation, translation = _pose(entries)
     return (Fisheye if fisheye else Pinhole)(matrix, lens, rotation, translation * _UNITS[units])
 
 
 def _is_fisheye(entries: Entries) -> bool:
     flag = entries.take("fisheyemodel fisheye usefisheye isfisheye")
-    names = [
-        _plain(name)
-        for key in ("distortionmodel", "cameramodel", "lensmodel", "model")
-        if isinstance(name := entries.take(key), str)
-    ]
+    models = map(entries.take, ("distortionmodel", "cameramodel", "lensmodel", "model"))
+    names = [_plain(name) for name in models if isinstance(name, str)]
     for name in names:
         if name not in _LENSES:
             raise unknown("lens model", name, _LENSES)
-    return str(flag).lower() not in ("none", "0", "0.0", "false") or any(_LENSES[name] for name in names)
+    return str(flag).lower() not in ("none", "0", "0.0", "false") or any(name in _FISHEYES for name in names)
 
 
 def _pose(entries: Entries) -> tuple[Array, Array]:
@@ -187,10 +167,8 @@ def _pose(entries: Entries) -> tuple[Array, Array]:
     if rotation is None and translation is None and (pose := entries.numbers(_POSE)) is not None:
         if len(pose) in (12, 16) and _is_rotation(pose.reshape(-1, 4)[:3, :3]):
             return pose.reshape(-1, 4)[:3, :3], pose.reshape(-1, 4)[:3, 3]
-        rotation, translation = np.hsplit(
-            _sized(pose, "extrinsic_parameters", 6 * max(len(pose) // 6, 1)).reshape(-1, 6), 2
-        )
-        rotation, translation = rotation.ravel(), translation.ravel()
+        views = _sized(pose, "extrinsic_parameters", 6 * max(len(pose) // 6, 1)).reshape(-1, 6)
+        rotation, translation = views[:, :3].ravel(), views[:, 3:].ravel()
     if translation is not None and len(translation) > 3 and len(translation) % 3 == 0:
         raise InputError(
             f"there are {len(translation) // 3} views' extrinsics; keep only the one of a board that lay on the ground"
@@ -219,11 +197,9 @@ def _sized(values: Array | None, part: str, *sizes: int) -> Array:
 def image_size(entries: Entries) -> Size | None:
     """The size of the frames that they were made for, if they say."""
     width, height = entries.numbers("imagewidth width"), entries.numbers("imageheight height")
-    both = (
-        entries.numbers("imagesize cameraresolution resolution dim")
-        if width is None or height is None
-        else np.r_[width, height]
-    )
+    if width is not None and height is not None:
+        return checked_size(np.r_[width, height])
+    both = entries.numbers("imagesize cameraresolution resolution dim")
     return None if both is None else checked_size(both)
 
 

@@ -2,8 +2,6 @@
 
 import io
 import json
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -37,14 +35,5 @@ def read_state(path: Path) -> Any:
                 return torch.from_numpy(arrays[table["$array"]]) if "$array" in table else table
 
             return json.loads(arrays["tree"].tobytes(), object_hook=resolve)
-    except (
-        OSError,
-        EOFError,
-        KeyError,
-        TypeError,
-        ValueError,
-        NotImplementedError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except Exception as error:  # zipfile, zlib, NumPy and json each have their own for a damaged file
         raise InputError("it is not a whole state file") from error

@@ -125,9 +125,8 @@ def as_picture(frame: Any, levels: Levels | None = None) -> Picture:
         if frame.ndim != 2 and (frame.ndim != 3 or frame.shape[2] not in (1, 3, 4)):
             raise InputError(f"a NumPy frame must be (height, width, 3) BGR, not {frame.shape}")
         check_frame(*frame.shape[:2])
-        frame = torch.from_numpy(np.atleast_3d(frame)[..., 2::-1].astype(frame.dtype.newbyteorder("="))).permute(
-            2, 0, 1
-        )
+        rgb = np.atleast_3d(frame)[..., 2::-1].astype(frame.dtype.newbyteorder("="))
+        frame = torch.from_numpy(rgb).permute(2, 0, 1)
     if not isinstance(frame, Tensor):
         raise InputError(f"a frame must be a numeric torch tensor or NumPy array, or None, not {type(frame).__name__}")
     if frame.dim() != 2 and (frame.dim() != 3 or len(frame) not in (1, 3, 4)):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import cv2
@@ -38,31 +39,21 @@ def clips_in(folder: Path) -> set[Path]:
     return {folder / f"{name[1]}.mp4" for name in names if name}
 
 
+@dataclass(eq=False)
 class Crops(Sink):
     """Writes `<identity>.mp4`. A clip is closed once its person has been gone for longer than `memory`."""
 
     needs_pixels = one_size = square = True
+    folder: Path
+    fps: float
+    part: str | None
+    heads: Callable[[], bool]
+    calibration: Calibration | None
+    memory: float
+    blur: bool
+    endless: bool = False  # such a run remembers no clip that it has closed, and overwrites none
 
-    def __init__(
-        self,
-        folder: Path,
-        fps: float,
-        part: str | None,
-        heads: Callable[[], bool],
-        calibration: Calibration | None,
-        memory: float,
-        blur: bool,
-        endless: bool = False,
-    ) -> None:
-        """An `endless` run remembers no clip that it has closed, and overwrites none."""
-        self._endless = endless
-        self._folder = folder
-        self._fps = fps
-        self._part = part
-        self._memory = memory
-        self._blur = blur
-        self._heads = heads
-        self._calibration = calibration
+    def __post_init__(self) -> None:
         self._clips: dict[int, tuple[Encoder, float]] = {}  # with its latest time
         self._closed: set[int] = set()
 
@@ -70,25 +61,25 @@ class Crops(Sink):
         if image is None:
             return
         boxes = result.boxes.numpy().astype(float)
-        heads = self._heads()
-        if len(boxes) and not self._part:
-            self._part = "head" if heads else "body"
-        part = self._part or "body"
-        if self._blur:
+        heads = self.heads()
+        if len(boxes) and not self.part:
+            self.part = "head" if heads else "body"
+        part = self.part or "body"
+        if self.blur:
             hide_heads(image := image.copy(), boxes, heads)
         if heads != (part == "head"):
-            boxes = (head_to_body if heads else body_to_head)(boxes, self._calibration)
+            boxes = (head_to_body if heads else body_to_head)(boxes, self.calibration)
         for identity, box in zip(result.ids.tolist(), boxes, strict=True):
             if identity not in self._clips:
-                path = self._folder / f"{identity:04}.mp4"
-                if identity in self._closed or (self._endless and (path.exists() or partial(path).exists())):
+                path = self.folder / f"{identity:04}.mp4"
+                if identity in self._closed or (self.endless and (path.exists() or partial(path).exists())):
                     path = path.with_stem(f"{identity:04}-from-{result.index + 1}")
-                self._clips[identity] = Encoder(path, self._fps, 16, threads=1), result.time
+                self._clips[identity] = Encoder(path, self.fps, 16, threads=1), result.time
             encoder, _ = self._clips[identity]
             encoder.write(crop(image, box, part), result.time)
             self._clips[identity] = encoder, result.time
-        for identity in [n for n, (_, latest) in self._clips.items() if result.time - latest > self._memory]:
-            if not self._endless:
+        for identity in [n for n, (_, latest) in self._clips.items() if result.time - latest > self.memory]:
+            if not self.endless:
                 self._closed.add(identity)
             self._clips.pop(identity)[0].close(True, durable=False)  # which would hold up the host loop
 

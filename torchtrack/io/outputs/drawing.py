@@ -3,6 +3,7 @@
 import colorsys
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
@@ -31,15 +32,8 @@ def colour(identity: int) -> tuple[int, ...]:
 
 def polyline(image: Array, points: Array, tint: tuple[int, ...], thickness: int, closed: bool = False) -> None:
     """Draw an anti-aliased line through (N, 2) points, on a BGR image in place."""
-    cv2.polylines(
-        image,
-        [np.rint(np.clip(points, -1e6, 1e6) * 2**_SHIFT).astype(np.int32)],
-        closed,
-        tint,
-        thickness,
-        cv2.LINE_AA,
-        _SHIFT,
-    )
+    fixed = np.rint(np.clip(points, -1e6, 1e6) * 2**_SHIFT).astype(np.int32)
+    cv2.polylines(image, [fixed], closed, tint, thickness, cv2.LINE_AA, _SHIFT)
 
 
 def labelled_box(image: Array, box: list[float], identity: int, thickness: int) -> None:
@@ -61,40 +55,29 @@ def hide_heads(image: Array, boxes: Array, heads: bool) -> None:
         size = (bottom - top) / (1 if heads else HEADS_PER_BODY)
         reach = max(size, (right - left) / 2)
         centre = (left + right) / 2
-        x0, y0, x1, y1 = (
-            max(round(value), 0) for value in (centre - reach, top - 0.5 * size, centre + reach, top + 1.5 * size)
-        )
+        edges = centre - reach, top - 0.5 * size, centre + reach, top + 1.5 * size
+        x0, y0, x1, y1 = (max(round(edge), 0) for edge in edges)
         if (patch := image[y0:y1, x0:x1]).size:
             coarse = cv2.resize(patch, (4, 4), interpolation=cv2.INTER_AREA)
             patch[:] = cv2.resize(coarse, patch.shape[1::-1], interpolation=cv2.INTER_NEAREST)
 
 
+@dataclass(eq=False)
 class Annotated(Sink):
     """Draws on each frame, and writes it to a file, shows it, or both."""
 
     needs_pixels = one_size = True
+    path: Path | None
+    fps: float
+    config: Config
+    heads: Callable[[], bool]  # says whether boxes are heads
+    blur: bool
+    on_close: Callable[[], None] | None  # if given, a window opens, and this is called when it is closed
+    pixel_aspect: Fraction = Fraction(1)
+    sound: Sound | None = None
 
-    def __init__(
-        self,
-        path: Path | None,
-        fps: float,
-        config: Config,
-        heads: Callable[[], bool],
-        blur: bool,
-        show: Callable[[], None] | None,
-        pixel_aspect: Fraction = Fraction(1),
-        sound: Sound | None = None,
-    ) -> None:
-        """`heads` says whether boxes are heads.
-
-        `show`, if given, opens a window, and is called when that is closed.
-        """
-        self._encoder = Encoder(path, fps, pixel_aspect=pixel_aspect, sound=sound) if path else None
-        self._pixel_aspect = pixel_aspect
-        self._config = config
-        self._heads = heads
-        self._blur = blur
-        self._quit = show
+    def __post_init__(self) -> None:
+        self._encoder = self.path and Encoder(self.path, self.fps, pixel_aspect=self.pixel_aspect, sound=self.sound)
         self._viewer: Viewer | None = None
         self._trails: dict[int, deque[tuple[float, float, float]]] = {}
 
@@ -104,22 +87,22 @@ class Annotated(Sink):
         image = self.draw(result, image.copy())
         if self._encoder:
             self._encoder.write(image, result.time)
-        if self._quit:
+        if self.on_close:
             size = len(image), image.shape[1]
             self._viewer = self._viewer or Viewer(result.camera or "torchtrack")
-            if not self._viewer.show(cv2.resize(image, squared(size, self._pixel_aspect)[::-1])):
-                self._quit()
+            if not self._viewer.show(cv2.resize(image, squared(size, self.pixel_aspect)[::-1])):
+                self.on_close()
 
     def draw(self, result: Result, image: Array) -> Array:
         """Draw a result on an (H, W, 3) BGR image in place, and return it."""
         boxes = result.boxes.numpy()
         size = len(image), image.shape[1]
         thickness = max(round(len(image) / 400), 1)
-        if self._blur:
-            hide_heads(image, boxes, self._heads())
-        for points in (shape.points for shapes in (self._config.lines, self._config.zones) for shape in shapes):
+        if self.blur:
+            hide_heads(image, boxes, self.heads())
+        for points in (shape.points for shapes in (self.config.lines, self.config.zones) for shape in shapes):
             polyline(image, in_pixels(points, size), (255, 255, 255), thickness, closed=len(points) > 2)
-        for region in self._config.ignore:
+        for region in self.config.ignore:
             polyline(image, in_pixels(region.points, size), (90, 90, 90), thickness, closed=True)
         for identity, (x, y) in zip(result.ids.tolist(), feet(boxes).tolist(), strict=True):
             self._trails.setdefault(identity, deque()).append((result.time, x, y))

@@ -63,9 +63,8 @@ class Encoder:
             if self._sound:
                 self._sound.seek(time)
             self._codec.height, self._codec.width = image.shape[:2]
-        frame = av.VideoFrame.from_ndarray(image.astype("u1", copy=False), "bgr24").reformat(
-            self._codec.width, self._codec.height, "yuv420p"
-        )
+        frame = av.VideoFrame.from_ndarray(image.astype("u1", copy=False), "bgr24")
+        frame = frame.reformat(self._codec.width, self._codec.height, "yuv420p")
         tick = max(round(time * _TICKS) - self._cut, self._tick + 1)
         excess = max(tick - self._tick - _LONGEST_PAUSE, 0)
         self._cut += excess

@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
 from numpy import ndarray as Array
@@ -64,31 +65,17 @@ def remove_unplayable(video: Path) -> None:
                 path.unlink(missing_ok=True)
 
 
+@dataclass(eq=False)
 class Rotating(Sink):
-    """Passes results to a sink that it opens, and replaces.
+    """Passes results to a sink that it opens, and replaces."""
 
-    Args:
-        opener: makes the sink, given the stamp for its files' names.
-        files: their names without a stamp. They are in one folder.
-        period: the seconds of UTC that each sink is for. Without one, names have no stamp.
-        needs_pixels, one_size, square: as the sink has them.
-    """
+    opener: Callable[[str], Sink]  # makes the sink, given the stamp for its files' names
+    files: list[Path]  # their names without a stamp. They are in one folder
+    period: float | None  # the seconds of UTC that each sink is for. Without one, names have no stamp
+    kind: type[Sink] = Sink  # of the sink
 
-    def __init__(
-        self,
-        opener: Callable[[str], Sink],
-        files: list[Path],
-        period: float | None,
-        needs_pixels: bool = False,
-        one_size: bool = False,
-        square: bool = False,
-    ) -> None:
-        self._opener = opener
-        self._files = files
-        self._period = period
-        self.needs_pixels = needs_pixels
-        self.one_size = one_size
-        self.square = square
+    def __post_init__(self) -> None:
+        self.needs_pixels, self.one_size, self.square = self.kind.needs_pixels, self.kind.one_size, self.kind.square
         self._sink: Sink | None = None
         self._until = math.inf  # the UTC at which its period ends
         self._retry: float | None = None  # while the disk is full: when to look again, by the monotonic clock
@@ -119,13 +106,13 @@ class Rotating(Sink):
                 sink.close(complete)
 
     def _open(self, utc: float) -> Sink:
-        if self._period is None:
-            return self._opener("")
-        self._until = (utc // self._period + 1) * self._period
+        if self.period is None:
+            return self.opener("")
+        self._until = (utc // self.period + 1) * self.period
         while True:
             stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(utc))
-            if not any(form(stamped(path, stamp)).exists() for path in self._files for form in (Path, partial)):
-                return self._opener(stamp)
+            if not any(form(stamped(path, stamp)).exists() for path in self.files for form in (Path, partial)):
+                return self.opener(stamp)
             utc += 1
 
     def _resumes(self) -> bool:
@@ -133,12 +120,12 @@ class Rotating(Sink):
         if time.monotonic() < self._retry:
             return False
         self._retry = time.monotonic() + RETRY
-        if not _has_room(self._files[0].parent):
+        if not _has_room(self.files[0].parent):
             return False
         self._retry = None
-        if self._period is None:
-            set_aside(self._files)
-        log.warning("there is room again for %s; writing resumes", self._files[0])
+        if self.period is None:
+            set_aside(self.files)
+        log.warning("there is room again for %s; writing resumes", self.files[0])
         return True
 
     @contextlib.contextmanager

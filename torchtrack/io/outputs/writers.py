@@ -89,9 +89,9 @@ class Lines:
         ]
 
     def _csv(self, result: Result) -> str:
+        people = self._people(result)
         return csv_text(
-            [*row._replace(camera=cell(row.camera)), *more.values(), _VERSION, sure]
-            for row, more, sure in self._people(result)
+            [*row._replace(camera=cell(row.camera)), *own.values(), _VERSION, sure] for row, own, sure in people
         )
 
     def _json(self, result: Result) -> str:

@@ -16,10 +16,8 @@ def in_its_sequence(config: Config, source: Any) -> Config:
     """The settings with the calibration and the detections that lie in a sequence folder, if `source` is one."""
     if not isinstance(source, str | os.PathLike) or not os.path.exists(Path(source, "seqinfo.ini")):
         return config
-    found = {
-        name: with_paths(getattr(config, name), Path(source).absolute().joinpath)
-        for name in ("calibration", "detections")
-    }
+    locate = Path(source).absolute().joinpath
+    found = {name: with_paths(getattr(config, name), locate) for name in ("calibration", "detections")}
     return dataclasses.replace(config, **found)
 
 

@@ -41,9 +41,8 @@ def source_names(specs: Sequence[object]) -> list[str]:
 
 def file_name(name: str) -> str:
     """One path component, legal on any system."""
-    safe = (
-        re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).strip(". ").encode(errors="replace")[:200].decode(errors="ignore")
-    )
+    safe = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).strip(". ")
+    safe = safe.encode(errors="replace")[:200].decode(errors="ignore")
     return f"_{safe}" if re.fullmatch(r"(?i)|con|prn|aux|nul|com\d|lpt\d", safe) else as_file_name(safe)
 
 

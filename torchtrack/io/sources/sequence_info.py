@@ -44,11 +44,7 @@ def read_sequence_info(folder: Path) -> SequenceInfo:
 
     height, width = (int(number(key, limits.FRAME_SIDE)) for key in ("imHeight", "imWidth"))
     suffix = values.get("imext", "").lower().lstrip("*.")
-    return SequenceInfo(
-        name=values.get("name", ""),
-        fps=number("frameRate", limits.FPS) or None,
-        length=int(number("seqLength", limits.FRAME_NUMBER)) or None,
-        size=(height, width) if height and width else None,
-        image_folder=values.get("imdir", "").replace("\\", "/"),
-        image_suffix=suffix and f".{suffix}",
-    )
+    fps, length = number("frameRate", limits.FPS) or None, int(number("seqLength", limits.FRAME_NUMBER)) or None
+    size = (height, width) if height and width else None
+    images = values.get("imdir", "").replace("\\", "/")
+    return SequenceInfo(values.get("name", ""), fps, length, size, images, suffix and f".{suffix}")

@@ -138,12 +138,8 @@ class VideoFile(Source):
             raise InputError(f"cannot decode {path}: {getattr(error, 'strerror', error)}") from error
         stream, untimed = self._stream, self._container.format.name in _UNTIMED
         self._timed = fps is None and not untimed
-        self.fps = (
-            fps
-            or (None if untimed else _measured_rate(path, stream))
-            or frame_rate(self._container, stream)
-            or DEFAULT_FPS
-        )
+        fps = fps or (None if untimed else _measured_rate(path, stream))
+        self.fps = fps or frame_rate(self._container, stream) or DEFAULT_FPS
         self.length = stream.frames or None
         use_threads(stream)
         self._interlaced = False
@@ -262,9 +258,8 @@ class VideoFile(Source):
                 declared = sum(float(part) * 60**n for n, part in enumerate(clock.split(":")[::-1]))
         own_rate = min(self.fps, frame_rate(self._container, stream) or self.fps)  # whatever `fps` was given
         short = declared is not None and declared - stamp > 0.2 + 3 / own_rate
-        return short or (
-            self._container.format.name == "avi" and stream.frames / self.fps - max(stamp, count / self.fps) > 0.2
-        )
+        is_avi = self._container.format.name == "avi"
+        return short or (is_avi and stream.frames / self.fps - max(stamp, count / self.fps) > 0.2)
 
     def close(self) -> None:
         self._container.close()

@@ -35,15 +35,9 @@ def absolute(job: Job) -> Job:
 
     config = in_its_sequence(job.config, job.source)
     inputs = {name: anchored(getattr(config, name)) for name in ("detector", "embedder", "detections", "calibration")}
-    outputs: dict[str, Any] = {
-        name: value.absolute() for name, value in vars(job.outputs).items() if isinstance(value, Path)
-    }
-    return Job(
-        job.name,
-        anchored(job.source),
-        dataclasses.replace(config, **inputs),
-        dataclasses.replace(job.outputs, **outputs),
-    )
+    paths: Any = {name: value.absolute() for name, value in vars(job.outputs).items() if isinstance(value, Path)}
+    config, outputs = dataclasses.replace(config, **inputs), dataclasses.replace(job.outputs, **paths)
+    return Job(job.name, anchored(job.source), config, outputs)
 
 
 def _set_environment(values: Mapping[str, str | None]) -> dict[str, str | None]:

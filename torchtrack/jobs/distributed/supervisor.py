@@ -81,9 +81,8 @@ class Supervisor:
         self._pool = pool
         self._batch = batch
         self._hub = hub
-        self._setup = Setup(
-            sum(job.live for job in jobs) > 1, bool(hub.site), bool(hub.site and hub.site.wants_thumbnails)
-        )
+        patient = sum(job.live for job in jobs) > 1
+        self._setup = Setup(patient, bool(hub.site), bool(hub.site and hub.site.wants_thumbnails))
         self._most = len(jobs)
         self._urgent = deque(job for job in jobs if job.urgent)
         self._files = deque(job for job in jobs if not job.urgent)
@@ -100,9 +99,7 @@ class Supervisor:
         """Until all jobs have ended, or the hub is stopping and the engines have flushed."""
         watched = 0.0
         try:
-            while (
-                self._urgent or self._files or self._suspects or self._apart or any(post.jobs for post in self._posts)
-            ):
+            while any([self._urgent, self._files, self._suspects, self._apart, *(post.jobs for post in self._posts)]):
                 if self._hub.stopping:
                     self._give_up_waiting()
                 else:

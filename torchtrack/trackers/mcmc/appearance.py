@@ -97,9 +97,8 @@ class Cue(Saved):
 
     def write(self, features: Array, values: Array) -> None:
         """Put (N, parts, length) unit vectors into new nodes' features."""
-        features[:, self.start : self.stop].reshape(len(features), self._parts, self._width)[..., : values.shape[2]] = (
-            values
-        )
+        own = features[:, self.start : self.stop].reshape(len(features), self._parts, self._width)
+        own[..., : values.shape[2]] = values
 
     def similarities(self, before: Array, after: Array, candidates: Array) -> Array:
         """(N, K) cosines of each node's `after` features with its candidates' `before`; NaN for none."""

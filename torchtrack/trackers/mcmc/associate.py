@@ -74,14 +74,11 @@ class Associate(Request):
         ]
         fills = {"candidates": -1, "flows": np.nan}
         names = ("hypothesis", "states", "times", "counts", "unary", "start", "candidates", "flows", "bias", "floor")
-        numbers, theta, prior, hypothesis, states, times, counts, unary, start, candidates, flows, bias, floor = (
-            device.upload_all(
-                np.array(table, np.int32).T,
-                np.stack([parameters(request.settings) for request in requests]),
-                np.array([request.model.length_prior for request in requests], np.float32),
-                *(padded([getattr(request, name) for request in requests], fills.get(name, 0)) for name in names),
-            )
-        )
+        models = np.stack([parameters(request.settings) for request in requests])
+        priors = np.array([request.model.length_prior for request in requests], np.float32)
+        windows = [padded([getattr(request, name) for request in requests], fills.get(name, 0)) for name in names]
+        numbers, theta, prior, *there = device.upload_all(np.array(table, np.int32).T, models, priors, *windows)
+        hypothesis, states, times, counts, unary, start, candidates, flows, bias, floor = there
         sizes, keys, draw_keys, steps, draw_steps, polish, final_polish = numbers
         scores = score_links(states, times, candidates, flows, theta)
         scores = (scores if model.still_clutter else scores[..., at.PEDESTRIAN, None]).clamp(min=-1e3) + bias
@@ -93,13 +90,10 @@ class Associate(Request):
             _, best, explored = sample(graphs, best.expand(-1, settings.chains, -1, -1), keys, steps)
             best, _, polished = sample(graphs, best, keys, final_polish, greedy=True)
             if settings.chains > 1:
-                best = best.take_along_dim(
-                    (explored[..., at.BEST] + polished[..., at.LAST]).argmax(1)[:, None, None, None], 1
-                )
+                winners = (explored[..., at.BEST] + polished[..., at.LAST]).argmax(1)
+                best = best.take_along_dim(winners[:, None, None, None], 1)
 
-            unary, start, cooled, prior = (
-                column / TEMPERATURE for column in (unary, start - BIRTH_COST, scores, prior)
-            )
+            unary, start, cooled, prior = (own / TEMPERATURE for own in (unary, start - BIRTH_COST, scores, prior))
             tempered = graphs._replace(unary=unary, start=start, scores=cooled, prior=prior)
             best = torch.cat([best, sample(tempered, best.expand(-1, _DRAWS, -1, -1), draw_keys, draw_steps)[0]], 1)
         hypotheses, links = device.start_download(best), device.start_download(scores)

@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import itertools
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,10 +22,7 @@ from .associate import parameters
 from .tracker import McmcTracker
 
 # What is sampled: (setting, index within it). Steps and the prior are Gaussian in the log.
-_SAMPLED = [(name, axis) for name in ("noise", "diffusion", "acceleration") for axis in range(3)] + [
-    ("drift", None),
-    ("survival", None),
-]
+_SAMPLED = [*itertools.product(("noise", "diffusion", "acceleration"), range(3)), ("drift", None), ("survival", None)]
 _STEP = 0.25
 _LINKS, _WINDOWS = 150, 12  # the likelihood covers this many links from each of this many windows
 
@@ -73,9 +72,8 @@ class Learner:
         """The mean of the chain's second half. The counted parameters of eq. 6, 16 and 17 need no chain."""
         if not self._samples:
             return None
-        learned = _with(
-            self.settings, np.array([float(f"{v:.4g}") for v in np.mean(self._samples[len(self._samples) // 2 :], 0)])
-        )
+        means = np.mean(self._samples[len(self._samples) // 2 :], 0)
+        learned = _with(self.settings, np.array([float(f"{mean:.4g}") for mean in means]))
         moving, still = (tuple(np.round(row / row.sum(), 4).clip(1e-4).tolist()) for row in self._motion)
         prior = round(max(float(np.mean(self._sizes)), 0.1), 3), round(max(float(np.std(self._sizes)), 0.1), 3)
         return dataclasses.replace(learned, moving=moving, still=still, scale_prior=prior)
@@ -87,12 +85,10 @@ class Learner:
         recent = rows["time"] > tracker.window.now - tracker.settings.window
         flowing = rows[recent & (rows["bundle"] >= now.bundle_base)]
         counts = now.bundles["motion"][flowing["bundle"] - now.bundle_base]
-        np.add.at(
-            self._motion, (flowing["identity"] == 0).astype(int), counts / np.maximum(counts.sum(1, keepdims=True), 1)
-        )
-        linked = np.flatnonzero(
-            recent & (rows["identity"] > 0) & (rows["previous"] > 0) & (rows["previous"] <= np.arange(len(rows)))
-        )
+        shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+        np.add.at(self._motion, (flowing["identity"] == 0).astype(int), shares)
+        follows = (rows["previous"] > 0) & (rows["previous"] <= np.arange(len(rows)))
+        linked = np.flatnonzero(recent & (rows["identity"] > 0) & follows)
         if not len(linked):
             return
         targets = self._random.permutation(linked)[:_LINKS]
@@ -114,9 +110,8 @@ class Learner:
         for window in self._windows:
             observations = window.history.observations.copy()
             observations["noise"] *= np.square(settings.noise / window.noise)
-            states = links.states_of(
-                window.history._replace(observations=observations), window.ends, self._fps, record(settings)
-            )
+            history = window.history._replace(observations=observations)
+            states = links.states_of(history, window.ends, self._fps, record(settings))
             targets = slice(len(states) // 2, None)
             states[targets, START, :, VELOCITY:] = 0
             states[targets, START, :, PP] = observations["noise"][window.ends[targets, START], :3]
@@ -127,18 +122,12 @@ class Learner:
 
 
 def _vector(settings: McmcSettings) -> Array:
-    return np.array(
-        [getattr(settings, name) if axis is None else getattr(settings, name)[axis] for name, axis in _SAMPLED], float
-    )
+    values = vars(settings)
+    return np.array([values[name] if axis is None else values[name][axis] for name, axis in _SAMPLED], float)
 
 
 def _with(settings: McmcSettings, values: Array) -> McmcSettings:
-    v = values.tolist()
-    return dataclasses.replace(
-        settings,
-        noise=(v[0], v[1], v[2], settings.noise[3]),
-        diffusion=(v[3], v[4], v[5]),
-        acceleration=(v[6], v[7], v[8]),
-        drift=v[9],
-        survival=v[10],
-    )
+    *by_axis, drift, survival = values.tolist()
+    noise, diffusion, acceleration = (tuple(by_axis[first : first + 3]) for first in (0, 3, 6))
+    changes: Any = {"noise": (*noise, settings.noise[3]), "diffusion": diffusion, "acceleration": acceleration}
+    return dataclasses.replace(settings, drift=drift, survival=survival, **changes)

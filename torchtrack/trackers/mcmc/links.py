@@ -88,21 +88,13 @@ def _filter(history: History, row: int, side: int, fps: float, settings: np.void
             state = see_position(state, seen["shape"][axis], noise * max(1.0, surprise / 4))
             velocity = _flow_velocity(history, seen, fps, axis)
             if settings["history"] == 0:  # the paper: flow's velocity is taken as it is, and only looking forwards
-                state = (
-                    state[POSITION],
-                    velocity if np.isfinite(velocity) else 0.0,
-                    state[PP],
-                    0.0,
-                    prior * (side == START),
-                )
+                velocity = velocity if np.isfinite(velocity) else 0.0
+                state = (state[POSITION], velocity, state[PP], 0.0, prior * (side == START))
             elif np.isfinite(velocity):
-                shared = (
-                    max(2 * _VELOCITY_SPAN / dt, 1.0) if n < count - 1 else 1.0
-                )  # close detections see the same flow
+                shared = max(2 * _VELOCITY_SPAN / dt, 1.0) if n < count - 1 else 1.0  # close detections see one flow
                 state = see_velocity(state, sign * velocity, settings["flow_velocity"] * shared)
-        out[axis, POSITION] = state[POSITION] + (
-            history.frames[-1]["offset"][axis] if axis < 2 else 0.0
-        )  # small enough for float32
+        offset = history.frames[-1]["offset"][axis] if axis < 2 else 0.0
+        out[axis, POSITION] = state[POSITION] + offset  # small enough for float32
         out[axis, VELOCITY] = sign * state[VELOCITY]
         out[axis, PP] = state[PP]
         out[axis, PV] = sign * state[PV]
@@ -126,9 +118,8 @@ def _speed_limit(seen: np.void, settings: np.void) -> float:
     """In heights per second. It is higher for someone who is known to be fast."""
     if seen["velocity"][X] == 0 == seen["velocity"][Y]:
         return settings["max_speed"]
-    return settings["max_speed"] + math.hypot(seen["velocity"][X], seen["velocity"][Y]) / math.exp(
-        seen["shape"][LOG_HEIGHT]
-    )
+    speed = math.hypot(seen["velocity"][X], seen["velocity"][Y]) / math.exp(seen["shape"][LOG_HEIGHT])
+    return settings["max_speed"] + speed
 
 
 @inline
@@ -139,13 +130,8 @@ def _distance(history: History, end: Array, start: Array, a: np.void, b: np.void
     square, variance, travelled, forward, backward = 0.0, 1.0, 0.0, 0.0, 0.0
     limit = _GATE * (1 + 8 / settings["tails"])
     for axis in range(2, -1, -1):
-        state = (
-            np.float64(end[axis, POSITION]),
-            np.float64(end[axis, VELOCITY]),
-            np.float64(end[axis, PP]),
-            np.float64(end[axis, PV]),
-            np.float64(end[axis, VV]),
-        )
+        position, velocity = np.float64(end[axis, POSITION]), np.float64(end[axis, VELOCITY])
+        state = position, velocity, np.float64(end[axis, PP]), np.float64(end[axis, PV]), np.float64(end[axis, VV])
         x, _, spread, _, _ = predict(state, dt, settings["diffusion"][axis], settings["acceleration"][axis])
         spread += start[axis, PP]
         square = square + ((start[axis, POSITION] - x) / (unit if axis < 2 else 1.0)) ** 2 / spread
@@ -180,9 +166,8 @@ def gate(history: History, nodes: Array, ends: Array, states: Array, options: Ar
     # A sweep along x keeps the cost linear in the crowd.
     order = sources[np.argsort(states[sources, END, X, POSITION], kind="stable")]
     sweep = np.column_stack([states[order, END, :, POSITION], nodes["times"][order, END]])
-    lefts = np.searchsorted(
-        sweep[:, X], states[:, START, X, POSITION] - _REACH * np.exp(states[:, START, LOG_HEIGHT, POSITION])
-    )
+    reach = _REACH * np.exp(states[:, START, LOG_HEIGHT, POSITION])
+    lefts = np.searchsorted(sweep[:, X], states[:, START, X, POSITION] - reach)
     candidates = np.full((len(nodes), int(options["candidates"][0])), -1, np.int32)
     candidates[:, 0] = nodes["previous"]
     _gate(history, ends, states, order, sweep, lefts, options, postures, candidates, np.empty(candidates.shape[1]))

@@ -120,6 +120,5 @@ def initiate(observations: Array, loners: Array, scan: int) -> None:
             a = observations[first]
             for own in (first, second, row):
                 for axis in (X, Y):
-                    observations[own]["velocity"][axis] = (c["shape"][axis] - a["shape"][axis]) / (
-                        c["time"] - a["time"]
-                    )
+                    moved = c["shape"][axis] - a["shape"][axis]
+                    observations[own]["velocity"][axis] = moved / (c["time"] - a["time"])

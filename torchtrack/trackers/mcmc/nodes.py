@@ -156,14 +156,8 @@ def settle(nodes: Array, features: Array, margin: Array, links: Array, now: floa
         into["times"][END] = node["times"][END]
         into["labelled"] = node["last"]
         into["count"] = min(into["count"] + node["count"], 1000.0)
-        odds = (
-            into["unary"][PEDESTRIAN]
-            - into["unary"][FALSE]
-            + node["unary"][PEDESTRIAN]
-            - node["unary"][FALSE]
-            + links[j, PEDESTRIAN]
-            - links[j, FALSE]
-        )
+        odds = into["unary"][PEDESTRIAN] - into["unary"][FALSE] + node["unary"][PEDESTRIAN] - node["unary"][FALSE]
+        odds = odds + links[j, PEDESTRIAN] - links[j, FALSE]
         into["unary"][PEDESTRIAN] = min(max(odds, -_CERTAIN), _CERTAIN)
         into["unary"][FALSE] = 0.0
         kept = share_kept(node["weight"], into["weight"])

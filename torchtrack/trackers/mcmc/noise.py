@@ -26,9 +26,8 @@ class NoiseEstimator(Saved):
         table = window.observations.rows
         self._samples = np.concatenate([self._samples[-_REMEMBERED:], _bends(table, rows - window.observations.base)])
         count = len(self._samples)
-        measured = (
-            np.partition(self._samples, count // 2)[count // 2] * _MEDIAN_TO_DEVIATION / _TYPICAL if count else 1.0
-        )
+        median = np.partition(self._samples, count // 2)[count // 2] if count else 0.0
+        measured = median * _MEDIAN_TO_DEVIATION / _TYPICAL
         return float(np.clip((count * measured + _PRIOR) / (count + _PRIOR), 0.3, 1.5))
 
 

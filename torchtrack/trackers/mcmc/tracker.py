@@ -115,9 +115,8 @@ class McmcTracker(BaseTracker):
         times = (graph["times"] - window.now).astype(np.float32)
         counts = graph["count"].astype(np.float32)
         steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
-        return Associate(
-            settings, self._model, key, steps, hypothesis, states, times, counts, candidates, flows, *evidence
-        )
+        problem = hypothesis, states, times, counts, candidates, flows
+        return Associate(settings, self._model, key, steps, *problem, *evidence)
 
     def _appearance_evidence(self, candidates: Array) -> Array:
         """(N, K) log odds."""
@@ -190,9 +189,8 @@ class McmcTracker(BaseTracker):
             before, after = self._compared
             own = graph["previous"][sure].astype(np.int32)
             for cue in self._cues:
-                different, same = cue.similarities(
-                    before, after[newest[sure]], np.column_stack([np.roll(own, 1), own])
-                ).T
+                others_and_own = np.column_stack([np.roll(own, 1), own])
+                different, same = cue.similarities(before, after[newest[sure]], others_and_own).T
                 cue.learn(different, same, math.exp(-window.interval / 60))
 
     def _follow_camera(self, scan: Scan) -> None:
@@ -201,12 +199,7 @@ class McmcTracker(BaseTracker):
         recent = (graph["kind"] == PEDESTRIAN) & (graph["scans"][:, END] == window.scans - 1)
         rows = graph["last"][recent] - window.observations.base
         rows = rows[rows >= 0][:: len(rows) // _EGOMOTION_TRACKS + 1]
-        states = links.states_of(
-            history_of(window, None), np.column_stack([0 * rows - 1, rows]), window.fps, record(self.settings)
-        )
-        self._camera.follow(
-            window,
-            scan,
-            states[:, END],
-            np.array([self._noise()[:3], self.settings.diffusion, self.settings.acceleration]),
-        )
+        ends = np.column_stack([np.full_like(rows, -1), rows])
+        states = links.states_of(history_of(window, None), ends, window.fps, record(self.settings))
+        noise = np.array([self._noise()[:3], self.settings.diffusion, self.settings.acceleration])
+        self._camera.follow(window, scan, states[:, END], noise)

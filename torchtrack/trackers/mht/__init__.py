@@ -1,5 +1,3 @@
 """Keaikitse, Brink and Govender: track-oriented multiple hypothesis tracking with re-identification."""
 
 from .tracker import MhtTracker
-
-__all__ = ["MhtTracker"]

@@ -58,14 +58,9 @@ class People(Saved):
         alone = torch.from_numpy((overlaps(boxes, boxes) > 0.1).sum(1) == 1) & ~torch.isin(tracks.tree, people.carrier)
         due = seen & (alone | (people.samples[row] == 0)) & (time - people.trained[row] >= _TRAINING)
         if len(at := row[due]):
-            people.vectors[at], people.alphas[at], people.offset[at], people.samples[at] = svm.learn(
-                people.vectors[at],
-                people.alphas[at],
-                people.offset[at],
-                people.samples[at],
-                tracks.feature[due],
-                self._settings.nu,
-            )
+            machines = people.vectors[at], people.alphas[at], people.offset[at], people.samples[at]
+            learned = svm.learn(*machines, tracks.feature[due], self._settings.nu)
+            people.vectors[at], people.alphas[at], people.offset[at], people.samples[at] = learned
             people.trained[at] = time
         return people.identity[row]
 
@@ -87,12 +82,9 @@ class People(Saved):
     def _response(self, people: Tensor, features: Tensor) -> Tensor:
         """1 on the edge of a machine's class; without pixels, just enough to pass."""
         table = self._people
-        ratio = svm.response(table.vectors[people], table.alphas[people], features) / table.offset[people].clamp(
-            min=1e-3
-        )
-        return torch.where(
-            features.any(-1) & (table.samples[people] > 0), ratio.clamp(max=1.2), _RECOGNISED + 0.1
-        ).double()
+        response = svm.response(table.vectors[people], table.alphas[people], features)
+        ratio = (response / table.offset[people].clamp(min=1e-3)).clamp(max=1.2)
+        return torch.where(features.any(-1) & (table.samples[people] > 0), ratio, _RECOGNISED + 0.1).double()
 
     def _reidentify(self, tracks: Columns, new: Tensor, time: float) -> Tensor:
         """Give new tracks to lost or coasting people who look like them and could have got there. Returns the rest."""
@@ -100,22 +92,14 @@ class People(Saved):
         i, j = torch.cartesian_prod((people.seen < time).nonzero()[:, 0], new).view(-1, 2).T
         unit = people.shape[i, LOG_HEIGHT].exp()
         gap = tracks.born[j] - people.seen[i]
-        walked = (
-            (tracks.origin[j, CENTRE] - people.shape[i, CENTRE]).norm(dim=1)
-            / unit
-            / (0.5 + self._settings.max_speed * gap.clamp(min=0))
-        )
-        carried = (
-            (tracks.mean[j, CENTRE] - people.group[i]).norm(dim=1)
-            / unit
-            / (1.2 + self._settings.max_speed * (time - people.placed[i]))
-        )
+        speed = self._settings.max_speed
+        from_self = (tracks.origin[j, CENTRE] - people.shape[i, CENTRE]).norm(dim=1) / unit
+        from_group = (tracks.mean[j, CENTRE] - people.group[i]).norm(dim=1) / unit
+        walked = from_self / (0.5 + speed * gap.clamp(min=0))
+        carried = from_group / (1.2 + speed * (time - people.placed[i]))
         strain = torch.where(people.carrier[i] > 0, torch.minimum(walked, carried), walked)
-        possible = (
-            (gap > -0.2)
-            & (strain < 1)
-            & ((tracks.origin[j, LOG_HEIGHT] - people.shape[i, LOG_HEIGHT]).abs() < 0.3 + 0.1 * gap)
-        )
+        growth = (tracks.origin[j, LOG_HEIGHT] - people.shape[i, LOG_HEIGHT]).abs()
+        possible = (gap > -0.2) & (strain < 1) & (growth < 0.3 + 0.1 * gap)
         i, j = i[possible], j[possible]
         needed = (_RECOGNISED + 0.2 * strain + _LATER * (gap - _SOON).clamp(min=0))[possible]
         chosen = assign(i, j, self._response(i, tracks.feature[j]) - needed)

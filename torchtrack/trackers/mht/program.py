@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import LinearConstraint, milp
 from scipy.sparse.csgraph import connected_components
 
 
@@ -35,13 +35,8 @@ def best_hypothesis(scores: Array, trees: Array, paths: Array) -> Array:
         hard = np.flatnonzero(np.isin(cluster, cluster[leaf[contested]]))
         constraint = LinearConstraint(matrix[:, hard], ub=1)
         for integral in (0, 1):  # the relaxation is usually integral, and several times quicker
-            solution = milp(
-                -scores[hard],
-                constraints=constraint,
-                integrality=integral,
-                bounds=Bounds(0, 1),
-                options={"mip_rel_gap": 0},
-            ).x
+            exact = {"mip_rel_gap": 0}
+            solution = milp(-scores[hard], constraints=constraint, integrality=integral, bounds=(0, 1), options=exact).x
             if abs(solution - solution.round()).max() < 1e-6:
                 break
         chosen[hard] = solution > 0.5

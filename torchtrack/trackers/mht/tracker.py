@@ -52,9 +52,8 @@ class MhtTracker(BaseTracker):
         false_rate = settings.false_rate * seen_rate / hits  # lambda_N
         decay = seen_rate + 1 / settings.lifetime
 
-        grown = (
-            self._grow(found, scan.time, math.log(seen_rate / false_rate), decay) if len(self._leaves) else Columns()
-        )
+        gain = math.log(seen_rate / false_rate)
+        grown = self._grow(found, scan.time, gain, decay) if len(self._leaves) else Columns()
         first = math.log(settings.new_rate * seen_rate / (false_rate * decay))  # eq. 1, first term
         leaves = grown + self._plant(found[found.confidence >= SURE], scan.time, first)
         silence = (seen_rate * torch.exp(-decay * (scan.time - leaves.seen)) + 1 / settings.lifetime) / decay
@@ -70,13 +69,11 @@ class MhtTracker(BaseTracker):
         colours = int(np.prod(self.descriptor.bins))
         features = np.zeros((len(scan), colours + _SHAPE_LENGTH), np.float32)
         if scan.features is not None:
-            features[:, :colours] = np.sqrt(
-                self.descriptor.histograms(scan.features, 0.1).reshape(-1, colours) / 2 * (1 - _SHAPE_SHARE)
-            )
+            histograms = self.descriptor.histograms(scan.features, 0.1).reshape(-1, colours)
+            features[:, :colours] = np.sqrt(histograms / 2 * (1 - _SHAPE_SHARE))
             shape = scan.features[:, colours:]
-            features[:, colours:] = (
-                shape / np.maximum(np.linalg.norm(shape, axis=1, keepdims=True), 1e-6) * _SHAPE_SHARE**0.5
-            )
+            length = np.maximum(np.linalg.norm(shape, axis=1, keepdims=True), 1e-6)
+            features[:, colours:] = shape / length * _SHAPE_SHARE**0.5
         found = observe(self.window, scan, feature=features)
         found.unit = found.shape[:, LOG_HEIGHT].exp()
         found.spread = constant_velocity.scaled(found.noise, found.unit).diag_embed()
@@ -92,9 +89,7 @@ class MhtTracker(BaseTracker):
         expected, spread = kalman.project(missed.mean, missed.covariance, constant_velocity.OBSERVED)
         i, j, _, density = neighbours(expected, spread, found.shape, found.spread, self._settings.gate + 0.8)
         hit = missed[i]
-        hit.mean, hit.covariance, _ = kalman.update(
-            hit.mean, hit.covariance, constant_velocity.OBSERVED, found.shape[j], found.spread[j]
-        )
+        hit.mean, hit.covariance = constant_velocity.update(hit.mean, hit.covariance, found.shape[j], found.spread[j])
         hit.score += gain - decay * (time - hit.seen) + density + 2 * unit[i].log() - _SIZE_SPREAD + found.odds[j]
         hit.path[:, -1], hit.seen[:] = found.row[j], time
         hit.feature += (found.feature[j] - hit.feature) * min(4 * dt, 0.7)
@@ -103,18 +98,11 @@ class MhtTracker(BaseTracker):
     def _plant(self, found: Columns, time: float, score: float) -> Columns:
         mean, covariance = constant_velocity.start(found.shape, found.spread, found.unit)
         path = torch.nn.functional.pad(found.row[:, None], (self._settings.depth, 0), value=-1)
-        now = torch.full_like(found.unit, time)
-        return Columns(
-            mean=mean,
-            covariance=covariance,
-            score=score + found.odds,
-            path=path,
-            feature=found.feature,
-            origin=found.shape,
-            tree=self._labeller.tracks(len(found)),
-            born=now,
-            seen=now.clone(),
-        )
+        roots = Columns(mean=mean, covariance=covariance, path=path, feature=found.feature, origin=found.shape)
+        roots.score = score + found.odds
+        roots.tree = self._labeller.tracks(len(found))
+        roots.born, roots.seen = mean.new_full((2, len(found)), time)
+        return roots
 
     def _report(self, best: Columns, time: float) -> None:
         """Rewrite the undecided scans from the best hypothesis."""

@@ -16,11 +16,8 @@ def discrepancies(old: Tensor, new: Tensor) -> Tensor:
     """(..., 2): how far `new` is from where `old` was heading, per second of gap, and the angle between them."""
     gap = new[..., TIME] - old[..., TIME]
     unit = (old[..., _UNIT] + new[..., _UNIT]) / 2
-    miss = (
-        (new[..., _PLACE] - old[..., _PLACE] - old[..., HEADING] * gap[..., None]).norm(dim=-1)
-        / unit
-        / (gap.abs() + _SETTLING)
-    )
+    off_course = new[..., _PLACE] - old[..., _PLACE] - old[..., HEADING] * gap[..., None]
+    miss = off_course.norm(dim=-1) / unit / (gap.abs() + _SETTLING)
     speeds = old[..., HEADING].norm(dim=-1), new[..., HEADING].norm(dim=-1)
     cosine = (old[..., HEADING] * new[..., HEADING]).sum(-1) / (speeds[0] * speeds[1]).clamp(min=1e-12)
     return torch.stack([miss, cosine.clamp(-1, 1).acos() * (torch.minimum(*speeds) > _WALKING * unit)], -1)

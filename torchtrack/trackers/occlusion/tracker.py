@@ -50,13 +50,13 @@ class OcclusionTracker(BaseTracker):
         dt = self.window.interval
         free = torch.ones(len(found), dtype=torch.bool)
         if len(tracks):
+            level = bool(self.calibration)
             tracks.mean, tracks.covariance = constant_velocity.advance(
-                tracks.mean, tracks.covariance, dt, tracks.unit, bool(self.calibration)
+                tracks.mean, tracks.covariance, dt, tracks.unit, level
             )
             i, j = self._associate(tracks, found)
-            tracks.mean[i], tracks.covariance[i], _ = kalman.update(
-                tracks.mean[i], tracks.covariance[i], constant_velocity.OBSERVED, found.value[j], found.spread[j]
-            )
+            updated = constant_velocity.update(tracks.mean[i], tracks.covariance[i], found.value[j], found.spread[j])
+            tracks.mean[i], tracks.covariance[i] = updated
             tracks.unit[i] = found.unit[j]
             tracks.seen[i] = scan.time
             tracks.box[i] = found.box[j]
@@ -91,10 +91,8 @@ class OcclusionTracker(BaseTracker):
         jacobian = torch.from_numpy(np.stack(nudged, 2) * heights(boxes)[:, None, None])
         at_the_feet = found.noise[:, CENTRE] + found.noise[:, LOG_HEIGHT, None] * torch.tensor([0, 0.25])
         found.spread[:, CENTRE, CENTRE] = jacobian * at_the_feet[:, None] @ jacobian.mT
-        found.value, found.unit = (
-            torch.column_stack([torch.from_numpy(ground), found.shape[:, LOG_HEIGHT:]]),
-            found.unit * 0 + STATURE,
-        )
+        found.value = torch.column_stack([torch.from_numpy(ground), found.shape[:, LOG_HEIGHT:]])
+        found.unit = torch.full_like(found.unit, STATURE)
         plausible = found.spread.isfinite().flatten(1).all(1)
         if isinstance(self.calibration, Pinhole):
             statures = torch.from_numpy(self.calibration.statures(boxes))
@@ -121,12 +119,8 @@ class OcclusionTracker(BaseTracker):
         expected, spread = kalman.project(tracks.mean, tracks.covariance, constant_velocity.OBSERVED)
         i, j, square, density = neighbours(expected, spread, found.value, found.spread, self._settings.gate + 0.8)
         # Eq. 1 as a sum of logs. Position and size are in the density, here per square height.
-        gain = (
-            8
-            + density
-            + 2 * found.unit[j].log()
-            + self._similarity(tracks.model, found.feature, i, j, square).clamp(min=-12)
-        )
+        alike = self._similarity(tracks.model, found.feature, i, j, square).clamp(min=-12)
+        gain = 8 + density + 2 * found.unit[j].log() + alike
         first = assign(i, j, gain * (tracks.identity[i] > 0))
         second = assign(i, j, gain * (tracks.identity[i] == 0) * unused(len(found), j[first])[j])
         chosen = torch.cat([first, second])
@@ -139,9 +133,8 @@ class OcclusionTracker(BaseTracker):
             kept = self._models[number] = torch.cat([self._models[number], feature[None]])[-self._settings.models :]
             median = torch.from_numpy(np.sort(kept.numpy(), 0)[len(kept) // 2])
             tracks.model[row] = median / median.sum(1, keepdim=True).clamp(min=1e-9)
-        tracks.trail[rows] = torch.cat(
-            [tracks.trail[rows, 1:], _state(tracks.mean[rows], tracks.unit[rows], time)[:, None]], 1
-        )
+        newest = _state(tracks.mean[rows], tracks.unit[rows], time)
+        tracks.trail[rows] = torch.cat([tracks.trail[rows, 1:], newest[:, None]], 1)
         self._linking.learn(tracks.trail[rows[tracks.identity[rows] > 0]])
 
     def _promote(self, tracks: Columns) -> None:
@@ -151,9 +144,8 @@ class OcclusionTracker(BaseTracker):
         interval = self.window.interval
         enough = min(max(settings.hits, 0.3 * settings.window / interval), max(settings.window / interval, 2))
         moving = tracks.mean[:, constant_velocity.VELOCITY].norm(dim=1) > 0
-        ready = ((tracks.identity == 0) & (tracks.hits >= enough) & (tracks.rate >= settings.rate) & moving).nonzero()[
-            :, 0
-        ]
+        proven = (tracks.hits >= enough) & (tracks.rate >= settings.rate) & moving
+        ready = (proven & (tracks.identity == 0)).nonzero()[:, 0]
         if len(ready) and len(ended) and settings.link:
             i, j = torch.cartesian_prod(torch.arange(len(ended)), ready).T
             began = tracks.origin[j].clone()
@@ -175,9 +167,8 @@ class OcclusionTracker(BaseTracker):
         at_edge = torch.zeros_like(confident)
         if size := self.window.size:
             at_edge = (tracks.box[:, LEFT] <= 1) | (tracks.box[:, RIGHT] >= size[1] - 2)
-        patience = torch.where(
-            confident & ~at_edge, max(settings.coast, 1.5 * self.window.interval), 0.3 * settings.coast
-        )
+        coast = max(settings.coast, 1.5 * self.window.interval)
+        patience = torch.where(confident & ~at_edge, coast, 0.3 * settings.coast)
         over = unseen > patience
         self._ended = self._ended[time - self._ended.last[:, TIME] < settings.memory + 2 * settings.window]
         if over.any():
@@ -196,21 +187,10 @@ class OcclusionTracker(BaseTracker):
         self._models |= dict(zip(number.tolist(), found.feature[:, None], strict=True))
         origin = _state(mean, found.unit, time)
         trail = torch.cat([origin.new_full((count, TRAIL - 1, 6), torch.nan), origin[:, None]], 1)
-        ones = mean.new_ones(count)
-        return Columns(
-            mean=mean,
-            covariance=covariance,
-            unit=found.unit.clone(),
-            box=found.box.clone(),
-            model=found.feature.clone(),
-            origin=origin,
-            trail=trail,
-            seen=ones * time,
-            hits=ones.clone(),
-            rate=ones * 0.5,
-            number=number,
-            identity=identity,
-        )
+        born = Columns(mean=mean, covariance=covariance, origin=origin, trail=trail, number=number, identity=identity)
+        born.unit, born.box, born.model = found.unit.clone(), found.box.clone(), found.feature.clone()
+        born.seen, born.hits, born.rate = (mean.new_full((count,), value) for value in (time, 1, 0.5))
+        return born
 
 
 def _state(mean: Tensor, unit: Tensor, time: float) -> Tensor:

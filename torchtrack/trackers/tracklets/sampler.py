@@ -110,11 +110,8 @@ def _track(observations: Array, sites: Array, head: int, sign: float, options: n
                 square += ((ahead["shape"][axis] - here["shape"][axis] - velocity * dt) / unit) ** 2
             bend = square / (1 + (dt * (2.0 if back else 5.0)) ** 2)
             sharpest = max(sharpest, bend)
-            gaps = (
-                gaps
-                + options["gap_cost"] * math.log(ahead["scan"] - here["scan"])
-                + bend / options["acceleration"] ** 2 / 2
-            )
+            skipped = options["gap_cost"] * math.log(ahead["scan"] - here["scan"])
+            gaps = gaps + skipped + bend / options["acceleration"] ** 2 / 2
         length = length + 1
         before = row
         row = after
@@ -169,9 +166,8 @@ def _pair(
     observations: Array, sites: Array, a: int, b: int, first: int, sign: float, options: np.void, work: tuple
 ) -> float:
     one, two = _head(observations, a, first), _head(observations, b, first)
-    return _track(observations, sites, one, sign, options, work) + _track(
-        observations, sites, two if two != one else -1, sign, options, work
-    )
+    gain = _track(observations, sites, one, sign, options, work)
+    return gain + _track(observations, sites, two if two != one else -1, sign, options, work)
 
 
 @jit
@@ -183,14 +179,8 @@ def sample(observations: Array, sites: Array, first: int, opening: int, draws: A
     """
     size = len(observations)
     settings = options[0]
-    work = (
-        np.zeros(size),
-        np.zeros(size),
-        np.zeros(2 * size, np.int64),
-        np.zeros(1, np.int64),
-        np.zeros(size, np.int64),
-        np.zeros(4096, np.int64),
-    )
+    touched, counts, marks = np.zeros(2 * size, np.int64), np.zeros(1, np.int64), np.zeros(size, np.int64)
+    work = np.zeros(size), np.zeros(size), touched, counts, marks, np.zeros(4096, np.int64)
     for row in range(first, size):
         sites[row]["intensity"] = 0.0
     total = 0.0

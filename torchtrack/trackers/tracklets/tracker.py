@@ -55,32 +55,17 @@ class TrackletsTracker(BaseTracker):
         shapes[quality < settings.threshold] = np.nan
         _support(observations, sites.rows, shapes, starts, settings.spread, math.log(settings.signal))
         longest = max(settings.max_gap, 2.2 * window.interval)
-        _gate(
-            observations,
-            sites.rows,
-            np.searchsorted(observations["time"], scan.time - longest),
-            len(scan),
-            settings.max_speed,
-        )
+        oldest = np.searchsorted(observations["time"], scan.time - longest)
+        _gate(observations, sites.rows, oldest, len(scan), settings.max_speed)
 
         reach = min(max(round(settings.window / window.interval), 2), _MOST_SCANS)
         opening = int(np.searchsorted(scans, window.scans - reach, "right"))
         if opening == len(observations):
             return
-        first = int(
-            np.searchsorted(scans, scans[opening] - max(settings.length, round(longest / window.interval) - reach + 6))
-        )
-        options = np.array(
-            [
-                (
-                    settings.acceleration,
-                    self._volume.length * settings.detection_rate,
-                    settings.track_cost,
-                    settings.gap_cost,
-                )
-            ],
-            _OPTIONS,
-        )
+        context = max(settings.length, round(longest / window.interval) - reach + 6)  # scans before the open ones
+        first = int(np.searchsorted(scans, scans[opening] - context))
+        expected = self._volume.length * settings.detection_rate
+        options = np.array([(settings.acceleration, expected, settings.track_cost, settings.gap_cost)], _OPTIONS)
         visited = []
         for draws in self._draws(opening, len(observations), len(scan)):
             sample(observations, sites.rows, first, opening, draws, options)
@@ -92,12 +77,8 @@ class TrackletsTracker(BaseTracker):
         """Runs of proposals: link the new scan greedily, sample the whole window in stages, and last, polish."""
         random = self._random
         count = round(self._settings.sweeps * (stop - opening) * min(self.window.interval, 0.5))
-        sampled = [
-            random.integers(opening, stop, count),
-            random.integers(0, SOURCES, count),
-            random.random(count) < 0.25,
-            np.log1p(-random.random(count)),
-        ]
+        rows, sources = random.integers(opening, stop, count), random.integers(0, SOURCES, count)
+        sampled = [rows, sources, random.random(count) < 0.25, np.log1p(-random.random(count))]
         recent = np.arange(max(stop - 3 * new, opening), stop)
         greedy = np.array(np.meshgrid(np.arange(SOURCES), recent, [0], [0], indexing="ij")).reshape(4, -1)[[1, 0, 2, 3]]
         undo = np.stack([sampled[0], sampled[1], sampled[2], np.zeros(count)])
@@ -128,12 +109,8 @@ def _support(observations: Array, sites: Array, shapes: Array, starts: Array, sp
             unit = math.exp(size)
             for row in range(starts[back + 1], starts[back]):
                 shape, site = observations[row]["shape"], sites[row]
-                gain = (
-                    signal
-                    - 0.5
-                    * (((shape[X] - x) ** 2 + (shape[Y] - y) ** 2) / unit**2 + (shape[LOG_HEIGHT] - size) ** 2 / 4)
-                    / spread**2
-                )
+                square = ((shape[X] - x) ** 2 + (shape[Y] - y) ** 2) / unit**2 + (shape[LOG_HEIGHT] - size) ** 2 / 4
+                gain = signal - 0.5 * square / spread**2
                 if gain > FAR + 0.1 and site["count"] < SUPPORTS:
                     site["supports"][site["count"]] = tracklet - row
                     site["gains"][site["count"]] = gain

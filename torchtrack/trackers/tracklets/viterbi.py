@@ -7,9 +7,8 @@ from torch import Tensor
 def _spread(totals: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
     """Along the last axis: each cell's best total after a step, and the cell that the step starts from."""
     radius = len(costs) // 2
-    best, step = (
-        torch.nn.functional.pad(totals, (radius, radius), value=-torch.inf).unfold(-1, len(costs), 1) - costs
-    ).max(-1)
+    padded = torch.nn.functional.pad(totals, (radius, radius), value=-torch.inf)
+    best, step = (padded.unfold(-1, len(costs), 1) - costs).max(-1)
     return best, (step - radius + torch.arange(totals.shape[-1], device=totals.device)).clamp(0, totals.shape[-1] - 1)
 
 

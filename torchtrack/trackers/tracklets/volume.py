@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from torchtrack_kernels.jit import jit
 
-from ...config import TrackletSettings
+from ...config.tables import TrackletSettings
 from ...core.state import Saved, saved
 from ...core.window import Scan
 from ...geometry.boxes import LOG_HEIGHT, X, Y, from_shapes, overlaps, to_shapes
@@ -115,13 +115,10 @@ class Volume(Saved):
         new = ~taken & ~np.tril((overlaps(boxes, boxes) > _DISTINCT) & ~taken, -1).any(1)
         good = good[new]
         ends = paths[good, 0]
+        rows = np.append(scan.detections, -1)[ends[:, _ROW].astype(int)]
+        labels = {"kinds": kinds[good], "classes": classes[good], "detections": rows}
         more = found.ends.extended(
-            boxes=boxes[new],
-            shapes=ends[:, :_SCORE],
-            confidence=expit(ends[:, _ODDS]),
-            kinds=kinds[good],
-            classes=classes[good],
-            detections=np.append(scan.detections, -1)[ends[:, _ROW].astype(int)],
+            boxes=boxes[new], shapes=ends[:, :_SCORE], confidence=expit(ends[:, _ODDS]), **labels
         )
         states = np.concatenate([found.states, paths[good, :, _PLACE]])
         return Tracklets(more, states, np.concatenate([found.quality, quality[good]]))
