@@ -3,7 +3,7 @@
 Host time is the processor time of all threads, less that inside the ops' back ends. Frames are decoded and converted
 beforehand. PyTorch's own tensor ops count as host time, although a GPU would take most of theirs.
 
-CHECKOUT is another version of torchtrack, to measure in turns with this one. This file runs against either.
+CHECKOUT is another version of torchtrack with the same modules, to measure in turns with this one.
 """
 
 import argparse

@@ -4,11 +4,17 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
+
+
+def test_no_folder_of_the_package_is_crowded():
+    files = [path for path in (ROOT / "torchtrack").rglob("*") if path.is_file() and "__pycache__" not in path.parts]
+    assert max(Counter(path.parent for path in files).values()) <= 15
 
 
 @pytest.mark.parametrize(

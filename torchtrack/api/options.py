@@ -6,6 +6,8 @@ from typing import Any, Literal, TypedDict
 
 import torch
 
+from ..config.schema import TrackerName
+
 File = str | os.PathLike[str]
 Location = File | int  # a file, a folder, a URL, or a webcam's number
 Table = Mapping[str, Any]
@@ -14,7 +16,7 @@ Table = Mapping[str, Any]
 class TrackerOptions(TypedDict, total=False):
     """The settings of docs/config.md that a `Tracker` takes. None leaves one as it is."""
 
-    tracker: Literal["mcmc", "tracklets", "imm", "mht", "occlusion"] | None
+    tracker: TrackerName | None
     preset: Literal["benfold-reid"] | None
     detector: File | Callable[[torch.Tensor], Any] | None
     embedder: File | Callable[[torch.Tensor], torch.Tensor] | None

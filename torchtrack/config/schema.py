@@ -14,6 +14,7 @@ from .checking import checked, positive, within
 from .presets import PRESETS
 from .spellings import address, class_list, duration, seconds
 
+TrackerName = Literal["mcmc", "tracklets", "imm", "mht", "occlusion"]
 Point = tables.Two[Annotated[float, within(-limits.COORDINATE, limits.COORDINATE)]]
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")
 _SPELLINGS: dict[str, Callable[[Any], Any]] = {
@@ -73,7 +74,7 @@ class SiteSettings:
 class Config:
     """All the settings of a run, checked. docs/config.md explains each."""
 
-    tracker: Literal["mcmc", "tracklets", "imm", "mht", "occlusion"] = "mcmc"
+    tracker: TrackerName = "mcmc"
     detector: Any = None  # a name, a file or a callable
     embedder: Any = None  # an ONNX file or a torch module
     detections: Any = None  # a file

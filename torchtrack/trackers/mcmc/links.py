@@ -17,7 +17,7 @@ from .manoeuvres import other_posture, reshaped
 _UNKNOWN = 1e3  # a variance that says nothing
 _VELOCITY_SPAN = 0.3  # seconds of flow on each side of a detection that give its velocity
 _REACH = 5.0  # heights; no link is longer
-_GATE = 30.0
+_GATE = 30.0  # the squared distance beyond which a Gaussian link is no candidate; heavy tails widen it
 _LAST_RESORT = 5.0  # the cost at which a change of shape competes for a place among the candidates
 _TIME = 3  # the column of the sweep after x, y and log height
 

@@ -85,6 +85,7 @@ class McmcTracker(BaseTracker):
         chosen = request.candidates == hypothesis[0][:, None]
         gains = scores[..., PEDESTRIAN] - request.start[:, PEDESTRIAN, None]
         margin = nodes.margins(self.nodes, request.candidates, gains) * active
+        # Marginals only give doubts. Deciding links by them scores lower than taking the best hypothesis.
         marginals = link_marginals(draws, request.candidates, (gains + BIRTH_COST) / TEMPERATURE)
         table = window.observations
         record_doubts(self.nodes, active, request.candidates, marginals, table.rows, table.base)
