@@ -24,7 +24,7 @@ def run(
             with ray_pool.connected(engines, device) as pool:
                 Supervisor(pool, list(map(ray_pool.absolute, jobs)), batch, hub).run(watch)
         elif engines > 1:
-            Supervisor(process_pool.Workstation(engines, device), jobs, batch, hub).run(watch)
+            Supervisor(process_pool.ProcessPool(engines, device), jobs, batch, hub).run(watch)
         else:
             local.run(jobs, batch, hub, watch)
     for outcome in hub.outcomes.values():

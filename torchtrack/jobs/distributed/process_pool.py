@@ -76,7 +76,7 @@ class Process:
         self._process.join()
 
 
-class Workstation:
+class ProcessPool:
     """A `Pool` of `count` processes."""
 
     def __init__(self, count: int, device: str) -> None:

@@ -83,7 +83,7 @@ class Actor:
         self._ray.kill(self._handle)
 
 
-class Cluster:
+class RayPool:
     """A `Pool` of actors."""
 
     def __init__(self, ray: Any, device: str, environment: Mapping[str, str | None]) -> None:
@@ -108,7 +108,7 @@ class Cluster:
 
 
 @contextlib.contextmanager
-def connected(address: str, device: str) -> Iterator[Cluster]:
+def connected(address: str, device: str) -> Iterator[RayPool]:
     """The cluster at `address`, or a new one on this machine for `local`."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     if local := address == "local":
@@ -124,7 +124,7 @@ def connected(address: str, device: str) -> Iterator[Cluster]:
         _set_environment(environment)
     signal.signal(signal.SIGTERM, on_sigterm)  # Ray's own handler exits before the workers have flushed
     try:
-        yield Cluster(ray, device, environment)
+        yield RayPool(ray, device, environment)
     except ray.exceptions.RayError as error:
         raise InputError(f"lost the Ray cluster at {redact(address)}: {_cause(error)}") from error
     finally:
