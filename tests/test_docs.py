@@ -61,7 +61,8 @@ def test_every_example_uses_real_commands_and_flags(cli, monkeypatch):
 def test_a_page_has_whole_links_valid_configs_and_no_commit(page):
     text = page.read_text()
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-        assert (path := page.parent / target if target else page).exists(), target
+        path = page.parent / target if target else page
+        assert path.exists(), target
         headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
     for values in map(tomllib.loads, blocks(page, "toml")):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.support import FPS, TRACKERS, drive, street
-from torchtrack import InputError, LineCounter, Tracker, ZoneCounter
+from torchtrack import InputError, LineCounter, Result, Tracker, ZoneCounter
 from torchtrack.io.formats.state_files import read_state, write_state
 
 FRAMES, TRUTH = street((192, 320), 4.0, 3)
@@ -125,3 +125,15 @@ def test_a_years_times_track_as_the_first_seconds_do(name):
     for early, late in zip(run(0), run(32e6), strict=True):
         assert late.time == early.time + 32e6 and late.ids.tolist() == early.ids.tolist()
         np.testing.assert_allclose(late.boxes, early.boxes, atol=0.01)
+
+
+def test_a_counter_keeps_the_frame_that_it_was_fitted_to():
+    """Its points are shares of the first frame, whose size here is a `torch.Size`."""
+
+    def result(x, size):
+        return Result(0, 0.0, torch.tensor([1]), torch.tensor([[x - 5.0, 20, x + 5, 60]]), torch.ones(1), size=size)
+
+    first, second = (LineCounter((0.5, 1), (0.5, 0)) for _ in range(2))
+    first.update(result(30, torch.Size([100, 100])))
+    second.load_state_dict(first.state_dict())
+    assert len(second.update(result(70, (200, 200)))) == 1

@@ -1,4 +1,4 @@
-"""The states that release 2e2739e wrote load, and keep their results and identities."""
+"""The states that release 2e2739e wrote, and those of version 2, load and keep their results and identities."""
 
 import json
 import shutil
@@ -30,7 +30,8 @@ def go_on(name, state, stop=None):
     tracker = Tracker(FPS, **options)
     tracker.load_state_dict(state)
     for n in range(STOP, stop or len(FRAMES)):
-        given = None if "detector" in options or n % 2 else TRUTH[n][int(n < STOP + 2) :, 1:]
+        withheld = name != "idle-pixels" and ("detector" in options or n % 2)
+        given = None if withheld else TRUTH[n][int(n < STOP + 2) :, 1:]
         tracker.update(FRAMES[n] if name.endswith("pixels") else None, given)
     return tracker.flush()
 
@@ -44,16 +45,23 @@ def test_a_tracker_goes_on_as_it_did_in_the_release(name):
         np.testing.assert_allclose(result.boxes, np.reshape(boxes, (-1, 4)), atol=0.5)
 
 
+@pytest.mark.parametrize("path", sorted(RELEASE.with_name("formats").glob("*-*-2.npz")), ids=lambda path: path.stem)
+def test_a_state_of_version_2_goes_on_too(path):
+    name = path.stem.removesuffix("-2")
+    assert [result.ids.tolist() for result in go_on(name, read_state(path))] == CASES[name]["ids"]
+
+
 def test_a_state_from_torch_save_loads():
     results = go_on("imm-boxes", torch.load(RELEASE / "imm-boxes.pt", weights_only=True))
     assert [result.ids.tolist() for result in results] == CASES["imm-boxes"]["ids"]
 
 
+@pytest.mark.parametrize("path", ["2e2739e/{}.npz", "formats/{}-2.npz"])
 @pytest.mark.parametrize(("name", "make"), [("line", lambda: LineCounter(*DOOR)), ("zone", lambda: ZoneCounter(HALL))])
-def test_a_counter_goes_on_as_it_did_in_the_release(name, make):
+def test_a_counter_goes_on_as_it_did_in_the_release(name, make, path):
     tracker, counter, unbroken = Tracker(FPS), make(), make()
     results = [tracker.update(None, people[:, 1:]) for people in TRUTH]
-    counter.load_state_dict(read_state(RELEASE / f"{name}.npz"))
+    counter.load_state_dict(read_state(RELEASE.parent / path.format(name)))
     assert [vars(event) for result in results[STOP:] for event in counter.update(result)] == CASES[name] != []
     for result in results:
         unbroken.update(result)

@@ -28,6 +28,7 @@ CASES = {
     "hog-pixels": {"detector": "hog", "detect_every": 3, "calibration": GROUND, **SHORT},
     "dense-pixels": {"detector": "hog", "detect_every": 3, "tracker": "tracklets", **SHORT},
     "joined-pixels": {"detector": "hog+background", "detect_budget": 5, **SHORT},
+    "idle-pixels": {"detector": "hog+background", "tracker": "imm", "latency": 0.5},  # never runs its detector
     "published-boxes": {"preset": "benfold-reid", "ignore": [{"name": "it's", "points": [[0, 0], [9, 0], [0, 9]]}]},
 }
 
@@ -36,6 +37,7 @@ def update(tracker, name, n):
     """The person of the first row is hidden for a second around the save, and so is lost in it."""
     people = TRUTH[n][int(STOP - 8 <= n < STOP + 2) :, 1:]
     given = None if "detector" in CASES[name] or n % 2 else people
+    given = people if name.startswith("idle") else given
     return tracker.update(FRAMES[n] if name.endswith("pixels") else None, given)
 
 

@@ -3,13 +3,14 @@
 import dataclasses
 from pathlib import Path
 
+from torchtrack.io.state_files import write_state
+from torchtrack.io.writers import ResultFile
+from torchtrack.jobs.resuming import Ledger, SceneFile
+
 from tests.released.test_formats import STOP, TRUTH, counters
 from tests.support import FPS, TRACKERS, street
 from torchtrack import Tracker, config
 from torchtrack.analytics.tally import Tally
-from torchtrack.io.formats.state_files import write_state
-from torchtrack.io.outputs.writers import ResultFile
-from torchtrack.jobs.checkpoints import Ledger, SceneFile
 
 for name in TRACKERS:
     tracker = Tracker(FPS, tracker=name, latency=0.3)

@@ -95,7 +95,7 @@ def pack(value: Any) -> Any:
         return torch.from_numpy(np.array(value, order="K"))
     if isinstance(value, dict) and not any(isinstance(key, str) for key in value):
         return pack(list(value.items()))
-    if type(value) in (list, tuple):
+    if isinstance(value, list | tuple) and not hasattr(value, "_asdict"):
         return list(map(pack, value))
     return {name: pack(item) for name, item in _by_name(value).items()}
 

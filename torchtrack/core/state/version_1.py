@@ -285,7 +285,8 @@ _FORMATS: dict[str, tuple[str, Any]] = {
 
 
 def _learned(view: Record | None, survey: Record | None, confidence: Record) -> Record:
-    return {"detector": view, "survey": survey, "confidence": confidence}
+    """A detector had no memory of a camera until it had run."""
+    return {"detector": view if view and view["memory"] else None, "survey": survey, "confidence": confidence}
 
 
 def _pending(scan: Record, deadline: float) -> Record:
