@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import json
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from tests.test_state import CASES, FRAMES, TRUTH, new, play
 from torchtrack import InputError, LineCounter, Tracker, ZoneCounter, config
 from torchtrack.config import schema
 from torchtrack.io.formats.state_files import read_state
+from torchtrack.jobs.checkpoints import SceneFile
 from torchtrack.trackers.mcmc.tracker import McmcTracker
 
 STOP = 13  # a detection is under way at this frame
@@ -191,3 +193,20 @@ def test_a_damaged_state_of_version_1_is_refused_or_runs(name):
             assert "state" in str(error)
             refused += 1
     assert refused > 5
+
+
+def test_a_streams_scene_outlives_a_default_but_not_a_choice(tmp_path, monkeypatch, caplog):
+    def recalled(**detection):
+        """Open the file, write it again, and return how many scans it knew of."""
+        tracker = Tracker(FPS, detection=detection, **released.CASES["hog-pixels"]["options"])
+        file = SceneFile(path, tracker._pipeline, tracker._settings, released.SIZE, torch.device("cpu"))
+        file.end()
+        file.close(True)
+        return tracker._pipeline._view.memory.scans
+
+    caplog.set_level("INFO")
+    path = Path(shutil.copy(released.RELEASE / "stream.npz", tmp_path))
+    assert recalled() == 14 and read_state(path)["version"] == 2
+    change_defaults(monkeypatch, detection={"scale_step": 1.2})
+    assert recalled() == 14
+    assert recalled(min_height=60) == 0 and "detection.min_height was None" in caplog.text

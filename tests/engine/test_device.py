@@ -199,3 +199,19 @@ def test_decoding_falls_back_to_software(clip, monkeypatch, caplog):
     monkeypatch.setattr(av, "open", spent)
     np.testing.assert_array_equal(pixels(0), expected)
     assert caplog.text.count("go through the host") == 2
+
+
+@pytest.mark.parametrize("detector", ["hog", "background"])
+def test_a_state_goes_to_a_gpu_and_comes_back(monkeypatch, detector):
+    frames = street((192, 320), 3.0, 2)[0]
+
+    def go_on(state, part):
+        tracker = torchtrack.Tracker(FPS, detector=detector)
+        tracker.load_state_dict(state or tracker.state_dict())
+        return [tracker.update(frame) for frame in part], tracker.state_dict()
+
+    first, state = go_on(None, frames[:13])
+    with installed(monkeypatch):
+        second, state = go_on(state, frames[13:22])
+    assert not Gpu.faults
+    assert_same(first + second + go_on(state, frames[22:])[0], go_on(None, frames)[0])

@@ -42,6 +42,13 @@ class DetectorThread:
         with on_stream(self._device.torch, self._stream) if self._stream else contextlib.nullcontext():
             return job(self._device)
 
+    def run_here(self, work: Callable[[], T]) -> T:
+        """Do work in the caller's thread but on this one's stream, which then owns the tensors that it makes."""
+        value = self._run(lambda _: work())
+        if self._stream:
+            self._device.current_stream().wait_stream(self._stream)
+        return value
+
     def close(self) -> None:
         """Drop the jobs that have not started, without waiting for the one that has."""
         self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,6 +1,7 @@
 """One camera's pipeline: detect, follow, associate, smooth."""
 
 import copy
+import functools
 import math
 from collections import deque
 from collections.abc import Callable, Generator
@@ -168,7 +169,13 @@ class Pipeline(Saved):
     def recall(self, load: Callable[[Any], Any], size: Size, stored: Size) -> None:
         """Start from what an earlier run had `learned`, which `load` fills in. The sizes are those of `_know_scene`."""
         self._know_scene(size, stored)
-        self._view, self._scene, self._confidence = load(copy.deepcopy(self.learned())).values()
+        self._load_scene(load)
+
+    def _load_scene(self, load: Callable[[Any], Any]) -> None:
+        """Its tensors are used and freed on the detector's stream, so they are made there."""
+        work = functools.partial(load, copy.deepcopy(self.learned()))
+        learned = self.models.thread.run_here(work) if self.models.thread else work()
+        self._view, self._scene, self._confidence = learned.values()
 
     def _known(self) -> dict[str, Any]:
         self.association.label_up_to(math.inf)
@@ -183,7 +190,7 @@ class Pipeline(Saved):
             self._know_scene(size, size)
             if fields.stored.get("flow") is not None:
                 self._start_flow(size)
-        fields.take("scene", self.learned())
+        self._load_scene(functools.partial(fields.take, "scene"))
         super()._restore(fields)
 
     def number_from(self, identity: int) -> None:
