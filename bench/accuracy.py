@@ -16,7 +16,7 @@ from torchtrack.config import PRESETS
 from .harness import BOX_SET, CROWD_SET, VIDEO_SET, Run, data, markdown, score
 from .peers import PEERS
 
-_BEST = "Best peer"
+_BEST = "Best of the peers"
 _KEY = ["set", "sequence", "tracker", "output", "rate"]
 
 
@@ -54,7 +54,7 @@ def _measure(sets: dict[str, list[Path]], runs: list[Run], device: str) -> pd.Da
 
 
 def mean_hota(scores: pd.DataFrame) -> pd.DataFrame:
-    """Mean HOTA by set, output and tracker, with a column per rate. `Best peer` is the best on each sequence."""
+    """Mean HOTA by set, output and tracker, with a column per rate. The peers get a row for their best."""
     peers = scores[scores.tracker.isin(PEERS)]
     best = peers.groupby(["set", "sequence", "output", "rate"], sort=False).HOTA.max().reset_index()
     both = pd.concat([scores, best.assign(tracker=_BEST)])
@@ -70,7 +70,7 @@ def _markdown(title: str, means: pd.DataFrame) -> str:
 
 
 def plot(means: pd.DataFrame, path: Path) -> None:
-    """Draw each set's mean HOTA against detection rate, for our trackers and the best peer."""
+    """Draw each set's mean HOTA against detection rate, for our trackers and the best of the peers."""
     from matplotlib.figure import Figure
 
     sets = list(means.groupby("set", sort=False))

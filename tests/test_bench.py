@@ -18,7 +18,7 @@ def test_the_harness_scores_us_as_a_plain_run_does_and_a_peer_too(clip, tmp_path
     for output, results in {"offline": clip.tracks, "online": clip.track(clip.video, latency=0)}.items():
         assert hota["mcmc", output, "3 Hz"] == pytest.approx(scores(results, clip.truth)["HOTA"], abs=0.5)
     assert hota["bytetrack", "online", "Every frame"] > 80 and hota["bytetrack", "offline", "Every frame"] > 80
-    assert "| Best peer, online |" in (tmp_path / "table.md").read_text()
+    assert "| Best of the peers, online |" in (tmp_path / "table.md").read_text()
     assert (tmp_path / "accuracy.png").stat().st_size > 5000
 
 
