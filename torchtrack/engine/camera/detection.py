@@ -80,13 +80,8 @@ class Detect(Request):
         return working_size(self.view.size)
 
     def group(self) -> Hashable:
-        return (
-            id(self.models.detector),
-            id(self.models.thread),
-            id(self.models.embedder),
-            self.descriptor,
-            self.for_site,
-        )
+        detector, thread, embedder, _ = self.models
+        return id(detector), id(thread), id(embedder), self.descriptor, self.for_site
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[Scan]]:
