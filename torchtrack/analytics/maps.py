@@ -37,6 +37,6 @@ class Maps:
         heat /= max(heat.max(), 1e-9)
         glow = cv2.applyColorMap((255 * heat).astype(np.uint8), cv2.COLORMAP_TURBO)
         share = np.minimum(3 * heat, 0.75)[..., None]
-        heat = (self._backdrop * (1 - share) + glow * share).astype(np.uint8)
-        images = {"trajectories.png": self._paths, "heatmap.png": heat}
+        overlay = (self._backdrop * (1 - share) + glow * share).astype(np.uint8)
+        images = {"trajectories.png": self._paths, "heatmap.png": overlay}
         return {name: cv2.imencode(".png", image)[1].tobytes() for name, image in images.items()}

@@ -52,7 +52,8 @@ def evaluate(
 
 
 def _line(scores: dict[str, float]) -> str:
-    return "  ".join(f"{name} {value:{'.1f' * isinstance(value, float)}}" for name, value in scores.items())
+    texts = {name: f"{value:.1f}" if isinstance(value, float) else value for name, value in scores.items()}
+    return "  ".join(f"{name} {text}" for name, text in texts.items())
 
 
 def demo(

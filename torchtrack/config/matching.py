@@ -32,9 +32,10 @@ def described(
         facts: whatever else must match.
         in_use: what `matched` returned, if that differs.
     """
-    defaults = [_texts(own, keys) for own in (Config(), Config().updated({"preset": "benfold-reid"}))]
-    given, values = _texts(config, keys), _texts(in_use or config, keys)
-    chosen = {name for name in given if all(given[name] != own[name] for own in defaults[: 1 + config.mcmc.paper])}
+    default = _texts(Config(), keys)
+    preset = _texts(Config().updated({"preset": "benfold-reid"}), keys) if config.mcmc.paper else default
+    chosen = {name for name, text in _texts(config, keys).items() if text not in (default[name], preset[name])}
+    values = _texts(in_use or config, keys)
     settings = [(name, text, name in chosen) for name, text in values.items() if name not in facts]
     return settings + [(name, json.dumps(value, default=str), True) for name, value in facts.items()]
 

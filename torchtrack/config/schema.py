@@ -16,6 +16,7 @@ from .spellings import address, class_list, duration, seconds
 
 TrackerName = Literal["mcmc", "tracklets", "imm", "mht", "occlusion"]
 Point = tables.Two[Annotated[float, within(-limits.COORDINATE, limits.COORDINATE)]]
+_OFFSET = 10 * limits.SECONDS
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")
 _SPELLINGS: dict[str, Callable[[Any], Any]] = {
     "device": str,
@@ -105,9 +106,7 @@ class Config:
     zones: tuple[Zone, ...] = ()
     cameras: tuple[dict, ...] = ()  # each a `source`, a `name`, and any other key for that camera alone
     link: StrictBool = False  # the cameras are one site
-    offset: Annotated[float, within(-limits.SECONDS * 10, limits.SECONDS * 10)] = (
-        0.0  # added to a camera's times, at its site
-    )
+    offset: Annotated[float, within(-_OFFSET, _OFFSET)] = 0.0  # added to a camera's times, at its site
     site: SiteSettings = SiteSettings()
     rotate: Annotated[float, within(1, limits.SECONDS)] | None = None  # seconds between a stream's new files
     metrics: Any = None  # the host and port to serve them on
@@ -121,12 +120,11 @@ class Config:
             raise InputError(f"end must come after start, but they are {self.end:g} s and {self.start or 0:g} s")
         if self.flow.window % 2 == 0:
             raise InputError(f"flow.window must be odd, not {self.flow.window}")
-        site = self.site
         for kind, shapes in (
             ("lines", self.lines),
             ("zones", self.zones),
-            ("lines", site.lines),
-            ("zones", site.zones),
+            ("lines", self.site.lines),
+            ("zones", self.site.zones),
         ):
             if len({shape.name for shape in shapes}) < len(shapes):
                 raise InputError(f"two {kind} have the same name")

@@ -70,7 +70,9 @@ class Recorded:
         self._size = size or self._size
         if (index - self._first) % self._stride or (table.shares and not self._size):
             return None
-        boxes = table.boxes[rows] * (scale_between((1, 1), self._size) if table.shares and self._size else 1)
+        boxes = table.boxes[rows]
+        if table.shares and self._size:
+            boxes = boxes * scale_between((1, 1), self._size)
         classes = None if table.classes is None else table.classes[rows]
         order = np.arange(len(boxes))
         found = Detections(boxes, table.scores[rows], classes=classes, vocabulary=self.vocabulary, rows=order)

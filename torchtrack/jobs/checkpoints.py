@@ -138,8 +138,11 @@ class SceneFile(Sink):
             return
 
         def load(new: Any) -> Any:
-            stored = read_state(path)
-            return state.load("scene", stored, lambda then: matched(config, self._settings, then) and new, device)
+            def if_matching(then: list[state.Setting]) -> Any:
+                matched(config, self._settings, then)
+                return new
+
+            return state.load("scene", read_state(path), if_matching, device)
 
         try:
             pipeline.recall(load, tracked, size)

@@ -44,9 +44,8 @@ class Outputs:
                 return path / f"{file_name(name)}{ending}"
             return path
 
-        endings = {"results": suffix, "video": ".mp4", "crops": "", "report": ""}
-        paths: Any = {kind: inside(getattr(self, kind), ending) for kind, ending in endings.items()}
-        return replace(self, **paths)
+        results, video = inside(self.results, suffix), inside(self.video, ".mp4")
+        return replace(self, results=results, video=video, crops=inside(self.crops, ""), report=inside(self.report, ""))
 
     def state_file(self, name: str) -> Path | None:
         """Where a stream of this name keeps what it resumes from: beside the first of its outputs."""

@@ -104,14 +104,16 @@ class HogDetector(Detector):
         found = [self._windows(*own, images, views, device) for own in zip(self._models, self._weights, strict=True)]
         by_view = list(zip(*found, strict=True))
         bodies = [np.concatenate([own.bodies for own in windows]) for windows in by_view]
-        evidence = np.zeros(sum(map(len, bodies)))
+        evidence = [np.zeros(len(own)) for own in bodies]
         if self._settings.foreground:
             step = max(images.shape[2] // _THUMBNAIL, 1)
             thumbnails = images[..., step // 2 :: step, step // 2 :: step]
             foreground = Foreground.of(thumbnails, [view.memory.background for view in views], [v.time for v in views])
-            evidence = np.concatenate(foreground.weigh(bodies, [view.size for view in views], device).result())
-        parts = iter(np.split(evidence, np.cumsum([len(own.margins) for windows in by_view for own in windows])))
-        peaks = [[self._detect(view, own, next(parts)) for own in by_view[n]] for n, view in enumerate(views)]
+            evidence = foreground.weigh(bodies, [view.size for view in views], device).result()
+        peaks = []
+        for view, windows, odds in zip(views, by_view, evidence, strict=True):
+            by_model = np.split(odds, np.cumsum([len(own.margins) for own in windows])[:-1])
+            peaks.append([self._detect(view, *own) for own in zip(windows, by_model, strict=True)])
         for n, (model, weights) in enumerate(zip(self._models, self._weights, strict=True)):
             if model.kind == "head":
                 heads = refine(model, weights, images, [v.size for v in views], [own[n].boxes for own in peaks], device)

@@ -270,8 +270,10 @@ class Pipeline(Saved):
             given = replace(given, boxes=given.boxes / self.window.frame(number)["zoom"])
             models = models._replace(detector=None, thread=None)
         picture = frame.picture.kept() if models.thread and frame.picture else frame.picture
-        camera = self._view, self._scene, self.intake, self.tracker.descriptor
-        scan = yield Detect(number, frame.time, picture, given, models, *camera, for_site=self.looks is not None)
+        descriptor, for_site = self.tracker.descriptor, self.looks is not None
+        scan = yield Detect(
+            number, frame.time, picture, given, models, self._view, self._scene, self.intake, descriptor, for_site
+        )
         head_start = min(_HEAD_START, self.config.latency / 2) if models.thread else 0.0
         self._requested.append(PendingScan(scan, math.inf if self._live else frame.time + head_start))
 

@@ -2,6 +2,8 @@
 
 import io
 import json
+import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,8 @@ import torch
 
 from ...core.errors import InputError
 from ..outputs.partial_files import write_whole
+
+_DAMAGE = (OSError, EOFError, KeyError, TypeError, ValueError, NotImplementedError, zipfile.BadZipFile, zlib.error)
 
 
 def write_state(path: Path, state: dict[str, Any]) -> None:
@@ -35,5 +39,5 @@ def read_state(path: Path) -> Any:
                 return torch.from_numpy(arrays[table["$array"]]) if "$array" in table else table
 
             return json.loads(arrays["tree"].tobytes(), object_hook=resolve)
-    except Exception as error:  # zipfile, zlib, NumPy and json each have their own for a damaged file
+    except _DAMAGE as error:
         raise InputError("it is not a whole state file") from error

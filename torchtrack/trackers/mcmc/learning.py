@@ -5,7 +5,6 @@ import dataclasses
 import itertools
 import math
 from collections import deque
-from typing import Any
 
 import numpy as np
 import torch
@@ -127,7 +126,12 @@ def _vector(settings: McmcSettings) -> Array:
 
 
 def _with(settings: McmcSettings, values: Array) -> McmcSettings:
-    *by_axis, drift, survival = values.tolist()
-    noise, diffusion, acceleration = (tuple(by_axis[first : first + 3]) for first in (0, 3, 6))
-    changes: Any = {"noise": (*noise, settings.noise[3]), "diffusion": diffusion, "acceleration": acceleration}
-    return dataclasses.replace(settings, drift=drift, survival=survival, **changes)
+    v = values.tolist()
+    return dataclasses.replace(
+        settings,
+        noise=(v[0], v[1], v[2], settings.noise[3]),
+        diffusion=(v[3], v[4], v[5]),
+        acceleration=(v[6], v[7], v[8]),
+        drift=v[9],
+        survival=v[10],
+    )

@@ -189,8 +189,8 @@ class McmcTracker(BaseTracker):
         if self._cues and sure.sum() > 1:
             before, after = self._compared
             own = graph["previous"][sure].astype(np.int32)
+            others_and_own = np.column_stack([np.roll(own, 1), own])
             for cue in self._cues:
-                others_and_own = np.column_stack([np.roll(own, 1), own])
                 different, same = cue.similarities(before, after[newest[sure]], others_and_own).T
                 cue.learn(different, same, math.exp(-window.interval / 60))
 
