@@ -15,7 +15,9 @@ Box = tuple[float, float, float, float] | None
 
 
 def train(
-    data: Annotated[Path, typer.Argument(help="A folder or zip of person/ and background/ crops; or a source.")],
+    data: Annotated[
+        Path, typer.Argument(help="A folder or zip of person/ and background/ crops; with --boxes, a source.")
+    ],
     out: Annotated[Path, option(None, "The model, for --detector.", "FILE.json")],
     boxes: Annotated[Path | None, option(None, "Everyone's boxes in DATA, in any ground-truth format.", "FILE")] = None,
     kind: Annotated[Literal["body", "head"], option(None, "What to detect.")] = "body",

@@ -25,10 +25,16 @@ def evaluate(
     ground_truth: Annotated[Path, typer.Argument(help="A sequence folder, a folder of them, or a file of labels.")],
     result: Annotated[Path, typer.Argument(help="Results from `track`, in any of its formats; or a folder of them.")],
     heads: Annotated[bool, option(None, "Score against the ground truth's head boxes.", None, "--heads")] = False,
-    benchmark: Annotated[Benchmark, option(None, "Whose rules apply. Default: by the name or the columns.")] = None,
-    classes: Annotated[str | None, option(None, "Names or numbers to score. Default: people.", "A,B")] = None,
+    benchmark: Annotated[
+        Benchmark, option(None, "Whose rules apply. Default: by the sequence's name, or by its columns.")
+    ] = None,
+    classes: Annotated[
+        str | None, option(None, "The labels to score, by name or number. Default: people.", "A,B")
+    ] = None,
     as_json: Annotated[bool, option(None, "Print JSON.", None, "--json")] = False,
-    link: Annotated[bool, option(None, "The sequences are one site: score them as one.", None, "--link")] = False,
+    link: Annotated[
+        bool, option(None, "The sequences are one site: score identities across them.", None, "--link")
+    ] = False,
 ) -> None:
     """Score results against ground truth: HOTA, MOTA, MOTP, IDF1, precision and recall."""
     from ..analytics import evaluation

@@ -41,11 +41,15 @@ def track(
     detections: shared.Detections = None,
     detect_every: shared.DetectEvery = None,
     detect_hz: shared.DetectHz = None,
-    detect_budget: Annotated[float | None, detection("At most this many a second, spent where needed.", "HZ")] = None,
+    detect_budget: Annotated[
+        float | None, detection("At most this many a second on average, spent where needed.", "HZ")
+    ] = None,
     classes: Annotated[str | None, detection("Names or numbers to track. Default: people.", "A,B")] = None,
     embedder: Annotated[Path | None, detection("A re-identification network, for mcmc.", "FILE.onnx")] = None,
     tracker: Annotated[str | None, tracking("mcmc (default), tracklets, imm, mht or occlusion.", "NAME")] = None,
-    latency: Annotated[float | None, tracking("How long results wait for later frames. Default: 5.", "SECONDS")] = None,
+    latency: Annotated[
+        float | None, tracking("How long results wait for later frames, down to 0. Default: 5.", "SECONDS")
+    ] = None,
     calibration: Annotated[str | None, tracking(_CALIBRATION, "FILE")] = None,
     start: Annotated[str | None, tracking("Track a file from this time, such as 90 or 1:30.", "TIME")] = None,
     end: Annotated[str | None, tracking("Track a file up to this time.", "TIME")] = None,
@@ -58,12 +62,16 @@ def track(
     batch: Annotated[int, machine("Files tracked at once by one engine.", "N", min=1)] = 8,
     skip_finished: Annotated[bool, machine("Skip files whose outputs are complete.", None, "--skip-finished")] = False,
     ray: Annotated[str | None, machine("Spread over a Ray cluster; `local` starts one.", "ADDRESS")] = None,
-    engines: Annotated[int | None, machine("Processes here. Default: enough to feed every GPU.", "N", min=1)] = None,
-    link: Annotated[bool, tracking("The sources are one site: one identity in all of them.", None, "--link")] = False,
+    engines: Annotated[
+        int | None, machine("Processes on this machine. Default: enough to feed every GPU.", "N", min=1)
+    ] = None,
+    link: Annotated[
+        bool, tracking("The sources are one site: a person has one identity in all.", None, "--link")
+    ] = False,
     rotate: Annotated[str | None, service("Live sources start new files this often, such as 1h.", "TIME")] = None,
     metrics: Annotated[str | None, service("Serve Prometheus metrics. Default host: loopback.", "[HOST:]PORT")] = None,
     state: Annotated[
-        Path | None, service("Streams resume from it. Default: .torchtrack by the outputs.", "DIR")
+        Path | None, service("What streams resume from. Default: .torchtrack beside the outputs.", "DIR")
     ] = None,
 ) -> None:
     """Track the people in one source or many."""
