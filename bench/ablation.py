@@ -9,9 +9,9 @@ from typing import Any
 from .harness import BOX_SET, VIDEO_SET, Run, markdown, score_all
 
 ANYWHERE: dict[str, dict[str, Any]] = {
-    "Velocity from the track": {"mcmc": {"history": 0}},
+    "Links judged by their future": {"mcmc": {"history": 0}},
     "Heavy tails": {"mcmc": {"tails": 1e6}},
-    "Noise learned online": {"mcmc": {"learn_noise": False}},
+    "Motion and noise learned": {"mcmc": {"learn_noise": False}},
     "Noise by confidence": {"mcmc": {"weak_noise": 0}},
     "Noise by occlusion": {"mcmc": {"hidden_noise": 0}},
     "Weak boxes kept": {"mcmc": {"min_confidence": 0.3}},
@@ -26,7 +26,7 @@ ANYWHERE: dict[str, dict[str, Any]] = {
 WITH_PIXELS: dict[str, dict[str, Any]] = {
     "Flow": {"flow": {"enabled": False}},
     "Foreground evidence": {"detection": {"foreground": False}},
-    "Part appearance": {"mcmc": {"appearance": 0}},
+    "Appearance": {"mcmc": {"appearance": 0}},
 }
 
 

@@ -34,8 +34,8 @@ STAGES = {
     "Histograms": [(Descriptor, "__call__")],
     "Pyramids": [(Ingest, "serve")],
     "Corners and flow": [(Follow, "serve")],
-    "Building the graph": [(McmcTracker, "request")],
-    "Link scores and sampling": [(Associate, "serve")],
+    "Building and scoring the graph": [(McmcTracker, "request")],
+    "Sampling": [(Associate, "serve")],
     "Smoothing": [(Smoother, "__call__")],
 }
 spent: Counter[str] = Counter()

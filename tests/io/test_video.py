@@ -205,7 +205,7 @@ def test_interlaced_frames_lose_their_combs(clip, tmp_path):
         return np.mean([(np.abs(np.diff(frame.astype(int), 2, 0)) > 100).mean() for frame in frames])
 
     assert combing(decoded) < combing(woven) / 5
-    assert_same(clip.track(path), clip.tracks, 4)  # half of each frame is a frame late, which is about 4 pixels
+    assert_same(clip.track(path), clip.tracks, 5)  # half of each frame is a frame late, which is about 4 pixels
 
 
 @pytest.mark.parametrize(

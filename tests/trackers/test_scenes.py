@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from tests.support import FPS, TRACKERS, follow, identities, person, scores, street
-from torchtrack import Tracker
 
 GRAIN = cv2.GaussianBlur(np.random.default_rng(0).normal(0, 40, (240, 480)), (0, 0), 1.5)[..., None]
 RED, BLUE = (30, 30, 200), (200, 60, 30)
@@ -125,12 +124,3 @@ def test_nobody_is_reported_in_an_ignored_region():
     results = follow(boxes, [painted([])] * 30, FPS, ignore=regions)
     assert [len(result) for result in results[:11] + results[12:21] + results[22:]] == [1] * 11 + [0] * 9 + [1] * 8
     assert len(identities(results)) == 1
-
-
-@pytest.mark.parametrize(("preset", "candidates"), [(None, 1), ("benfold-reid", 0)])
-def test_only_the_default_model_takes_overlap_for_a_change_of_posture(preset, candidates):
-    tracker = Tracker(FPS, preset=preset, mcmc={"settle": 0})
-    for time in (2, 2.8):
-        tracker.update(None, [falling(time)], time=time)
-    request = tracker._pipeline.tracker.request(np.ones(2, bool), revise=False)
-    assert (request.candidates >= 0).sum() == candidates

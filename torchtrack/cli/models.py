@@ -45,9 +45,11 @@ def train(
 
 
 def learn(
-    source: Annotated[Path, typer.Argument(help="A video, image folder or sequence folder. It needs no labels.")],
+    source: Annotated[
+        list[Path], typer.Argument(help="Videos, image folders or sequence folders of one kind of scene.")
+    ],
     out: Annotated[Path, option(None, "The learned settings, for --config.", "FILE.toml")],
-    proposals: Annotated[int, option(None, "Metropolis-Hastings steps per three seconds of video.", "N", min=1)] = 60,
+    proposals: Annotated[int, option(None, "The published model's steps per three seconds of video.", "N", min=1)] = 60,
     detector: shared.Detector = None,
     detections: shared.Detections = None,
     detect_every: shared.DetectEvery = None,
@@ -58,7 +60,7 @@ def learn(
     seed: shared.Seed = None,
     device: shared.DeviceName = None,
 ) -> None:
-    """Learn the mcmc tracker's noise and motion parameters from footage."""
+    """Adapt the mcmc tracker to your footage."""
     from .. import config as configs
     from ..io.outputs.partial_files import write_whole
     from ..jobs.job import Job, Outputs, check_paths
@@ -66,9 +68,10 @@ def learn(
 
     settings = configs.load(
         config, tracker="mcmc", detector=detector, detections=detections, detect_every=detect_every,
-        detect_hz=detect_hz, preset=preset, fps=fps, seed=seed, device=device, live=False, mcmc={"learn_noise": False},
+        detect_hz=detect_hz, preset=preset, fps=fps, seed=seed, device=device, live=False,
     )  # fmt: skip
-    check_paths([out], Job("", source, settings, Outputs()).inputs() + ([config] if config else []))
+    inputs = [path for own in source for path in Job("", own, settings, Outputs()).inputs()]
+    check_paths([out], inputs + ([config] if config else []))
     learned = learn_parameters(source, settings, proposals)
-    write_whole(out, configs.dumps(dataclasses.replace(settings, mcmc=learned), ("flow", "output", "mcmc")).encode())
+    write_whole(out, configs.dumps(learned, ("flow", "output", "mcmc")).encode())
     print(f"Wrote {out}; use it with --config {out}")

@@ -16,7 +16,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             "camera_motion": False,
         },
         "detection": {"context": False},
-        "output": {"aspect_pull": 0, "follow": 0, "reach": 0},
+        "output": {"aspect_pull": 0, "follow": 0, "reach": 0, "max_gap": 3},
         "mcmc": {
             "paper": True,
             "history": 0,

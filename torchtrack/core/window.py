@@ -12,6 +12,10 @@ from .runtime.deferred import Deferred
 from .state import Saved, saved
 from .table import Table
 
+# `motion.courses` explains these: a course's shape, its last columns, and the rows of a camera's motion.
+COURSE, AGILITY, SURPRISE, HIDDEN = (4, 8), 5, 6, 7
+NOISE, DIFFUSION, ACCELERATION, ANCHOR, SPEED = range(5)
+
 # `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's xyxy
 # into this frame's; `scans` counts the frames up to this one whose detections have arrived.
 FRAME = np.dtype([("index", "i8"), ("time", "f8"), ("offset", "f8", 2), ("zoom", "f8", 4), ("scans", "i8")])
@@ -35,7 +39,11 @@ OBSERVATION = np.dtype(
         ("kind", "i8"),
         ("class", "i8"),
         ("detection", "i8"),  # its row among the user's own detections, or -1
-        ("velocity", "f8", 2),  # in pixels per second, for someone too fast for the motion model's prior; else 0
+        ("covered", "f8"),  # the share of it that a nearer box covers
+        ("border", "i8", 2),  # for x and y: -1 or 1 if the frame cuts the box at its low or its high side
+        ("body", "f8", 4),  # the shape of the whole person, of whom the box may show a part
+        ("course", "f8", COURSE),
+        ("followed", "i8"),  # 1 if `course` and `body` hold for its present past
     ]
 )
 
@@ -125,7 +133,8 @@ class Window(Saved):
     scans: int = saved("scans", 0)
     scan_time: float = saved("scan_time", -np.inf)
     interval: float = saved("interval", 0.0)  # between the last two scans
-    noise_scale: float = saved("noise_scale", 1.0)  # how noisy the detector is against a typical one, if measured
+    # By axis: the camera's NOISE, DIFFUSION and ACCELERATION as multiples of their priors, and its ANCHOR.
+    learned: Array = saved("learned", np.vstack([np.ones((ANCHOR, 4)), np.zeros(4)]))
 
     def __init__(self, fps: float) -> None:
         self.fps = float(fps)  # an int would compile kernels a second time

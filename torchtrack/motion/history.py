@@ -2,12 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from numpy import ndarray as Array
 
+from torchtrack_kernels.jit import inline
+
 from ..core.window import Window
-from .bundles import Bundles
+from .bundles import Bundles, covers, place
 from .flow import Flow
 
+VELOCITY_SPAN = 0.3  # seconds of flow on each side of a detection that give its velocity
 _NO_BUNDLES = Bundles(1, 0, 0)
 
 
@@ -27,3 +31,33 @@ def history_of(window: Window, flow: Flow | None) -> History:
     """Views of a window's tables and of its flow's, valid until either changes."""
     bundles = flow.bundles if flow else _NO_BUNDLES
     return History(window.observations.rows, window.frames.rows, *bundles.arrays, window.frames.base, bundles.base)
+
+
+@inline
+def carried(history: History, observation: np.void, start: int, stop: int, axis: int) -> float:
+    """How far an observation's bundle moved between two frames, the camera's motion aside; NaN if unknown."""
+    if observation["bundle"] < history.bundle_base:
+        return np.nan
+    bundle = history.bundles[observation["bundle"] - history.bundle_base]
+    frames = history.frames
+    base = history.frame_base
+    if not (covers(bundle, start) and covers(bundle, stop)):
+        return np.nan
+    centre = history.centres[bundle["slot"]]
+    moved = centre[place(bundle, stop), axis] - centre[place(bundle, start), axis]
+    return moved - frames[stop - base]["offset"][axis] + frames[start - base]["offset"][axis]
+
+
+@inline
+def flow_velocity(history: History, observation: np.void, fps: float, axis: int) -> float:
+    """In pixels per second, around an observation; NaN if unknown."""
+    if axis == 2 or observation["bundle"] < history.bundle_base:
+        return np.nan
+    bundle = history.bundles[observation["bundle"] - history.bundle_base]
+    reach = max(round(VELOCITY_SPAN * fps), 1)
+    start = max(observation["frame"] - reach, bundle["first"], history.frame_base)
+    stop = min(observation["frame"] + reach, bundle["last"])
+    if 2 * (stop - start) < reach:
+        return np.nan
+    duration = history.frames[stop - history.frame_base]["time"] - history.frames[start - history.frame_base]["time"]
+    return carried(history, observation, start, stop, axis) / duration

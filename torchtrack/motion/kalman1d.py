@@ -1,20 +1,42 @@
-"""A constant-velocity Kalman filter on one axis, for compiled loops.
+"""A Kalman filter for position and velocity on one axis, for compiled loops.
 
 A state is (position, velocity, and the covariance's three entries). Covariances are in multiples of
 the person's height, so `unit` converts an error in pixels before it is judged.
 """
 
+import math
+
 from torchtrack_kernels.jit import inline
 
 State = tuple[float, float, float, float, float]
+# Its seconds; how far a velocity of 1 goes, and what is left of it; the position's variance for an acceleration of 1.
+Step = tuple[float, float, float, float]
+_SLIGHT = 1e-2  # below this much damping in a step, series take the place of differences that would cancel
 
 
 @inline
-def predict(state: State, dt: float, diffusion: float, acceleration: float) -> State:
-    """The state `dt` seconds later. `diffusion` and `acceleration` are variances per second."""
+def glide(dt: float, damping: float) -> Step:
+    """A step of `dt` seconds for a velocity that fades by `damping` per second.
+
+    Its variance then settles at `acceleration / damping / 2`.
+    """
+    decay = damping * dt
+    if decay < _SLIGHT:
+        reach, spread = dt * (1 - decay / 2 * (1 - decay / 3)), dt**3 * (1 / 3 - decay / 4)
+    else:
+        reach = (1 - math.exp(-decay)) / damping
+        spread = (dt - reach - damping * reach**2 / 2) / damping**2
+    return dt, reach, 1 - damping * reach, spread
+
+
+@inline
+def predict(state: State, step: Step, diffusion: float, acceleration: float) -> State:
+    """The state a step later. `diffusion` and `acceleration` are variances per second."""
     x, v, pp, pv, vv = state
-    pp += (2 * pv + vv * dt + diffusion + acceleration * dt * dt / 3) * dt
-    return x + v * dt, v, pp, pv + (vv + acceleration * dt / 2) * dt, vv + acceleration * dt
+    dt, reach, kept, spread = step
+    pp += (2 * pv + vv * reach) * reach + diffusion * dt + acceleration * spread
+    pv = (pv + vv * reach) * kept + acceleration * reach * reach / 2
+    return x + v * reach, v * kept, pp, pv, vv * kept * kept + acceleration * reach * (1 + kept) / 2
 
 
 @inline

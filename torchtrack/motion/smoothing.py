@@ -13,27 +13,21 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import flat, inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
-from ..core.window import Kind
+from ..config.tables import OutputSettings
+from ..core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, SPEED, SURPRISE
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from .bundles import covers, place
+from .courses import anchored, motion_of
 from .history import History
-from .kalman1d import predict, see_position, see_velocity
+from .kalman1d import Step, glide, predict, see_position, see_velocity
 
 # The columns of `render`'s table: a shape, and then these.
 # LATEST is the row of the last observation up to the frame, or of the first if there is none yet.
 VX, VY, CONFIDENCE, CERTAINTY, EXTENDED, LATEST = range(4, 10)
 _LOOK_BACK = 1.0  # seconds over which CERTAINTY vouches for an identity
-_WEIGHT, _BENDING = 2, 3  # the columns of a step after flow's x and y; the last is 1 while the shape may be changing
-_UPRIGHT = math.log(0.7)  # the widest aspect of someone who stands or walks
-_BENDING_DIFFUSION = (0.05, 0.05, 0.3, 0.3)  # variance per second
+_WEIGHT, _EXTRA = 2, 3  # the columns of a step after flow's x and y; the last begins each axis's extra diffusion
+_SLOW_ERROR = 0.75  # the share of the diffusion in the priors that is not people's own
 _IDENTITY, _FIRST_ROW = range(2)  # the columns of the hash table of tracks
-
-
-@inline
-def bent(observation: np.void) -> bool:
-    """Whether it is a body that is too wide to be upright: someone who sits, bends, falls or lies."""
-    aspect = observation["shape"][LOG_WIDTH] - observation["shape"][LOG_HEIGHT]
-    return observation["kind"] == Kind.BODY.value and aspect > _UPRIGHT
 
 
 @inline
@@ -65,7 +59,7 @@ def _add_steps(history: History, own: np.void, other: np.void, spread: float, st
         for axis in range(2):
             moved = path[start + direction * count, k, axis] - path[start, k, axis]
             moved -= there["offset"][axis] - here["offset"][axis]
-            square += ((moved - share * (other["shape"][axis] - own["shape"][axis])) / height) ** 2
+            square += ((moved - share * (other["body"][axis] - own["body"][axis])) / height) ** 2
         # A corner lost on the way is judged against a straight line, which is least sure in the middle.
         variance = spread**2 * share + 0.05 * duration * share * (1 - share)
         weight = share * math.exp(-0.5 * square / variance) / path.shape[1]
@@ -75,6 +69,24 @@ def _add_steps(history: History, own: np.void, other: np.void, spread: float, st
             row[X] += weight * (path[start + later, k, X] - path[start + later - 1, k, X])
             row[Y] += weight * (path[start + later, k, Y] - path[start + later - 1, k, Y])
             row[_WEIGHT] += weight
+
+
+@inline
+def _add_diffusion(history: History, rows: tuple, motion: Array, steps: Array) -> None:
+    """Let the frames between the middle two of four observations move as freely as the tracker found that they do.
+
+    A surprise counts as far as it lasts: a box that its neighbours on both sides contradict is the detector's error.
+    """
+    observations = history.observations
+    a, b, c, d = observations[rows[0]], observations[rows[1]], observations[rows[2]], observations[rows[3]]
+    for axis in range(4 if c["followed"] else 0):
+        extra = (c["course"][axis, AGILITY] - 1) * motion[DIFFUSION, axis]
+        surprise, jump = c["course"][axis, SURPRISE], c["body"][axis] - b["body"][axis]
+        if surprise * jump:
+            lasting = min((d["body"][axis] - b["body"][axis]) / jump, (c["body"][axis] - a["body"][axis]) / jump, 1.0)
+            extra += max(lasting, 0.0) ** 4 * surprise
+        for frame in range(b["frame"], c["frame"]):
+            steps[frame + 1 - history.frame_base, _EXTRA + axis] = extra
 
 
 @inline
@@ -110,20 +122,24 @@ def _extend(history: History, end: np.void, direction: int, limit: int, settings
 
 
 @inline
-def _smooth(history: History, seen: Array, steps: Array, span: tuple, axis: int, settings: np.void, out: Array) -> None:
-    """Filter frames `span[0]` to `span[2]`, and fill `out[frame]` with the smoothed state from `span[1]` on.
+def _step(glides: Array, frame: int, axis: int) -> Step:
+    return glides[frame, axis, 0], glides[frame, axis, 1], glides[frame, axis, 2], glides[frame, axis, 3]
 
-    `seen[frame]` is an observation's row, or -1.
+
+@inline
+def _smooth(history: History, span: tuple, axis: int, settings: np.void, work: tuple) -> None:
+    """Filter frames `span[0]` to `span[2]`, and fill `out` with the smoothed state from `span[1]` on.
+
+    `work` is by frame: the row that was `seen` or -1, the `steps`, each axis's `glides`, and `out`.
     """
     first, wanted, last = span
-    frames, observations = history.frames, history.observations
-    diffusion, acceleration = settings["diffusion"][axis], settings["acceleration"][axis]
-    extra = _BENDING_DIFFUSION[axis]
+    seen, steps, glides, out = work
+    frames, observations, motion = history.frames, history.observations, settings["motion"]
+    diffusion, acceleration = motion[DIFFUSION, axis], motion[ACCELERATION, axis]
     opening = first
     while seen[opening] < 0:
         opening += 1
-    oldest = observations[seen[opening]]
-    state = (oldest["shape"][axis], oldest["velocity"][axis] if axis < 2 else 0.0, 1e3, 0.0, settings["speed"][axis])
+    state = (observations[seen[opening]]["body"][axis], 0.0, 1e3, 0.0, motion[SPEED, axis])
     for f in range(first, last + 1):
         if f > first:
             dt = frames[f]["time"] - frames[f - 1]["time"]
@@ -131,20 +147,21 @@ def _smooth(history: History, seen: Array, steps: Array, span: tuple, axis: int,
                 step = steps[f, axis] / steps[f, _WEIGHT] - frames[f]["offset"][axis] + frames[f - 1]["offset"][axis]
                 state = see_velocity(state, step / dt, settings["drift"] / (dt * min(steps[f, _WEIGHT], 1.0)))
             out[f - 1, POSITION], out[f - 1, VELOCITY], out[f - 1, PP], out[f - 1, PV], out[f - 1, VV] = state
-            state = predict(state, dt, diffusion + extra * steps[f, _BENDING], acceleration)
+            state = predict(state, _step(glides, f, axis), diffusion + steps[f, _EXTRA + axis], acceleration)
         if seen[f] >= 0:
             observation = observations[seen[f]]
-            state = see_position(state, observation["shape"][axis], observation["noise"][axis])
+            noise = observation["noise"][axis] * motion[NOISE, axis]
+            state = see_position(state, anchored(observation["body"], axis, motion), noise)
     x, v = state[POSITION], state[VELOCITY]
     out[last, POSITION], out[last, VELOCITY] = x, v
     for f in range(last - 1, wanted - 1, -1):
-        dt = frames[f + 1]["time"] - frames[f]["time"]
+        _, reach, kept, _ = onward = _step(glides, f + 1, axis)
         x0, v0, pp0, pv0, vv0 = out[f, POSITION], out[f, VELOCITY], out[f, PP], out[f, PV], out[f, VV]
-        wander = diffusion + extra * steps[f + 1, _BENDING]
-        x1, v1, pp1, pv1, vv1 = predict((x0, v0, pp0, pv0, vv0), dt, wander, acceleration)
+        wander = diffusion + steps[f + 1, _EXTRA + axis]
+        x1, v1, pp1, pv1, vv1 = predict((x0, v0, pp0, pv0, vv0), onward, wander, acceleration)
         inverse = 1 / (pp1 * vv1 - pv1 * pv1)
-        a, b = (vv1 * (x - x1) - pv1 * (v - v1)) * inverse, (pp1 * (v - v1) - pv1 * (x - x1)) * inverse
-        x, v = x0 + (pp0 + pv0 * dt) * a + pv0 * b, v0 + (pv0 + vv0 * dt) * a + vv0 * b
+        a, b = (vv1 * (x - x1) - pv1 * (v - v1)) * inverse, (pp1 * (v - v1) - pv1 * (x - x1)) * inverse * kept
+        x, v = x0 + (pp0 + pv0 * reach) * a + pv0 * b, v0 + (pv0 + vv0 * reach) * a + vv0 * b
         out[f, POSITION], out[f, VELOCITY] = x, v
 
 
@@ -179,10 +196,10 @@ def _draw(
 
     `run` is four rows: its first, the first and last that are near enough to matter, and its last.
     """
-    observations, base = history.observations, history.frame_base
+    observations, base, motion = history.observations, history.frame_base, settings["motion"]
     head, opening, closing, tail = run
     start, stop = span
-    seen, steps, states = work
+    seen, steps, glides, states = work
     first, last = observations[opening]["frame"] - base, observations[closing]["frame"] - base
     for f in range(min(first, start), max(last + 1, stop)):
         seen[f] = -1
@@ -191,7 +208,7 @@ def _draw(
     high = _extend(history, observations[tail], 1, stop - 1, settings, steps) if closing == tail else last
     if high < start or low >= stop:
         return
-    at, confidence, count = opening, 0.0, 0
+    before, at, confidence, count = opening, opening, 0.0, 0
     while True:
         seen[observations[at]["frame"] - base] = at
         confidence = confidence + observations[at]["confidence"]
@@ -200,9 +217,9 @@ def _draw(
             break
         _add_steps(history, observations[at], observations[following[at]], settings["spread"], steps)
         _add_steps(history, observations[following[at]], observations[at], settings["spread"], steps)
-        if bent(observations[at]) or bent(observations[following[at]]):
-            since, until = observations[at]["frame"] - base, observations[following[at]]["frame"] - base
-            steps[since + 1 : until + 1, _BENDING] = 1.0
+        after = following[at] if following[at] == closing else following[following[at]]
+        _add_diffusion(history, (before, at, following[at], after), motion, steps)
+        before = at
         at = following[at]
     at = opening
     for f in range(low, min(high + 1, stop)):
@@ -211,7 +228,14 @@ def _draw(
             out[f - start, LATEST] = at
     _weigh_doubts(history, head, closing, (start, max(low, start), min(high + 1, stop)), following, out)
     for axis in range(4):
-        _smooth(history, seen, steps, (low, max(low, start), high), axis, settings, states)
+        damping = motion[ACCELERATION, axis] / motion[SPEED, axis] / 2
+        for f in range(low + 1, high + 1):
+            if not glides[f, axis, 0]:  # all tracks share these
+                own = glides[f, axis]
+                own[0], own[1], own[2], own[3] = glide(
+                    history.frames[f]["time"] - history.frames[f - 1]["time"], damping
+                )
+        _smooth(history, (low, max(low, start), high), axis, settings, work)
         for f in range(max(low, start), min(high + 1, stop)):
             cell = out[f - start]
             cell[axis] = states[f, POSITION]
@@ -220,6 +244,8 @@ def _draw(
             if axis < 2:
                 cell[axis] = cell[axis] + history.frames[f]["offset"][axis]
                 cell[VX + axis] = states[f, VELOCITY]
+            elif axis == LOG_HEIGHT:
+                cell[Y] -= motion[ANCHOR, Y] * math.exp(cell[axis])
 
 
 @flat
@@ -274,9 +300,21 @@ def _render(
                 _draw(history, (head, opening, closing, tail), span, following, settings, work, out[track])
 
 
+def smoothing_motion(settings: OutputSettings, learned: Array) -> tuple[Array, float]:
+    """The motion to smooth by, given what a camera has `learned`, and how far to pull widths to the usual.
+
+    Some of what it takes for diffusion is its detector's slow error, which grows with the detector's noise.
+    """
+    motion = motion_of(learned, settings.diffusion, settings.acceleration, settings.speed)
+    apparent = learned[DIFFUSION] + _SLOW_ERROR * (learned[NOISE] - learned[DIFFUSION])
+    motion[DIFFUSION] *= learned[DIFFUSION] / apparent
+    return motion, min(settings.aspect_pull * float((learned[NOISE] / apparent)[LOG_WIDTH]), 1.0)
+
+
 def render(history: History, start: int, stop: int, options: Array) -> tuple[Array, Array]:
     """Estimate everyone in `history.frames[start:stop]`.
 
+    `options` is the `record` of the output's settings, with a `motion` from `smoothing_motion`.
     Returns the identities in order, and (frames, identities, 10): shape and velocity in the camera's
     pixels, CONFIDENCE (NaN where the person is not shown), CERTAINTY, EXTENDED (1 beyond the track's ends)
     and LATEST.
@@ -290,6 +328,6 @@ def render(history: History, start: int, stop: int, options: Array) -> tuple[Arr
     identities, firsts = tracks[tracks[:, _IDENTITY].argsort()].T.copy()
     count = len(history.frames)
     out = np.full((len(tracks), stop - start, LATEST + 1), np.nan)
-    work = np.empty(count, np.int64), np.empty((count, 4)), np.empty((count, 5))
+    work = np.empty(count, np.int64), np.empty((count, _EXTRA + 4)), np.zeros((count, 4, 4)), np.empty((count, 5))
     _render(history, (int(start), int(stop)), firsts, following, options, work, out)
     return identities, out.swapaxes(0, 1)

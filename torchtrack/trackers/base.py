@@ -65,4 +65,5 @@ def add_observations(window: Window, scan: Scan, noise: np.ndarray) -> np.ndarra
     shapes[:, CENTRE] -= window.frame(scan.frame)["offset"]
     columns = {"frame": scan.frame, "scan": window.scans, "time": scan.time, "bundle": scan.bundles}
     columns |= {"kind": scan.kinds, "class": scan.classes, "detection": scan.detections}
-    return window.observations.append(len(scan), shape=shapes, noise=noise, confidence=scan.confidence, **columns)
+    columns |= {"shape": shapes, "body": shapes, "noise": noise, "confidence": scan.confidence}
+    return window.observations.append(len(scan), **columns)

@@ -9,9 +9,10 @@ import torch
 
 from ..errors import InputError
 from ..runtime.sending import StateDict
+from . import version_2
 from .fields import Fields, Maybe, OnDevice, Saved, pack, saved
 
-VERSION = 2
+VERSION = 3
 Setting = tuple[str, str, bool]  # its name, its value as JSON, and whether the user chose that value
 
 
@@ -30,10 +31,13 @@ def load(kind: str, state: Any, make: Callable[[list[Setting]], Any], device: to
     try:
         if not isinstance(state, Mapping):
             raise InputError(f"this is not the state of a {kind}")
-        if old := state.get("version") == 1:
-            from .version_1 import migrated
+        stored = state
+        if state.get("version") == 1:
+            from . import version_1
 
-            state = migrated(state)
+            state = version_1.migrated(state) | {"checksum": 0}
+        if state.get("version") == 2:
+            state = version_2.migrated(state)
         fields = Fields(state, "", device)
         if fields.take("format", "") != _format(kind):
             raise InputError(f"this is not the state of a {kind}")
@@ -41,7 +45,8 @@ def load(kind: str, state: Any, make: Callable[[list[Setting]], Any], device: to
             raise InputError(f"the state has version {version}; this torchtrack reads versions 1 to {VERSION}")
         value = fields.take("state", make(fields.take("settings", [("", "", False)])))
         # Rows refer to one another by number, and compiled code trusts those numbers.
-        if not old and fields.take("checksum", 0) != _checksum({key: state[key] for key in ("settings", "state")}):
+        checksum = fields.take("checksum", 0)
+        if stored["version"] != 1 and checksum != _checksum({key: stored[key] for key in ("settings", "state")}):
             raise InputError("the state is damaged: its values do not match its checksum")
         fields.finish()
     except InputError:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray as Array
 from scipy.special import expit, logit
 
-from torchtrack_kernels.jit import flat
+from torchtrack_kernels.jit import jit
 
 from ...config import DetectorSettings
 from ...core.state import Saved, saved
@@ -26,7 +26,6 @@ _SURE = 0.75  # the confidence of a box that is an example of the scene's people
 _ENOUGH, _EXAMPLES = 25, 400  # the fewest and the most of those
 _DUPLICATE = 5.0  # nats per unit of overlap with a stronger box, beyond...
 _NEIGHBOUR = 0.3
-_MERGED, _MOST_IF_MERGED = 0.6, 0.7  # an overlap, and a confidence that is too little to start a track alone
 _SMALL, _MISPLACED = 1.5, 1.2  # the most nats that a box can lose for its height, and for its perspective
 
 
@@ -39,20 +38,16 @@ def _middle(values: Array) -> float:
     return np.partition(values, len(values) // 2)[len(values) // 2]
 
 
-@flat
-def _rivalry(boxes: Array, scores: Array, classes: Array, confidence: Array, overlaps: Array, merged: Array) -> None:
-    """Fill in each box's greatest overlap with a likely, stronger one of its class, and whether it is `merged`.
-
-    A sure box is, if it nearly coincides with one as strong. It looks like that person, and may fail to link.
-    """
+@jit
+def _rivalry(boxes: Array, scores: Array, classes: Array, confidence: Array) -> Array:
+    """(N,): each box's greatest overlap with a likely, stronger one of its class."""
+    overlaps = np.zeros(len(boxes))
     for j in range(len(boxes)):
         for i in range(len(boxes) if confidence[j] > 0.5 else 0):
             abreast = boxes[i, LEFT] < boxes[j, RIGHT] and boxes[j, LEFT] < boxes[i, RIGHT]
-            if i != j and scores[j] >= scores[i] and abreast:
-                shared = overlap(boxes[i], boxes[j])
-                if scores[j] > scores[i] and classes[j] == classes[i]:
-                    overlaps[i] = max(overlaps[i], shared)
-                merged[i] |= shared > _MERGED and min(confidence[i], confidence[j]) > _SURE
+            if scores[j] > scores[i] and classes[j] == classes[i] and abreast:
+                overlaps[i] = max(overlaps[i], overlap(boxes[i], boxes[j]))
+    return overlaps
 
 
 class ScoreScale(Saved):
@@ -128,13 +123,11 @@ class Confidence(Saved):
         if not (len(scan) and self._settings.context):
             return confidence
         sure = confidence > _SURE
-        overlaps, merged = np.zeros(len(scan)), np.zeros(len(scan), bool)
-        _rivalry(scan.boxes, scan.scores, scan.classes, confidence, overlaps, merged)
+        overlaps = _rivalry(scan.boxes, scan.scores, scan.classes, confidence)
         doubt = _DUPLICATE * np.maximum(overlaps - _NEIGHBOUR, 0) + self._smallness(scan, sure)
         if self.perspective and self._settings.perspective and not scan.calibrated:
             doubt += _misplacement(scan, sure, self.perspective)
-        confidence = with_evidence(confidence, -doubt)
-        return np.where(merged, np.minimum(confidence, _MOST_IF_MERGED), confidence)
+        return with_evidence(confidence, -doubt)
 
     def _smallness(self, scan: Scan, sure: Array) -> Array:
         """Nats against a box that is shorter than the scene's typical person."""

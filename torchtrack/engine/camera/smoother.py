@@ -15,6 +15,7 @@ from torchtrack_kernels.jit import jit
 from ... import trackers
 from ...config import Config, record
 from ...config.schema import Region
+from ...config.tables import OutputSettings
 from ...core.results import Result
 from ...core.state import Saved, saved
 from ...core.window import Kind, Window
@@ -24,7 +25,7 @@ from ...geometry.heads import body_to_head, head_to_body
 from ...geometry.regions import Polygon, check_on_frame, in_pixels
 from ...motion.flow import Flow
 from ...motion.history import history_of
-from ...motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render
+from ...motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render, smoothing_motion
 
 _ONLINE_SCANS = 15
 _MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
@@ -59,6 +60,12 @@ def _within(region: Polygon, boxes: Array, size: Size | None) -> Array:
     return (covered > _MOSTLY) | (region.depth(feet(boxes), size) >= 0)
 
 
+def _with_motion(settings: OutputSettings) -> Array:
+    """The `record` of the settings, with room for a camera's `motion`."""
+    row = record(settings)
+    return np.array([(*row[0], 0.0)], [*row.dtype.descr, ("motion", "f8", (5, 4))])
+
+
 def _zoomed(size: Size | None, zoom: list[float]) -> Size | None:
     return size and (round(size[0] * zoom[Y]), round(size[1] * zoom[X]))
 
@@ -77,8 +84,8 @@ class Smoother(Saved):
         self._settings = config.output
         self._heads = heads
         self._ignored = [Polygon(region.points) for region in config.ignore]
-        self._with_hindsight = record(config.output)
-        self._online = record(dataclasses.replace(config.output, coast=config.output.live_coast)).copy()
+        self._with_hindsight = _with_motion(config.output)
+        self._online = _with_motion(dataclasses.replace(config.output, coast=config.output.live_coast))
 
     def fit_regions(self, regions: Sequence[Region], size: Size, stretch: Array) -> None:
         """Check the ignored regions against frames of `size`. (2,) `stretch` turns their pixels into the window's."""
@@ -95,13 +102,14 @@ class Smoother(Saved):
         """Results for rows `start` to `stop` of the window's frames."""
         frames = window.frames.rows[start:stop]
         options = self._online if online else self._with_hindsight
+        options["motion"], pull = smoothing_motion(self._settings, window.learned)
         if online:  # this runs for every frame, and older scans would change little
             options["context"] = min(self._settings.context, _ONLINE_SCANS * window.interval)
         identities, table = render(history_of(window, flow), start, stop, options)
         frame, track = np.nonzero(np.isfinite(table[..., CONFIDENCE]))
         values = table[frame, track]
         seen, latest = window.observations.rows, values[:, LATEST].astype(int)
-        boxes, bodies, shown = self._place(values, seen["kind"][latest] == Kind.HEAD.value, window)
+        boxes, bodies, shown = self._place(values, seen["kind"][latest] == Kind.HEAD.value, pull, window)
         if not shown.all():
             everyone = frame, track, values, latest, boxes, bodies
             frame, track, values, latest, boxes, bodies = (rows[shown] for rows in everyone)
@@ -128,11 +136,11 @@ class Smoother(Saved):
             results.append(Result(index, time, camera=self._name, size=_zoomed(window.size, zoom), **people))
         return results
 
-    def _place(self, values: Array, heads: Array, window: Window) -> tuple[Array, Array, Array]:
+    def _place(self, values: Array, heads: Array, pull: float, window: Window) -> tuple[Array, Array, Array]:
         """The boxes to report for rows of `render`, their bodies, and which to show. (N,) `heads` marks heads."""
         settings = self._settings
         values[heads, LOG_HEIGHT:VX] -= math.log(HEADS_PER_BODY)
-        pulls = settings.aspect_pull * window.noise_scale * ~heads
+        pulls = pull * ~heads
         boxes, shown = _boxes(values, settings.aspect, pulls, settings.inside, *(window.size or (0, 0)))
         bodies = boxes.copy()
         if heads.any():

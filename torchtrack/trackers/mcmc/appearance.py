@@ -11,39 +11,12 @@ from torchtrack_kernels.simd import LANES, load, splat, total
 from ...core.state import Saved, saved
 from .nodes import share_kept
 
-
-@inline
-def _dot(a: Array, b: Array, start: int, stop: int) -> float:
-    sums = splat(0)
-    for d in range(start, stop, LANES):
-        sums += load(a, d) * load(b, d)
-    return total(sums)
-
-
-@inline
-def _compare(a: Array, b: Array, start: int, parts: int, width: int, worst: Array) -> float:
-    """The mean cosine over parts, leaving out the worst third: those may be hidden or background."""
-    summed = 0.0
-    dropped = parts // 3
-    worst[:] = np.inf
-    for part in range(parts):
-        low = start + part * width
-        high = start + (part + 1) * width
-        norms = _dot(a, a, low, high) * _dot(b, b, low, high)
-        if norms <= 0:
-            return np.nan
-        cosine = _dot(a, b, low, high) / math.sqrt(norms)
-        summed += cosine
-        for n in range(dropped):
-            if cosine < worst[n]:
-                worst[n], cosine = cosine, worst[n]
-    for n in range(dropped):
-        summed -= worst[n]
-    return summed / (parts - dropped)
+_TYPICAL = ((1.0, 10), (7.0, 10))  # the first `Cue._sums`: ten pairs' worth of belief in similarities of 0.1 and 0.7
+_REMEMBERED = 60.0  # seconds
 
 
 def along_tracks(nodes: Array, features: Array) -> tuple[Array, Array]:
-    """Each node's appearance together with its track's past, and together with its future."""
+    """Each node's mean appearance together with its track's past, and together with its future."""
     before, after = features.copy(), features.copy()
     _accumulate(nodes, before, nodes["weight"].copy(), False)
     _accumulate(nodes, after, nodes["weight"].copy(), True)
@@ -61,48 +34,71 @@ def _accumulate(nodes: Array, sums: Array, weights: Array, backwards: bool) -> N
             weights[near] += share * weights[far]
             for d in range(sums.shape[1]):
                 sums[near, d] += share * sums[far, d]
+    for j in range(len(nodes)):
+        scale = np.float32(1 / max(weights[j], 1e-9))
+        for d in range(sums.shape[1]):
+            sums[j, d] *= scale
+
+
+@inline
+def _cosine(a: Array, b: Array, usual: Array) -> float:
+    """Of how two vectors differ from the `usual` one."""
+    ab, aa, bb = splat(0), splat(0), splat(0)
+    for d in range(0, len(usual), LANES):
+        one, other, mean = load(a, d), load(b, d), load(usual, d)
+        one, other = one - mean, other - mean
+        ab, aa, bb = ab + one * other, aa + one * one, bb + other * other
+    return total(ab) / math.sqrt(total(aa) * total(bb))
 
 
 @jit
-def _similarities(before: Array, after: Array, candidates: Array, start: int, parts: int, width: int) -> Array:
+def _similarities(before: Array, after: Array, candidates: Array, start: int, usual: Array) -> Array:
     out = np.full(candidates.shape, np.nan)
-    worst = np.empty(parts)
+    stop = start + len(usual)
+    seen = [row[start:stop].any() for row in before]
     for j in range(len(candidates)):
-        for k in range(candidates.shape[1]):
-            if candidates[j, k] >= 0:
-                out[j, k] = _compare(before[candidates[j, k]], after[j], start, parts, width, worst)
+        for k in range(candidates.shape[1] if after[j, start:stop].any() else 0):
+            if candidates[j, k] >= 0 and seen[candidates[j, k]]:
+                out[j, k] = _cosine(before[candidates[j, k], start:], after[j, start:], usual)
     return out
 
 
 class Cue(Saved):
-    """One kind of appearance vector: `parts` stretches of a node's feature, from column `start` on."""
+    """One kind of appearance vector, in a node's feature from column `start` on.
+
+    Two people are compared by how they differ from the camera's usual look, which is mostly background and dark coats.
+    """
 
     name: str = saved("name", "")
     start: int = saved("start", 0)
-    _parts: int = saved("parts", 0)
-    _width: int = saved("width", 0)  # of each part, padded
+    _usual: Array = saved("usual", like=np.zeros(0, np.float32))  # padded to whole SIMD vectors
+    _seen: float = saved("seen", 0.0)  # how many detections that is the mean of
     _sums: Array = saved("sums")  # of similarity, and its count: for different people, and for one person
 
-    def __init__(self, name: str, start: int, parts: int, length: int, typical: tuple[float, float]) -> None:
+    def __init__(self, name: str, start: int, length: int) -> None:
         self.name = name
         self.start = start
-        self._parts = parts
-        self._width = -(-length // LANES) * LANES
-        self._sums = np.array([[typical[0], 1], [typical[1], 1]]) * 10.0
+        self._usual = np.zeros(-(-length // LANES) * LANES, np.float32)
+        self._sums = np.array(_TYPICAL)
 
     @property
     def stop(self) -> int:
         """The column after its last."""
-        return self.start + self._parts * self._width
+        return self.start + len(self._usual)
 
-    def write(self, features: Array, values: Array) -> None:
-        """Put (N, parts, length) unit vectors into new nodes' features."""
-        own = features[:, self.start : self.stop].reshape(len(features), self._parts, self._width)
-        own[..., : values.shape[2]] = values
+    def note(self, vectors: Array, dt: float) -> None:
+        """Add the (N, length) vectors of one scan to the usual look. A lone person is only half of what is usual."""
+        self._seen = math.exp(-dt / _REMEMBERED) * self._seen + len(vectors) + 1
+        self._usual *= 1 - (len(vectors) + 1) / self._seen
+        self._usual[: vectors.shape[1]] += vectors.sum(0) / self._seen
+
+    def forget(self) -> None:
+        """Let the next scans alone say what is usual."""
+        self._seen = 0.0
 
     def similarities(self, before: Array, after: Array, candidates: Array) -> Array:
         """(N, K) cosines of each node's `after` features with its candidates' `before`; NaN for none."""
-        return _similarities(before, after, candidates, self.start, self._parts, self._width)
+        return _similarities(before, after, candidates, self.start, self._usual)
 
     def evidence(self, similarities: Array, balance: float) -> Array:
         """How far past `balance` they are, from different people's similarity (0) to one person's (1)."""
@@ -110,8 +106,8 @@ class Cue(Saved):
         position = (similarities - different) / max(same - different, 0.05)
         return np.nan_to_num(position.clip(-0.5, 1.1) - balance)
 
-    def learn(self, different: Array, same: Array, decay: float) -> None:
-        """Update the typical similarity of pairs of different people, and of one person. `decay` weighs the past."""
-        self._sums *= decay
+    def learn(self, different: Array, same: Array, dt: float) -> None:
+        """Update the typical similarity of pairs of different people, and of one person. `dt` seconds have passed."""
+        self._sums *= math.exp(-dt / _REMEMBERED)
         for sums, values in zip(self._sums, (different, same), strict=True):
             sums += np.nansum(values), np.isfinite(values).sum()

@@ -16,7 +16,7 @@ from ...config import McmcSettings
 from ...core.runtime.batching import Request, Stage
 from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device, padded
-from .models import Model
+from .models import Evidence
 
 _POLISH = 6  # greedy sweeps, at most
 # The search's scores are no probabilities of being right. They treat their cues as independent, which makes them too
@@ -25,6 +25,7 @@ TEMPERATURE = 2.5
 BIRTH_COST = 1.5  # nats
 _DRAWS = 4  # chains whose last hypotheses are the draws from that tempered posterior
 _DRAW_STEPS = 0.5  # the length of each, as a share of the search's
+_FILLS = {"candidates": -1, "flows": np.nan}  # where cameras are padded to one size; 0 for any other column
 
 
 class Answer(NamedTuple):
@@ -35,54 +36,46 @@ class Answer(NamedTuple):
     draws: Array  # (S, N): predecessors in hypotheses drawn at `TEMPERATURE`
 
 
-def parameters(settings: McmcSettings) -> Array:
-    """The link model's parameters, in the kernel's order."""
-    s = settings
-    return np.array([*s.diffusion, *s.acceleration, *s.speed, s.drift, s.survival, s.tails, s.false_scale], np.float32)
-
-
 @dataclass
 class Associate(Request):
     """The answer is a deferred `Answer`."""
 
     stage = Stage.ASSOCIATE
     settings: McmcSettings
-    model: Model
+    length_prior: bool
     key: int
     steps: int
     hypothesis: Array
-    states: Array
     times: Array
     counts: Array
-    candidates: Array
-    flows: Array
-    unary: Array  # these four are the model's `Evidence`
-    start: Array
-    bias: Array
-    floor: Array
+    evidence: Evidence
 
     def group(self) -> Hashable:
-        return self.settings.candidates, self.settings.chains, self.model.still_clutter
+        return self.settings.candidates, self.settings.chains, self.evidence.unscored is None
+
+    def _columns(self) -> dict[str, Array]:
+        """What goes to the device, in the order in which `serve` takes it."""
+        evidence = self.evidence._asdict()
+        unscored = evidence.pop("unscored") or {}
+        return {"hypothesis": self.hypothesis, "times": self.times, "counts": self.counts} | evidence | unscored
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[Answer]]:
-        settings, model = requests[0].settings, requests[0].model
-        limits = [_POLISH * at.SWEEP * request.candidates.size for request in requests]
+        settings = requests[0].settings
+        limits = [_POLISH * at.SWEEP * request.evidence.candidates.size for request in requests]
         table = [
             [len(r.counts), r.key, r.key ^ 1 << 30, r.steps, round(r.steps * _DRAW_STEPS), n, n * (r.steps > 0)]
             for r, n in zip(requests, limits, strict=True)
         ]
-        fills = {"candidates": -1, "flows": np.nan}
-        names = ("hypothesis", "states", "times", "counts", "unary", "start", "candidates", "flows", "bias", "floor")
-        models = np.stack([parameters(request.settings) for request in requests])
-        priors = np.array([request.model.length_prior for request in requests], np.float32)
-        windows = [padded([getattr(request, name) for request in requests], fills.get(name, 0)) for name in names]
-        numbers, theta, prior, *there = device.upload_all(np.array(table, np.int32).T, models, priors, *windows)
-        hypothesis, states, times, counts, unary, start, candidates, flows, bias, floor = there
+        priors = np.array([request.length_prior for request in requests], np.float32)
+        columns = [request._columns() for request in requests]
+        windows = [padded([own[name] for own in columns], _FILLS.get(name, 0)) for name in columns[0]]
+        numbers, prior, *there = device.upload_all(np.array(table, np.int32).T, priors, *windows)
+        hypothesis, times, counts, unary, start, candidates, scores, *unscored = there
         sizes, keys, draw_keys, steps, draw_steps, polish, final_polish = numbers
-        scores = score_links(states, times, candidates, flows, theta)
-        scores = (scores if model.still_clutter else scores[..., at.PEDESTRIAN, None]).clamp(min=-1e3) + bias
-        scores = scores.maximum(floor)
+        if unscored:
+            states, flows, parameters = unscored
+            scores = scores + score_links(states, times, candidates, flows, parameters).clamp(min=-1e3)
         graphs = Graphs(sizes, times, counts, unary, start, candidates, scores, prior)
 
         best = sample(graphs, hypothesis[:, None], keys, polish, greedy=True)[0]

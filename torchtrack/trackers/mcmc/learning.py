@@ -1,4 +1,4 @@
-"""Parameters learned without labels, by Metropolis-Hastings steps between runs of the sampler (section 2.2.3)."""
+"""The published model's parameters, by Metropolis-Hastings steps between runs of the sampler (section 2.2.3)."""
 
 import copy
 import dataclasses
@@ -16,8 +16,8 @@ from torchtrack_kernels.mcmc.layout import END, PEDESTRIAN, PP, START, VELOCITY,
 from ...config import McmcSettings, record
 from ...geometry.boxes import LOG_HEIGHT
 from ...motion.history import History, history_of
-from . import links
-from .associate import parameters
+from . import published_links
+from .published_links import parameters
 from .tracker import McmcTracker
 
 # What is sampled: (setting, index within it). Steps and the prior are Gaussian in the log.
@@ -42,7 +42,7 @@ class Learner:
     """A Markov chain over the link model's parameters, whose data are the tracker's own hypotheses."""
 
     def __init__(self, settings: McmcSettings, seed: int) -> None:
-        self.settings = self._prior = dataclasses.replace(settings, learn_noise=False)
+        self.settings = self._prior = settings
         self._random = np.random.default_rng(seed)
         self._windows: deque[_Links] = deque(maxlen=_WINDOWS)
         self._samples: list[Array] = []
@@ -65,7 +65,7 @@ class Learner:
                         self.settings = proposal
                         current = score
                 self._samples.append(_vector(self.settings))
-        tracker.settings = self.settings
+        tracker.settings = tracker.model.settings = self.settings
 
     def estimate(self) -> McmcSettings | None:
         """The mean of the chain's second half. The counted parameters of eq. 6, 16 and 17 need no chain."""
@@ -100,7 +100,7 @@ class Learner:
         frozen = copy.deepcopy(now)
         frozen.observations["following"] = 0  # each detection is judged by its past alone
         times = np.repeat(rows["time"][both, None] - tracker.window.now, 2, 1).astype(np.float32)
-        flows = links.flows_of(frozen, ends, candidates)
+        flows = published_links.flows_of(frozen, ends, candidates)
         self._windows.append(_Links(frozen, np.array(tracker.settings.noise), ends, times, candidates, flows))
 
     def _log_posterior(self, settings: McmcSettings) -> float:
@@ -110,7 +110,7 @@ class Learner:
             observations = window.history.observations.copy()
             observations["noise"] *= np.square(settings.noise / window.noise)
             history = window.history._replace(observations=observations)
-            states = links.states_of(history, window.ends, self._fps, record(settings))
+            states = published_links.states_of(history, window.ends, self._fps, record(settings))
             targets = slice(len(states) // 2, None)
             states[targets, START, :, VELOCITY:] = 0
             states[targets, START, :, PP] = observations["noise"][window.ends[targets, START], :3]

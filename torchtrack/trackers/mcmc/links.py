@@ -1,246 +1,182 @@
-"""The inputs of the link model: where each node is heading, who might precede it, and what flow says."""
+"""The default model's links: who might precede each node, and how well motion and flow predict it from them."""
 
 import math
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import flat, inline, jit
-from torchtrack_kernels.mcmc.layout import END, POSITION, PP, PV, START, VELOCITY, VV
+from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.mcmc.layout import END, POSITION, PP, START
 
-from ...geometry.boxes import LOG_HEIGHT, X, Y
+from ...core.window import COURSE, NOISE
+from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ...motion.bundles import covers, place
-from ...motion.history import History
-from ...motion.kalman1d import predict, see_position, see_velocity
-from .manoeuvres import other_posture, reshaped
+from ...motion.courses import ERROR, MOVED, VARIANCE, advance, ahead, anchored, begin, copy, see_flow
+from ...motion.history import History, carried
 
-_UNKNOWN = 1e3  # a variance that says nothing
-_VELOCITY_SPAN = 0.3  # seconds of flow on each side of a detection that give its velocity
-_REACH = 5.0  # heights; no link is longer
-_GATE = 30.0  # the squared distance beyond which a Gaussian link is no candidate; heavy tails widen it
-_LAST_RESORT = 5.0  # the cost at which a change of shape competes for a place among the candidates
-_TIME = 3  # the column of the sweep after x, y and log height
+_HOPELESS = 25.0  # nats: no appearance or scene could make up for so poor a density
+_STALE = 4  # a rank's power of the scans between two nodes, which stands in for the cost of a gap
+_FUTURE, _FIRST_LOOK = 2, 0.1  # a link is judged by this many later boxes: so many seconds on, then twice as far
+_FLOWED = 4  # a forecast's rows for x and y by flow follow those of its four axes
 
 
 @inline
-def _carried(history: History, observation: np.void, start: int, stop: int, axis: int) -> float:
-    """How far an observation's bundle moved between two frames, the camera's motion aside; NaN if unknown."""
-    if observation["bundle"] < history.bundle_base:
-        return np.nan
-    bundle = history.bundles[observation["bundle"] - history.bundle_base]
-    frames = history.frames
-    base = history.frame_base
-    if not (covers(bundle, start) and covers(bundle, stop)):
-        return np.nan
-    centre = history.centres[bundle["slot"]]
-    moved = centre[place(bundle, stop), axis] - centre[place(bundle, start), axis]
-    return moved - frames[stop - base]["offset"][axis] + frames[start - base]["offset"][axis]
-
-
-@inline
-def _flow_velocity(history: History, observation: np.void, fps: float, axis: int) -> float:
-    if axis == 2 or observation["bundle"] < history.bundle_base:
-        return np.nan
-    bundle = history.bundles[observation["bundle"] - history.bundle_base]
-    reach = max(round(_VELOCITY_SPAN * fps), 1)
-    start = max(observation["frame"] - reach, bundle["first"], history.frame_base)
-    stop = min(observation["frame"] + reach, bundle["last"])
-    if 2 * (stop - start) < reach:
-        return np.nan
-    duration = history.frames[stop - history.frame_base]["time"] - history.frames[start - history.frame_base]["time"]
-    return _carried(history, observation, start, stop, axis) / duration
-
-
-@inline
-def _filter(history: History, row: int, side: int, fps: float, settings: np.void, rows: Array, out: Array) -> None:
-    """The state at `row` from the track's past (`side` END) or from its future (START)."""
-    observations, count = history.observations, 1
-    rows[0] = row
-    while count < len(rows) and settings["history"] > 0:
-        here = observations[rows[count - 1]]
-        step = -here["previous"] if side == END else here["following"]
-        if not step or rows[count - 1] + step < 0:
-            break
-        if other_posture(observations[rows[count - 1] + step], observations[row]):
-            break
-        if count >= 4 and abs(here["time"] - observations[row]["time"]) >= settings["history"]:
-            break
-        rows[count] = rows[count - 1] + step
-        count = count + 1
-
-    sign = 1 if side == END else -1  # the future is filtered in reversed time
-    unit = math.exp(observations[row]["shape"][LOG_HEIGHT])
-    for axis in range(3):
-        scale = unit * unit if axis < 2 else 1.0
-        prior = _UNKNOWN if side == START else settings["speed"][axis]
-        oldest = observations[rows[count - 1]]
-        expected = sign * oldest["velocity"][axis] if axis < 2 else 0.0
-        state = (oldest["shape"][axis], expected, _UNKNOWN, 0.0, prior)
-        time = np.nan
-        for n in range(count - 1, -1, -1):
-            seen = observations[rows[n]]
-            dt = abs(seen["time"] - time)
-            time = seen["time"]
-            if n < count - 1:
-                state = predict(state, dt, settings["diffusion"][axis], settings["acceleration"][axis])
-            noise = seen["noise"][axis]
-            surprise = (seen["shape"][axis] - state[POSITION]) ** 2 / scale / (state[PP] + noise)
-            state = see_position(state, seen["shape"][axis], noise * max(1.0, surprise / 4))
-            velocity = _flow_velocity(history, seen, fps, axis)
-            if settings["history"] == 0:  # the paper: flow's velocity is taken as it is, and only looking forwards
-                velocity = velocity if np.isfinite(velocity) else 0.0
-                state = (state[POSITION], velocity, state[PP], 0.0, prior * (side == START))
-            elif np.isfinite(velocity):
-                shared = max(2 * _VELOCITY_SPAN / dt, 1.0) if n < count - 1 else 1.0  # close detections see one flow
-                state = see_velocity(state, sign * velocity, settings["flow_velocity"] * shared)
-        offset = history.frames[-1]["offset"][axis] if axis < 2 else 0.0
-        out[axis, POSITION] = state[POSITION] + offset  # small enough for float32
-        out[axis, VELOCITY] = sign * state[VELOCITY]
-        out[axis, PP] = state[PP]
-        out[axis, PV] = sign * state[PV]
-        out[axis, VV] = state[VV]
-
-
-@jit
-def states_of(history: History, ends: Array, fps: float, options: Array) -> Array:
-    """(N, 2, 3, 5) states for `ends`, the (N, 2) rows of each node's first and last observation, or -1."""
-    states = np.ones((len(ends), 2, 3, 5), np.float32)
-    rows = np.empty(24, np.int64)
-    for n in range(len(ends)):
-        for side in range(2):
-            if ends[n, side] >= 0:
-                _filter(history, ends[n, side], side, fps, options[0], rows, states[n, side])
-    return states
-
-
-@inline
-def _speed_limit(seen: np.void, settings: np.void) -> float:
-    """In heights per second. It is higher for someone who is known to be fast."""
-    if seen["velocity"][X] == 0 == seen["velocity"][Y]:
-        return settings["max_speed"]
-    speed = math.hypot(seen["velocity"][X], seen["velocity"][Y]) / math.exp(seen["shape"][LOG_HEIGHT])
-    return settings["max_speed"] + speed
-
-
-@inline
-def _distance(history: History, end: Array, start: Array, a: np.void, b: np.void, settings: np.void) -> float:
-    """A cheap stand-in for the link's cost; infinite outside the gate."""
-    dt = b["time"] - a["time"]
-    unit = math.exp((end[LOG_HEIGHT, POSITION] + start[LOG_HEIGHT, POSITION]) / 2)
-    square, variance, travelled, forward, backward = 0.0, 1.0, 0.0, 0.0, 0.0
-    limit = _GATE * (1 + 8 / settings["tails"])
-    for axis in range(2, -1, -1):
-        position, velocity = np.float64(end[axis, POSITION]), np.float64(end[axis, VELOCITY])
-        state = position, velocity, np.float64(end[axis, PP]), np.float64(end[axis, PV]), np.float64(end[axis, VV])
-        x, _, spread, _, _ = predict(state, dt, settings["diffusion"][axis], settings["acceleration"][axis])
-        spread += start[axis, PP]
-        square = square + ((start[axis, POSITION] - x) / (unit if axis < 2 else 1.0)) ** 2 / spread
-        variance = variance * spread
-        if square > limit and max(a["bundle"], b["bundle"]) < 0:
-            return np.inf
-        if axis < 2:
-            moved = b["shape"][axis] - a["shape"][axis]
-            travelled += (moved / unit) ** 2
-            forward += ((moved - _carried(history, a, a["frame"], b["frame"], axis)) / unit) ** 2
-            backward += ((moved - _carried(history, b, a["frame"], b["frame"], axis)) / unit) ** 2
-    if travelled > (0.5 + _speed_limit(a, settings) * dt) ** 2:
-        return np.inf
-    for flowed in (forward, backward):
-        if flowed / 0.01 < square and abs(start[LOG_HEIGHT, POSITION] - end[LOG_HEIGHT, POSITION]) < 0.5:
-            square = flowed / 0.01
-    return square + math.log(variance) if square < limit else np.inf
-
-
-@inline
-def _insert(costs: Array, candidates: Array, cost: float, node: int) -> None:
+def insert(costs: Array, candidates: Array, cost: float, node: int) -> None:
     """Keep the cheapest, in order."""
-    for k in range(len(costs)):
+    for k in range(len(costs) if cost < costs[-1] else 0):
         if cost < costs[k]:
             costs[k], cost = cost, costs[k]
             candidates[k], node = node, int(candidates[k])
 
 
-def gate(history: History, nodes: Array, ends: Array, states: Array, options: Array, postures: bool) -> Array:
-    """(N, K) likeliest predecessors of each open node, with its present one. With `postures`, overlap counts too."""
-    sources = np.flatnonzero(ends[:, END] >= 0)
-    # A sweep along x keeps the cost linear in the crowd.
-    order = sources[np.argsort(states[sources, END, X, POSITION], kind="stable")]
-    sweep = np.column_stack([states[order, END, :, POSITION], nodes["times"][order, END]])
-    reach = _REACH * np.exp(states[:, START, LOG_HEIGHT, POSITION])
-    lefts = np.searchsorted(sweep[:, X], states[:, START, X, POSITION] - reach)
-    candidates = np.full((len(nodes), int(options["candidates"][0])), -1, np.int32)
-    candidates[:, 0] = nodes["previous"]
-    _gate(history, ends, states, order, sweep, lefts, options, postures, candidates, np.empty(candidates.shape[1]))
-    return candidates
-
-
-@flat
-def _gate(
-    history: History,
-    ends: Array,
-    states: Array,
-    order: Array,
-    sweep: Array,
-    lefts: Array,
-    options: Array,
-    postures: bool,
-    candidates: Array,
-    costs: Array,
-) -> None:
-    settings = options[0]
-    for j in range(len(ends)):
-        if ends[j, START] < 0:
-            continue
-        start = states[j, START]
-        first = history.observations[ends[j, START]]
-        previous = candidates[j, 0]
-        x = start[X, POSITION]
-        y = start[Y, POSITION]
-        size = start[LOG_HEIGHT, POSITION]
-        height = math.exp(start[LOG_HEIGHT, POSITION])
-        costs[:] = np.inf
-        if previous >= 0:
-            costs[0] = -np.inf
-        for n in range(lefts[j], len(order)):
-            if sweep[n, X] > x + _REACH * height:
-                break
-            dt = first["time"] - sweep[n, _TIME]
-            i = order[n]
-            if dt <= 0 or i == previous or abs(sweep[n, Y] - y) >= _REACH * height:
-                continue
-            last = history.observations[ends[i, END]]
-            reach = height * min(0.7 + _speed_limit(last, settings) * dt, _REACH)
-            near = abs(sweep[n, X] - x) < reach and abs(sweep[n, Y] - y) < reach
-            cost = _LAST_RESORT if postures and reshaped(last, first) > 0 else np.inf
-            if near and abs(sweep[n, LOG_HEIGHT] - size) < 0.6 + 0.3 * dt:
-                cost = min(cost, _distance(history, states[i, END], start, last, first, settings))
-            if cost < costs[-1]:
-                _insert(costs, candidates[j], cost, i)
+@inline
+def _forecast(history: History, last: np.void, first: np.void, motion: Array, mean: Array, precision: Array) -> float:
+    """Fill in where the person of `last` is expected at the time of `first`. Returns the product of the variances."""
+    volume = 1.0
+    for axis in range(4):
+        state = ahead(last["course"], axis, first["time"] - last["time"], motion)
+        variance = state[PP] + last["noise"][axis] * motion[NOISE, axis]
+        volume *= variance
+        mean[axis], precision[axis] = state[POSITION], 1 / variance
+        if axis <= Y:
+            precision[axis] /= math.exp(2 * last["body"][LOG_HEIGHT])
+            moved = carried(history, last, last["frame"], first["frame"], axis)
+            mean[_FLOWED + axis] = last["course"][axis, POSITION] + moved if np.isfinite(moved) else state[POSITION]
+    return volume
 
 
 @jit
-def flows_of(history: History, ends: Array, candidates: Array) -> Array:
-    """(N, K, 2 * points, 2): each link's displacement by each corner that lasted, forwards and backwards."""
-    points = history.paths.shape[2]
-    flows = np.full((*candidates.shape, 2 * points, 2), np.nan, np.float32)
-    frames, base = history.frames, history.frame_base
-    for j in range(len(candidates) if points else 0):
+def choose(history: History, nodes: Array, ends: Array, motion: Array, options: Array) -> Array:
+    """(N, K) likeliest predecessors of each open node, with its present one.
+
+    They are ranked by a power of Student's density, which takes no logarithm for a pair.
+    """
+    rows, settings, tails = history.observations, options[0], options[0]["tails"]
+    candidates = np.full((len(nodes), int(settings["candidates"])), -1, np.int32)
+    cheapest, sources = np.empty(candidates.shape[1]), np.empty(len(nodes), np.int64)
+    mean, precision = np.empty((_FLOWED + 2, len(nodes))), np.empty((4, len(nodes)))
+    breadth, costs = np.empty(len(nodes)), np.empty(len(nodes))
+    time, count = np.nan, 0
+    for j in range(len(nodes)):
+        previous = candidates[j, 0] = nodes[j]["previous"]
+        if ends[j, START] < 0:
+            continue
+        first = rows[ends[j, START]]
+        if first["time"] != time:  # nodes are in order of time, so those of one scan share their forecasts
+            time, count = first["time"], 0
+            for i in range(j):
+                if ends[i, END] >= 0 and rows[ends[i, END]]["time"] < time:
+                    volume = _forecast(history, rows[ends[i, END]], first, motion, mean[:, count], precision[:, count])
+                    volume *= (first["scan"] - rows[ends[i, END]]["scan"]) ** _STALE
+                    sources[count], breadth[count] = i, volume ** (1 / (tails + 1)) / tails**4
+                    count += 1
+        shape = first["shape"]
+        x, y, tall, wide = shape[X], anchored(shape, Y, motion), shape[LOG_HEIGHT], shape[LOG_WIDTH]
+        for n in range(count):
+            px, py = precision[X, n], precision[Y, n]
+            by_course = (tails + (x - mean[X, n]) ** 2 * px) * (tails + (y - mean[Y, n]) ** 2 * py)
+            by_flow = (tails + (x - mean[_FLOWED + X, n]) ** 2 * px) * (tails + (y - mean[_FLOWED + Y, n]) ** 2 * py)
+            height = tails + (tall - mean[LOG_HEIGHT, n]) ** 2 * precision[LOG_HEIGHT, n]
+            width = tails + (wide - mean[LOG_WIDTH, n]) ** 2 * precision[LOG_WIDTH, n]
+            costs[n] = min(by_course, by_flow) * height * width * breadth[n]
+        cheapest[:] = math.exp(2 * _HOPELESS / (tails + 1))
+        if previous >= 0:
+            cheapest[0] = -np.inf
+        for n in range(count):
+            if sources[n] != previous:
+                insert(cheapest, candidates[j], costs[n], sources[n])
+    return candidates
+
+
+@inline
+def _by_flow(history: History, a: np.void, b: np.void, motion: Array, out: Array, settings: np.void) -> float:
+    """What the corners that last from `a` to `b` add to the link's log density: eq. 12 to 14. `out` is `advance`'s."""
+    if max(a["bundle"], b["bundle"]) < history.bundle_base:
+        return 0.0
+    dt, tails = b["time"] - a["time"], settings["tails"]
+    unit = math.exp((a["body"][LOG_HEIGHT] + b["shape"][LOG_HEIGHT]) / 2)
+    early, late = history.frames[a["frame"] - history.frame_base], history.frames[b["frame"] - history.frame_base]
+    dx = ahead(a["course"], X, dt, motion)[POSITION] - a["course"][X, POSITION] + late["offset"][X] - early["offset"][X]
+    dy = ahead(a["course"], Y, dt, motion)[POSITION] - a["course"][Y, POSITION] + late["offset"][Y] - early["offset"][Y]
+    gx, gy = (
+        out[MOVED, X] / (out[MOVED, X] + settings["drift"] * dt),
+        out[MOVED, Y] / (out[MOVED, Y] + settings["drift"] * dt),
+    )
+    sx, sy = out[VARIANCE, X] - gx * out[MOVED, X], out[VARIANCE, Y] - gy * out[MOVED, Y]
+    plain = tails + out[ERROR, X] ** 2 / out[VARIANCE, X] + out[ERROR, Y] ** 2 / out[VARIANCE, Y]
+    mass, alive = 0.0, 0
+    for number in (a["bundle"], b["bundle"]):
+        if number < history.bundle_base:
+            continue
+        bundle = history.bundles[number - history.bundle_base]
+        if covers(bundle, a["frame"]) and covers(bundle, b["frame"]):
+            path = history.paths[bundle["slot"]]
+            start, stop = path[place(bundle, a["frame"])], path[place(bundle, b["frame"])]
+            for m in range(len(start)):
+                ex = out[ERROR, X] - gx * (stop[m, X] - start[m, X] - dx) / unit
+                ey = out[ERROR, Y] - gy * (stop[m, Y] - start[m, Y] - dy) / unit
+                if np.isfinite(ex):
+                    mass += (plain / (tails + ex * ex / sx + ey * ey / sy)) ** (tails / 2 + 1)
+                    alive += 1
+    if not alive:
+        return 0.0
+    ratio = mass / alive * math.sqrt(out[VARIANCE, X] * out[VARIANCE, Y] / (sx * sy))
+    return math.log1p(
+        settings["survival"] ** dt * (min(ratio, 1e100) - 1)
+    )  # without heavy tails, the ratio can overflow
+
+
+@inline
+def _sample_future(rows: Array, row: int, settings: np.void, picks: Array) -> int:
+    """Fill `picks` with `row` and a few later rows of its track, ever further apart. Returns how many."""
+    picks[0], count, due = row, 1, _FIRST_LOOK
+    while rows[row]["following"] and count < len(picks):
+        row += rows[row]["following"]
+        age = rows[row]["time"] - rows[picks[0]]["time"]
+        if age > settings["history"]:
+            break
+        if age >= due or not rows[row]["following"]:
+            picks[count], due = row, 2 * age
+            count += 1
+    return count
+
+
+@inline
+def _go_on(
+    history: History, course: Array, picks: Array, dt: float, fps: float, motion: Array, settings: np.void, out: Array
+) -> float:
+    """The log density of all that follows the first of `picks`, which `course` has reached after `dt` seconds."""
+    rows = history.observations
+    total = see_flow(history, course, rows[picks[0]], dt, fps, settings)
+    for n in range(1, len(picks)):
+        seen = rows[picks[n]]
+        dt = seen["time"] - rows[picks[n - 1]]["time"]
+        total += advance(course, seen, dt, motion, settings["tails"], out)
+        total += see_flow(history, course, seen, dt, fps, settings)
+    return total
+
+
+@jit
+def score(history: History, ends: Array, candidates: Array, fps: float, motion: Array, options: Array) -> Array:
+    """(N, K): the log density of each node's first box given each candidate's course.
+
+    To that is added how much better the course predicts the node's future than a new one would.
+    """
+    rows, settings = history.observations, options[0]
+    scores = np.zeros(candidates.shape)
+    course, out, picks = np.empty(COURSE), np.empty((4, 4)), np.empty(1 + _FUTURE, np.int64)
+    for j in range(len(ends)):
+        if ends[j, START] < 0:
+            continue
+        first, future = rows[ends[j, START]], picks[: _sample_future(rows, ends[j, START], settings, picks)]
+        begin(first, motion, course)
+        alone = _go_on(history, course, future, np.inf, fps, motion, settings, out)
         for k in range(candidates.shape[1]):
-            earlier, later = ends[candidates[j, k], END], ends[j, START]
-            if min(candidates[j, k], earlier, later) < 0:
-                continue
-            a, b = history.observations[earlier], history.observations[later]
-            for side in range(2):
-                number = b["bundle"] if side else a["bundle"]
-                if number < history.bundle_base:
-                    continue
-                bundle = history.bundles[number - history.bundle_base]
-                if covers(bundle, a["frame"]) and covers(bundle, b["frame"]):
-                    path = history.paths[bundle["slot"]]
-                    start = place(bundle, a["frame"])
-                    stop = place(bundle, b["frame"])
-                    for axis in range(2):
-                        scene = frames[b["frame"] - base]["offset"][axis] - frames[a["frame"] - base]["offset"][axis]
-                        for m in range(points):
-                            flows[j, k, side * points + m, axis] = path[stop, m, axis] - path[start, m, axis] - scene
-    return flows
+            if candidates[j, k] >= 0 and ends[candidates[j, k], END] >= 0:
+                last = rows[ends[candidates[j, k], END]]
+                dt = first["time"] - last["time"]
+                copy(last["course"], course)
+                own = advance(course, first, dt, motion, settings["tails"], out)
+                own += _by_flow(history, last, first, motion, out, settings)
+                scores[j, k] = own + _go_on(history, course, future, dt, fps, motion, settings, out) - alone
+    return scores

@@ -1,5 +1,7 @@
 """The two models by which the sampler scores a hypothesis: the default, and Benfold and Reid's as published."""
 
+import bisect
+import logging
 import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -10,47 +12,44 @@ from scipy.special import logit
 
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
 
-from ...config import Config
+from ...config import Config, McmcSettings, record
+from ...core.state import Saved, saved
 from ...core.window import Window
 from ...geometry.boxes import LOG_HEIGHT
+from ...motion import courses
 from ...motion.flow import Flow
-from . import manoeuvres
+from ...motion.history import VELOCITY_SPAN, history_of
+from ...scene.dynamics import Dynamics
+from ...scene.passages import ENTERS, HIDES, LEAVES, Passages
+from . import links, published_links
 
-_RARE, _RARITY = 1.2, 3.0  # the seconds between scans from which a new track costs more; nats per log of that
+log = logging.getLogger("torchtrack")
+_WIDER = 4.0  # arms and legs swing, so the diffusion of log width is this many times that of log height
+_MISSED = 0.7  # nats for any gap in a track
+_FLICKER = 0.3  # clutter comes and goes, so it is spared this share of a gap's cost
 _OTHER_CLASS = 2.0  # nats against a link from one class to another
 _MOTION_VOTES = 4  # a detection's flow steps are far from independent: its histogram counts as this many
 
 
-class Links(NamedTuple):
-    """A window's N nodes, each with K candidate predecessors."""
-
-    nodes: Array  # (N,) of `NODE`
-    ends: Array  # (N, 2): rows of each node's first and last observation; -1 where that end is not in play
-    states: Array  # (N, 2, 3, 5) at those ends
-    candidates: Array  # (N, K)
-    alike: Array  # (N, K) log odds from appearance
-
-
 class Evidence(NamedTuple):
-    """All that a model knows besides motion: float32 nats. The last axis is for a person, and for a false positive."""
+    """What a model says of N nodes, in float32 nats. A last axis of 2 is for a person, and for a false positive."""
 
     unary: Array  # (N, 2) for each node's type
     start: Array  # (N, 2) for starting a track at it
-    bias: Array  # (N, K, 2), added to each link's motion score
-    floor: Array  # (N, K, 2): the least that each link scores, whatever its motion and bias
+    candidates: Array  # (N, K) int32: the nodes that it may follow, or -1
+    links: Array  # (N, K, 2) for following each
+    unscored: dict[str, Array] | None = None  # the states, flows and parameters of a `score_links` to add
 
 
-class Model(ABC):
+class Model(Saved, ABC):
     """What the tracker's loop asks of a model."""
 
     length_prior: bool  # long tracks are rewarded, by eq. 2
-    still_clutter: bool  # false positives stand still, by eq. 15. Otherwise they move as people do
-    postures: bool  # people may bend, fall and get up
     revision_period: float  # seconds between revisions of the whole window
 
     def __init__(self, config: Config, window: Window) -> None:
         self._config = config
-        self._settings = config.mcmc
+        self.settings = config.mcmc
         self._window = window
 
     @abstractmethod
@@ -58,55 +57,79 @@ class Model(ABC):
         """(N,) log odds that the newest scan's detections are people."""
 
     @abstractmethod
-    def evidence(self, links: Links, flow: Flow | None) -> Evidence:
-        """Score the window's nodes and their candidate links."""
+    def evidence(self, nodes: Array, ends: Array, flow: Flow | None) -> Evidence:
+        """Score the nodes and their links, but for appearance.
 
-    def note_speeds(self, nodes: Array, new: int, states: Array) -> None:  # noqa: B027
-        """Learn from the sampler's hypothesis how fast the last `new` nodes move."""
+        (N, 2) `ends` are the rows of each node's first and last observation, or -1 where that end is not in play.
+        """
+
+    def learn(self, changed: int, lasts: Array, flow: Flow | None) -> None:
+        """Take in a hypothesis, which is new from the row `changed` on. The rows `lasts` end its surest tracks."""
+
+    def motion(self) -> Array:
+        """The camera's (5, 4) noise and motion, as `motion.courses` takes them."""
+        diffusion, acceleration, speed = self.settings.diffusion, self.settings.acceleration, self.settings.speed
+        priors = (*diffusion, _WIDER * diffusion[-1]), (*acceleration, acceleration[-1]), (*speed, speed[-1])
+        return courses.motion_of(self._window.learned, *priors)
+
+    def follow(self, flow: Flow | None, start: int) -> Array:
+        """Bring the observations' courses up to date from row `start` on, and return the `motion` that they go by."""
+        window, motion = self._window, self.motion()
+        courses.follow(history_of(window, flow), start, window.fps, motion, record(self.settings))
+        return motion
 
 
 class DefaultModel(Model):
-    """Confidence says who is a person, tracks and gaps have fixed costs, and people may manoeuvre."""
+    """Confidence says who is a person. The camera learns how people move, and where they come and go."""
 
+    _dynamics: Dynamics = saved("dynamics", Dynamics())
+    _passages: Passages = saved("passages", Passages())
     length_prior = False  # its reward would grow with the detection rate
-    still_clutter = False  # a modern detector's false boxes ride along on real people
-    postures = True
 
     def __init__(self, config: Config, window: Window) -> None:
         super().__init__(config, window)
         self.revision_period = config.mcmc.revise
+        if config.mcmc.max_speed != McmcSettings.max_speed:
+            log.warning("mcmc.max_speed has no effect: only the published model limits speed; see mcmc.speed")
 
     def person_odds(self, confidence: Array) -> Array:
-        return self._independence() * (logit(confidence) - logit(self._settings.threshold))
+        return self._independence() * (logit(confidence) - logit(self.settings.threshold))
 
-    def evidence(self, links: Links, flow: Flow | None) -> Evidence:
-        settings, (nodes, ends, states, candidates, alike) = self._settings, links
-        # The rarer the scans, the further people move between them, and the less a link's density can be.
-        birth = settings.birth + _RARITY * math.log(max(self._window.interval / _RARE, 1))
-        start = np.full((len(nodes), 2), -birth, np.float32)
-        start[:, PEDESTRIAN] -= settings.track_cost
+    def evidence(self, nodes: Array, ends: Array, flow: Flow | None) -> Evidence:
+        settings, window, independence = self.settings, self._window, self._independence()
+        history, options = history_of(window, flow), record(settings)
+        rows = history.observations
+        recent = len(rows)
+        if flow:  # it has gone on since the last scans, and now gives their velocities better
+            recent = bisect.bisect(rows["time"], window.scan_time - window.interval - VELOCITY_SPAN)
+            rows["followed"][recent:] = False
+        motion = self.follow(flow, recent)
+        candidates = links.choose(history, nodes, ends, motion, options)
+        scores = links.score(history, ends, candidates, window.fps, motion, options)
+
+        # A track that goes on does not end, so its link is spared the cost of leaving.
+        passages = self._passages.odds(window, ends.ravel(), motion).reshape(-1, 2, 3)
         missed = np.maximum(nodes["scans"][:, START, None] - nodes["scans"][candidates, END] - 1, 0)
-        bias = alike - settings.gap_cost * np.log1p(missed * self._independence() ** 0.5)
+        gap = _MISSED + (1 + settings.gap_cost) * np.log1p(missed * independence**0.5)
+        scores += (missed > 0) * (passages[candidates, END, HIDES] - gap) - passages[candidates, END, LEAVES]
+        scores -= _OTHER_CLASS * self._classes_differ(ends, candidates)
+        # Unbroken, it is likelier a person's than clutter's. With a gap, it is less so.
+        flicker = np.where(missed > 0, _FLICKER * gap, -settings.persistence * independence)
+        by_type = np.stack([scores, scores + flicker], 2, dtype=np.float32)
+        # The rarer the scans, the more people come in between two. The root measures better than the interval itself.
+        birth = passages[:, START, ENTERS] + math.log(window.interval) / 2 - settings.birth
+        start = np.stack([birth - settings.track_cost, birth], 1, dtype=np.float32)
+        return Evidence(nodes["unary"].astype(np.float32), start, candidates, by_type)
 
-        gains = manoeuvres.gains(self._window.observations.rows, ends, states, candidates)
-        gain = np.maximum(gains[..., manoeuvres.RESHAPED], gains[..., manoeuvres.RETURNED] + alike)
-        floor = start[:, PEDESTRIAN, None] + gain
-        by_type = np.zeros((*candidates.shape, 2), np.float32)
-        by_type[..., FALSE] = -settings.persistence * self._independence() / (1 + missed)
-        other_class = _OTHER_CLASS * self._classes_differ(ends, candidates)
-        bias, floor = (((column - other_class)[..., None] + by_type).astype(np.float32) for column in (bias, floor))
-        return Evidence(nodes["unary"].astype(np.float32), start, bias, floor)
-
-    def note_speeds(self, nodes: Array, new: int, states: Array) -> None:
-        """Pass a fast mover's velocity on along their track, and look for fast movers among unlinked detections."""
-        table = self._window.observations
-        manoeuvres.pass_on(nodes[len(nodes) - new :], states, table.rows, table.base)
-        loners = nodes["last"][(nodes["previous"] < 0) & (nodes["count"] == 1)] - table.base
-        manoeuvres.initiate(table.rows, loners[loners >= 0], self._window.scans)
+    def learn(self, changed: int, lasts: Array, flow: Flow | None) -> None:
+        motion = self.follow(flow, changed)
+        self._passages.learn(self._window, motion, self.settings.window)
+        if self.settings.learn_noise:
+            self._dynamics.learn(self._window, lasts, motion, self.settings.tails)
 
     def _independence(self) -> float:
         """How much of an independent opinion the latest scan is."""
-        return min(self._window.interval / self._settings.evidence_time, 1.0) if self._window.scans > 1 else 0.5
+        return min(self._window.interval / self.settings.evidence_time, 1.0) if self._window.scans > 1 else 0.5
 
     def _classes_differ(self, ends: Array, candidates: Array) -> Array | bool:
         """(N, K), for bodies of two classes. A head may be any of them."""
@@ -121,36 +144,39 @@ class PublishedModel(Model):
     """Eq. 2 to 17: a person is told from a false positive by moving."""
 
     length_prior = True
-    still_clutter = True
-    postures = False
     revision_period = 0.0
 
     def person_odds(self, confidence: Array) -> Array:
         return np.zeros(len(confidence))
 
-    def evidence(self, links: Links, flow: Flow | None) -> Evidence:
-        first = np.where(links.nodes["open"], self._first_detection(links.states[:, START, LOG_HEIGHT, POSITION]), 0.0)
+    def evidence(self, nodes: Array, ends: Array, flow: Flow | None) -> Evidence:
+        history, options = history_of(self._window, flow), record(self.settings)
+        states = published_links.states_of(history, ends, self._window.fps, options)
+        candidates = published_links.gate(history, nodes, ends, states, options)
+        first = np.where(nodes["open"], self._first_detection(states[:, START, LOG_HEIGHT, POSITION]), 0.0)
         start = np.repeat(first[:, None], 2, 1).astype(np.float32)
-        start[:, PEDESTRIAN] -= self._settings.track_cost
-        unary = links.nodes["unary"].astype(np.float32)
-        bias = np.repeat(links.alike[..., None], 2, 2).astype(np.float32)
+        start[:, PEDESTRIAN] -= self.settings.track_cost
+        unary = nodes["unary"].astype(np.float32)
+        bias = np.zeros((*candidates.shape, 2), np.float32)
         if not flow:  # with no velocity, a walker seen often would pass for something that stands still
             bias[..., FALSE] -= 1.0
         elif len(flow.bundles):
-            unary += self._motion(links.ends[:, START], flow)
-        return Evidence(unary, start, bias, np.full_like(bias, -np.inf))
+            unary += self._stirring(ends[:, START], flow)
+        flows = published_links.flows_of(history, ends, candidates)
+        unscored = {"states": states, "flows": flows, "parameters": published_links.parameters(self.settings)}
+        return Evidence(unary, start, candidates, bias, unscored)
 
     def _first_detection(self, log_heights: Array) -> Array:
         """Eq. 4: a log-normal scale (eq. 6), anywhere in the image (eq. 9)."""
-        mean, deviation = self._settings.scale_prior
+        mean, deviation = self.settings.scale_prior
         area = math.prod(self._window.size or (1080, 1920))
         scale = -0.5 * ((log_heights - mean) / deviation) ** 2 - math.log(deviation * math.sqrt(2 * math.pi))
         return scale + 2 * log_heights - math.log(area)
 
-    def _motion(self, rows: Array, flow: Flow) -> Array:
+    def _stirring(self, rows: Array, flow: Flow) -> Array:
         """Eq. 16 and 17: (N, 2) for how much the corners of these observations moved, under either type."""
         bundle = np.where(rows >= 0, self._window.observations.rows["bundle"][rows], -1) - flow.bundles.base
         counts = flow.bundles.rows["motion"][bundle.clip(0)] * (bundle >= 0)[:, None]
         votes = counts * _MOTION_VOTES / np.maximum(counts.sum(1, keepdims=True), _MOTION_VOTES)
-        shares = np.array([self._settings.moving, self._settings.still])
+        shares = np.array([self.settings.moving, self.settings.still])
         return (votes @ np.log(shares / shares.sum(1, keepdims=True)).T).astype(np.float32)

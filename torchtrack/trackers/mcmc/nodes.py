@@ -41,17 +41,23 @@ def share_kept(near: float, far: float) -> float:
 
 
 @jit
-def thread(nodes: Array, observations: Array, base: int) -> None:
-    """Write the hypothesis into the observations' `previous` and `following`."""
+def thread(nodes: Array, observations: Array, base: int) -> int:
+    """Write the hypothesis into the observations' `previous` and `following`. Returns the first row not `followed`."""
+    changed = len(observations)
     for node in nodes:
         if node["last"] >= base:
             observations[node["last"] - base]["following"] = 0
     for node in nodes:
         if node["first"] >= base:
             last = nodes[node["previous"]]["last"] if node["previous"] >= 0 else -1
-            observations[node["first"] - base]["previous"] = node["first"] - last if last >= base else 0
+            first, previous = observations[node["first"] - base], node["first"] - last if last >= base else 0
+            first["followed"] &= first["previous"] == previous or 0 <= last < base
+            first["previous"] = previous
+            if not first["followed"]:
+                changed = min(changed, node["first"] - base)
             if last >= base:
                 observations[last - base]["following"] = node["first"] - last
+    return changed
 
 
 def identify(nodes: Array, issued: int) -> int:

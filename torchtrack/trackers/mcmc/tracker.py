@@ -17,20 +17,17 @@ from ...core.runtime.deferred import Deferred
 from ...core.state import saved
 from ...core.table import joined
 from ...core.window import Scan, Window
-from ...geometry.boxes import hidden
+from ...geometry.boxes import LOG_HEIGHT, cut_sides, hidden
 from ...geometry.calibration import Calibration
 from ...motion.box_egomotion import BoxEgomotion
-from ...motion.history import history_of
 from ..base import BaseTracker, add_observations, noise_of
-from . import appearance, links, nodes
+from . import appearance, nodes
 from .associate import BIRTH_COST, TEMPERATURE, Answer, Associate
 from .marginals import link_marginals, record_doubts
-from .models import DefaultModel, Links, PublishedModel
+from .models import DefaultModel, Model, PublishedModel
 from .nodes import NODE
-from .noise import NoiseEstimator
 
 _EGOMOTION_TRACKS = 24  # people that judge the camera's motion; more add cost and no accuracy
-_TYPICAL = {"colour": (0.55, 0.85), "embedding": (0.3, 0.75)}  # similarity of different people, and of one person
 _PINNED = 2000.0  # outweighs any link score
 
 
@@ -39,9 +36,9 @@ class McmcTracker(BaseTracker):
 
     nodes: Array = saved("nodes", np.zeros(0, NODE))
     _features: Array = saved("appearance", np.zeros((0, 0), np.float32))  # (nodes, D): all cues, side by side
-    _cues: list[appearance.Cue] = saved("cues", [], [appearance.Cue("", 0, 0, 0, (0, 0))])
+    _cues: list[appearance.Cue] = saved("cues", [], [appearance.Cue("", 0, 0)])
     _issued: int = saved("identities", 0)
-    _estimate_noise: NoiseEstimator = saved("noise", NoiseEstimator())
+    model: Model = saved("model")
     _camera: BoxEgomotion = saved("camera_motion", BoxEgomotion())
     _revised: float = saved("revised", -math.inf)  # when the whole window last was
     follows = True
@@ -51,7 +48,7 @@ class McmcTracker(BaseTracker):
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
         self.settings = config.mcmc
-        self._model = (PublishedModel if config.mcmc.paper else DefaultModel)(config, window)
+        self.model = (PublishedModel if config.mcmc.paper else DefaultModel)(config, window)
         self.descriptor = PARTS if self.settings.appearance else None
         self.memory = max(self.settings.memory, self.settings.window)
         self._compared = self._features, self._features
@@ -65,7 +62,7 @@ class McmcTracker(BaseTracker):
             return None
         # Between revisions of the whole window, a scan is only joined to the ends of tracks.
         active = self.nodes["open"] > 0
-        if revise := scan.time - self._revised >= self._model.revision_period - 1e-6:
+        if revise := scan.time - self._revised >= self.model.revision_period - 1e-6:
             self._revised = scan.time
         else:
             active[: len(active) - len(scan)] = False
@@ -77,21 +74,21 @@ class McmcTracker(BaseTracker):
         """Label the window with the sampler's hypothesis, and settle the links that it leaves in no doubt."""
         window, settings = self.window, self.settings
         hypothesis, scores, draws = answer
+        candidates = request.evidence.candidates
         self.nodes["previous"], self.nodes["kind"] = hypothesis
-        nodes.thread(self.nodes, window.observations.rows, window.observations.base)
+        changed = nodes.thread(self.nodes, window.observations.rows, window.observations.base)
         self._issued = nodes.identify(self.nodes, self._issued)
         nodes.label(self.nodes, window.observations.rows, window.observations.base)
 
-        chosen = request.candidates == hypothesis[0][:, None]
-        gains = scores[..., PEDESTRIAN] - request.start[:, PEDESTRIAN, None]
-        margin = nodes.margins(self.nodes, request.candidates, gains) * active
+        chosen = candidates == hypothesis[0][:, None]
+        gains = scores[..., PEDESTRIAN] - request.evidence.start[:, PEDESTRIAN, None]
+        margin = nodes.margins(self.nodes, candidates, gains) * active
         # Marginals only give doubts. Deciding links by them scores lower than taking the best hypothesis.
-        marginals = link_marginals(draws, request.candidates, (gains + BIRTH_COST) / TEMPERATURE)
+        marginals = link_marginals(draws, candidates, (gains + BIRTH_COST) / TEMPERATURE)
         table = window.observations
-        record_doubts(self.nodes, active, request.candidates, marginals, table.rows, table.base)
+        record_doubts(self.nodes, active, candidates, marginals, table.rows, table.base)
         way_in = (chosen[:, None].astype(np.float32) @ scores)[:, 0]
-        self._learn(scan)
-        self._model.note_speeds(self.nodes, len(scan), request.states)
+        self._learn(scan, changed)
         count = nodes.settle(self.nodes, self._features, margin, way_in, scan.time, window.scans, record(settings))
         self.nodes = self.nodes[:count]
         self._features = self._features[:count]
@@ -99,25 +96,19 @@ class McmcTracker(BaseTracker):
     def request(self, active: Array, revise: bool) -> Associate:
         """Describe the window to the sampler. Only `active` nodes can change their way in."""
         window, settings, graph = self.window, self.settings, self.nodes
-        history = history_of(window, self.flow)
-        options = record(settings)
         ends = np.column_stack([np.where(active, graph["first"], -1), graph["last"]]) - window.observations.base
         pinned = ~active & (graph["previous"] >= 0)
         ends[graph["previous"][pinned], END] = -1
         ends = np.maximum(ends, -1)
-        states = links.states_of(history, ends, window.fps, options)
-        candidates = links.gate(history, graph, ends, states, options, self._model.postures)
-        flows = links.flows_of(history, ends, candidates)
-        alike = self._appearance_evidence(candidates)
-        evidence = self._model.evidence(Links(graph, ends, states, candidates, alike), self.flow)
-        evidence.bias[pinned] += _PINNED
+        evidence = self.model.evidence(graph, ends, self.flow)
+        alike = self._appearance_evidence(evidence.candidates)
+        evidence.links[:] += (alike + _PINNED * pinned[:, None])[..., None]
         key = (self.config.seed * 0x9E3779B1 + window.scans) & 0x7FFFFFFF
         hypothesis = np.stack([graph["previous"], graph["kind"]]).astype(np.int32)
         times = (graph["times"] - window.now).astype(np.float32)
         counts = graph["count"].astype(np.float32)
         steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
-        problem = hypothesis, states, times, counts, candidates, flows
-        return Associate(settings, self._model, key, steps, *problem, *evidence)
+        return Associate(settings, self.model.length_prior, key, steps, hypothesis, times, counts, evidence)
 
     def _appearance_evidence(self, candidates: Array) -> Array:
         """(N, K) log odds."""
@@ -131,10 +122,8 @@ class McmcTracker(BaseTracker):
 
     def forget_appearance(self) -> None:
         self._features[:] = self.nodes["weight"] = 0
-
-    def _noise(self) -> Array:
-        """The variance of a confident detection."""
-        return np.square(self.settings.noise) * (self.window.noise_scale**2 if self.settings.learn_noise else 1)
+        for cue in self._cues:
+            cue.forget()
 
     def _add(self, scan: Scan) -> None:
         window, settings = self.window, self.settings
@@ -142,7 +131,10 @@ class McmcTracker(BaseTracker):
         covered = hidden(scan.boxes, confidence > 0.5)
         extra = settings.weak_noise * (1 - confidence) + settings.hidden_noise * covered
         rows = window.observations.end + np.arange(len(scan))
-        add_observations(window, scan, noise_of(scan, self._noise()) * (1 + extra[:, None]))
+        added = add_observations(window, scan, noise_of(scan, np.square(settings.noise)) * (1 + extra[:, None]))
+        added["covered"] = covered
+        if window.size:
+            added["border"] = cut_sides(scan.boxes, *window.size)
 
         new = np.zeros(len(scan), NODE)
         new["first"] = new["last"] = rows
@@ -151,7 +143,7 @@ class McmcTracker(BaseTracker):
         new["count"] = 1
         new["previous"] = -1
         new["open"] = 1
-        new["unary"][:, PEDESTRIAN] = self._model.person_odds(confidence)
+        new["unary"][:, PEDESTRIAN] = self.model.person_odds(confidence)
         new["kind"] = new["unary"][:, PEDESTRIAN] < settings.track_cost
         features = self._describe(scan)
         if self._cues:
@@ -163,36 +155,43 @@ class McmcTracker(BaseTracker):
 
     def _describe(self, scan: Scan) -> Array:
         """The scan's appearance vectors, side by side. A cue is set up when it first appears."""
-        values = {}
+        values: dict[str, Array] = {}
         if scan.features is not None and self.descriptor:
-            values["colour"] = np.sqrt(self.descriptor.histograms(scan.features))
+            values["colour"] = np.sqrt(self.descriptor.histograms(scan.features)).reshape(scan.features.shape)
         if scan.embeddings is not None:
-            values["embedding"] = scan.embeddings[:, None]
+            values["embedding"] = scan.embeddings
         for name, vectors in values.items():
             if all(cue.name != name for cue in self._cues):
-                cue = appearance.Cue(name, self._features.shape[1], vectors.shape[1], vectors.shape[2], _TYPICAL[name])
+                cue = appearance.Cue(name, self._features.shape[1], vectors.shape[1])
                 self._cues.append(cue)
                 self._features = np.pad(self._features, [(0, 0), (0, cue.stop - cue.start)])
         features = np.zeros((len(scan), self._features.shape[1]), np.float32)
         for cue in self._cues:
             if cue.name in values:
-                cue.write(features, values[cue.name])
+                vectors = values[cue.name]
+                features[:, cue.start : cue.start + vectors.shape[1]] = vectors
+                cue.note(vectors[scan.confidence > 0.5], self.window.interval)
         return features
 
-    def _learn(self, scan: Scan) -> None:
-        """Learn the detector's noise and the range of appearances from the newest confident links."""
+    def _learn(self, scan: Scan, changed: int) -> None:
+        """Learn how people move and how alike they look, from the newest confident links."""
         window = self.window
         newest = np.arange(len(self.nodes) - len(scan), len(self.nodes))
         graph = self.nodes[len(self.nodes) - len(scan) :]
         sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > 0.6)
-        window.noise_scale = self._estimate_noise(window, graph["last"][sure])
+        self.model.learn(changed, graph["last"][sure] - window.observations.base, self.flow)
+        if self._cues:  # now that its person is known, a box that shows only a part of them counts for less
+            seen = window.observations.rows[graph["last"] - window.observations.base]
+            shown = np.exp(2 * (seen["shape"] - seen["body"])[:, LOG_HEIGHT:].sum(1))
+            graph["weight"] *= shown
+            self._features[newest] *= shown[:, None]
         if self._cues and sure.sum() > 1:
             before, after = self._compared
             own = graph["previous"][sure].astype(np.int32)
             others_and_own = np.column_stack([np.roll(own, 1), own])
             for cue in self._cues:
                 different, same = cue.similarities(before, after[newest[sure]], others_and_own).T
-                cue.learn(different, same, math.exp(-window.interval / 60))
+                cue.learn(different, same, window.interval)
 
     def _follow_camera(self, scan: Scan) -> None:
         """With no pixels, take the camera's motion from how all the boxes moved."""
@@ -200,7 +199,5 @@ class McmcTracker(BaseTracker):
         recent = (graph["kind"] == PEDESTRIAN) & (graph["scans"][:, END] == window.scans - 1)
         rows = graph["last"][recent] - window.observations.base
         rows = rows[rows >= 0][:: len(rows) // _EGOMOTION_TRACKS + 1]
-        ends = np.column_stack([np.full_like(rows, -1), rows])
-        states = links.states_of(history_of(window, None), ends, window.fps, record(self.settings))
-        noise = np.array([self._noise()[:3], self.settings.diffusion, self.settings.acceleration])
-        self._camera.follow(window, scan, states[:, END], noise)
+        motion = self.model.follow(None, len(window.observations))
+        self._camera.follow(window, scan, window.observations.rows[rows], motion)

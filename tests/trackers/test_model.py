@@ -1,0 +1,164 @@
+"""The default model: its filter, what a camera learns, and people who can be seen only in part."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from tests.support import follow, identities, person, scores, street
+from tests.trackers.test_scenes import BLUE, RED, painted
+from torchtrack import Tracker
+from torchtrack.core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE
+from torchtrack.geometry.boxes import LOG_HEIGHT, X, Y
+from torchtrack.motion.kalman1d import glide, predict
+from torchtrack.scene.passages import ENTERS, HIDES, LEAVES
+from torchtrack_kernels.jit import jit
+
+SIZE = (240, 480)
+BLANK = np.zeros((*SIZE, 3), np.uint8)
+
+
+@jit
+def predicted(state, dt, damping, diffusion, acceleration):
+    return predict(state, glide(dt, damping), diffusion, acceleration)
+
+
+def test_a_prediction_is_van_loans():
+    random = np.random.default_rng(0)
+    for dt, damping, diffusion, acceleration in np.exp(random.uniform(-6, 1, (200, 4))):
+        mean, root = random.normal(size=2), random.normal(0, 0.01, (2, 2))
+        covariance, drift = root @ root.T, np.array([[0, 1], [0, -damping]])
+        blocks = expm(dt * np.block([[-drift, np.diag([diffusion, acceleration])], [np.zeros((2, 2)), drift.T]]))
+        step = blocks[2:, 2:].T
+        expected = [*step @ mean, *(step @ covariance @ step.T + step @ blocks[:2, 2:])[np.triu_indices(2)]]
+        state = (*mean, *covariance[np.triu_indices(2)])
+        assert predicted(state, dt, damping, diffusion, acceleration) == pytest.approx(expected, rel=1e-4)
+
+
+def tracked(boxes, fps, **options):
+    """The default tracker, after these detections."""
+    tracker = Tracker(fps, **options)
+    for own in boxes:
+        tracker.update(None, own)
+    tracker.flush()
+    return tracker._pipeline.tracker
+
+
+def crowd(noise=0.01, acceleration=0.01, bobbing=0.0, seconds=12, fps=5):
+    """Eight people 100 pixels tall and far apart. Their heads wander by `bobbing` heights per root second."""
+    random, count = np.random.default_rng(0), seconds * fps
+    velocity = random.normal(0, (acceleration / fps) ** 0.5, (count, 8)).cumsum(0)
+    x = 100 * (velocity.cumsum(0) / fps + random.normal(0, noise, (count, 8)))
+    heights = 100 * np.exp(random.normal(0, bobbing / fps**0.5, (count, 8)).cumsum(0))
+    return [[person(9000 + x[n, k], 1000 * (k + 1), heights[n, k], 38) for k in range(8)] for n in range(count)]
+
+
+@pytest.mark.parametrize("noise", [0.015, 0.04])
+def test_a_camera_learns_its_detectors_noise(noise):
+    tracker = tracked(crowd(noise), 5, mcmc={"box_camera_motion": False})
+    variances = tracker.window.observations.rows["noise"][:, X] * tracker.window.learned[NOISE, X]
+    assert np.median(variances) ** 0.5 == pytest.approx(noise, rel=0.3)
+
+
+@pytest.mark.parametrize("acceleration", [0.02, 0.5])
+def test_a_camera_learns_how_fast_its_people_accelerate(acceleration):
+    tracker = tracked(crowd(acceleration=acceleration), 5, mcmc={"box_camera_motion": False, "speed": [9, 1, 1]})
+    assert 0.5 < tracker.model.motion()[ACCELERATION, X] / acceleration < 1.5
+
+
+def test_a_camera_learns_that_heads_bob_while_feet_stay():
+    tracker = tracked(crowd(bobbing=0.15), 5)
+    assert tracker.window.learned[ANCHOR, Y] > 0.4
+    assert tracker.model.motion()[DIFFUSION, LOG_HEIGHT] == pytest.approx(0.15**2, rel=0.5)
+
+
+def test_a_camera_that_may_not_learn_keeps_its_priors():
+    tracker = tracked(crowd(bobbing=0.15, seconds=4), 5, mcmc={"learn_noise": False})
+    assert tracker.model.motion()[DIFFUSION, :3].tolist() == list(tracker.settings.diffusion)
+
+
+def test_one_dodges_about_while_the_others_stand():
+    boxes = [[person(500 + 60 * np.sin(n / 2), 300), *own] for n, own in enumerate(crowd(acceleration=0))]
+    last = tracked(boxes, 5).window.observations.rows[-9:]
+    assert last["identity"].tolist() == list(range(1, 10))
+    assert last["course"][0, X, AGILITY] > 3 * last["course"][1:, X, AGILITY].max()
+
+
+@pytest.mark.parametrize("every", [1, 4])
+def test_someone_behind_a_counter_keeps_their_feet(every):
+    bodies = [person(60 + 6 * n, 210, 130) for n in range(61)]
+    shown = [[[*box[:3], 155 if 20 <= n < 45 else 210, 0.9]] for n, box in enumerate(bodies)]
+    results = follow([None if n % every else own for n, own in enumerate(shown)], fps=12)
+    assert len(identities(results)) == 1
+    np.testing.assert_allclose([result.boxes[0] for result in results], np.array(bodies)[:, :4], atol=4)
+
+
+def test_someone_who_walks_out_at_the_bottom_stays_whole():
+    bodies = [person(200, 170 + 4 * n, 120) for n in range(32)]
+    shown = [[[*box[:3], min(box[3], SIZE[0]), 0.9]] for box in bodies]
+    results = follow(shown, [BLANK] * 32, flow={"enabled": False})
+    assert results[-1].boxes.tolist() == [pytest.approx(bodies[-1][:4], abs=12)]
+
+
+@pytest.mark.parametrize(("x", "people"), [(240, 1), (456, 2)], ids=["in the middle", "at the edge"])
+def test_someone_who_vanishes_is_still_there_unless_they_walked_out(x, people):
+    places = [*range(x - 120, x + 1, 8), *[None] * 40, *range(x, x - 121, -8)]
+    boxes = [[person(place, 200)] if place else [] for place in places]
+    results = follow(boxes, [BLANK] * len(boxes), flow={"enabled": False}, mcmc={"appearance": 0})
+    assert len(identities(results)) == people
+
+
+@pytest.mark.parametrize(("shirt", "people"), [(RED, 1), (BLUE, 2)])
+def test_looks_tell_someone_who_turns_at_the_edge_from_a_newcomer(shirt, people):
+    boxes = [[person(455 - 8 * abs(n), 200)] for n in range(-15, 16)]
+    frames = [painted(own, [RED if n <= 15 else shirt]) for n, own in enumerate(boxes)]
+    assert len(identities(follow(boxes, frames))) == people
+
+
+def test_a_camera_finds_its_door_and_its_pillar():
+    """People come out of a door at x = 100, pass behind a pillar at 260, and take the stairs at 380."""
+    places = [[x for x in range(100 + 20 * (n % 8), 381, 160) if x != 260] for n in range(400)]
+    tracker = Tracker(5, flow={"enabled": False}, mcmc={"appearance": 0}, detection={"foreground": False})
+    for own in places:
+        tracker.update(BLANK, [person(x, 160, 80) for x in own])
+    model, window = tracker._pipeline.tracker.model, tracker._pipeline.window
+    rows = np.arange(len(window.observations))
+    odds = model._passages.odds(window, rows, model.motion())
+    likeliest = window.observations.rows["shape"][odds.argmax(0), X]
+    assert likeliest[[ENTERS, HIDES, LEAVES]] == pytest.approx([100, 240, 380], abs=20)  # a cell is 40 wide
+    assert (odds.max(0) - np.median(odds, 0) > 1).all()
+
+
+def test_a_still_camera_is_not_moved_by_its_crowd():
+    random = np.random.default_rng(0)
+    start, velocity = random.uniform(0, 1500, (20, 2)), random.normal(0, (50, 10), (20, 2))
+    boxes = [[person(*place) for place in start + n * velocity + random.normal(0, 3, (20, 2))] for n in range(12)]
+    assert np.ptp(tracked(boxes, 1).window.frames.rows["offset"][-8:], axis=0).max() == 0
+
+
+@pytest.mark.parametrize("preset", [None, "benfold-reid"])
+def test_a_speed_limit_is_accepted_with_a_warning_where_it_has_no_effect(caplog, preset):
+    Tracker(preset=preset, mcmc={"max_speed": 5}).update(None, [person(100, 200)])
+    assert ("max_speed has no effect" in caplog.text) == (preset is None)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"tails": 1e6}, {"tails": 1}, {"acceleration": [0, 0, 0]}, {"history": 0, "flow_velocity": 0}, {"candidates": 1}],
+    ids=str,
+)
+def test_settings_at_the_end_of_their_range_still_track(settings):
+    frames, truth = street()
+    results = follow([None if n % 3 else people[:, 1:] for n, people in enumerate(truth)], frames, mcmc=settings)
+    assert scores(results, truth)["MOTA"] > 80
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_boxes_of_any_size_at_any_interval_give_finite_results(seed):
+    random, tracker, time = np.random.default_rng(seed), Tracker(10), 0.0
+    for _ in range(80):
+        time += 10 ** random.uniform(-4, 0.9)
+        sizes = 10 ** random.uniform(0.7, 2.5, (random.integers(6), 2))
+        result = tracker.update(None, [person(*random.normal(900, 50, 2), *size) for size in sizes], time=time)
+        assert result.boxes.isfinite().all() and result.certainty.isfinite().all()
+    window = tracker._pipeline.window
+    assert np.isfinite(window.learned).all() and np.isfinite(window.observations.rows["course"]).all()

@@ -1,0 +1,207 @@
+"""A person's course: a filter over their whole body, of which a box may show only a part.
+
+Each of a shape's four axes has its own `kalman1d` filter, with Student's errors. A course is (4, 8): that filter's five
+values, and three more. AGILITY multiplies the camera's diffusion and acceleration for this person. SURPRISE is the
+diffusion that the last step seems to have had on top of that. HIDDEN is 1 while the boxes do not show this size.
+
+A camera's *motion* is (5, 4), by axis, with the rows that `core.window` names. The y axis follows the point of the body
+that is steadiest there, such as the feet of dancers. ANCHOR says how many heights below the centre that is.
+"""
+
+import math
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
+
+from ..core.window import ACCELERATION, AGILITY, ANCHOR, COURSE, DIFFUSION, HIDDEN, NOISE, SPEED, SURPRISE
+from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
+from .history import VELOCITY_SPAN, History, flow_velocity
+from .kalman1d import State, glide, predict, see_position, see_velocity
+
+# The rows of what `advance` reports, by axis: the error of its prediction in heights, that error's variance,
+# the part of that which is from moving, and the whole body's shape.
+ERROR, VARIANCE, MOVED, BODY = range(4)
+_ADAPTING = 0.3  # per second: how fast agility follows a person's surprises, and how fast it returns to 1
+_LOOMING = 0.4  # the most that someone is expected to grow in a step, as a share of their height
+_CUT, _STILL_CUT = 0.003, 0.3  # the chance that a box is cut short: anywhere, and at the frame's edge or once more
+_ON_COURSE = 10.0  # seconds after which someone is as likely to have left their course as to have kept it
+_SPOT, _POSTURE = 0.3, 1.3  # deviations if they have: of place and of log area, and of log aspect
+
+
+def motion_of(learned: Array, diffusion: tuple, acceleration: tuple, speed: tuple) -> Array:
+    """A camera's motion, from what it has `learned` and from priors for the four axes."""
+    motion = np.array([learned[NOISE], diffusion, acceleration, learned[ANCHOR], speed])
+    motion[DIFFUSION:ANCHOR] *= learned[DIFFUSION:ANCHOR]
+    return motion
+
+
+@inline
+def _read(course: Array, axis: int) -> State:
+    return course[axis, POSITION], course[axis, VELOCITY], course[axis, PP], course[axis, PV], course[axis, VV]
+
+
+@inline
+def _write(course: Array, axis: int, state: State) -> None:
+    course[axis, POSITION], course[axis, VELOCITY], course[axis, PP], course[axis, PV], course[axis, VV] = state
+
+
+@inline
+def copy(course: Array, out: Array) -> None:
+    """Assign one course to another, without the temporary array that slices would take."""
+    for axis in range(COURSE[0]):
+        for column in range(COURSE[1]):
+            out[axis, column] = course[axis, column]
+
+
+@inline
+def anchored(shape: Array, axis: int, motion: Array) -> float:
+    """What a shape measures on an axis of the filter."""
+    return shape[axis] + (motion[ANCHOR, Y] * math.exp(shape[LOG_HEIGHT]) if axis == Y else 0.0)
+
+
+@inline
+def begin(seen: np.void, motion: Array, course: Array) -> None:
+    """Start a course at an observation."""
+    for axis in range(4):
+        noise = seen["noise"][axis] * motion[NOISE, axis]
+        _write(course, axis, (anchored(seen["shape"], axis, motion), 0.0, noise, 0.0, motion[SPEED, axis]))
+        course[axis, AGILITY], course[axis, SURPRISE], course[axis, HIDDEN] = 1.0, 0.0, 0.0
+
+
+@inline
+def ahead(course: Array, axis: int, dt: float, motion: Array) -> State:
+    """One axis of a course, `dt` seconds later. Someone who comes nearer speeds up in the image, as they grow."""
+    growth = min(max(course[LOG_HEIGHT, VELOCITY] * min(dt, 1.0), -_LOOMING), _LOOMING)
+    faster = 1 / (1 - (growth if axis <= Y else growth / 2))
+    agility, acceleration = course[axis, AGILITY], motion[ACCELERATION, axis]
+    damping = acceleration / motion[SPEED, axis] / 2
+    x, v, pp, pv, vv = _read(course, axis)
+    state = x, v * faster, pp, pv, vv
+    x, v, pp, pv, vv = predict(state, glide(dt, damping), agility * motion[DIFFUSION, axis], agility * acceleration)
+    return x, v * faster, pp, pv, vv
+
+
+@inline
+def _student(square: float, axes: int, tails: float) -> float:
+    """Student's density at a squared distance in deviations, with a Gaussian's peak."""
+    return math.exp(-(tails + axes) / 2 * math.log(1 + square / tails)) / math.sqrt(2 * math.pi) ** axes
+
+
+@inline
+def _off_course(course: Array, shape: Array, motion: Array, tails: float) -> float:
+    """The density of a box whose person has stopped where they were last seen, in any posture."""
+    tall, wide = course[LOG_HEIGHT, POSITION], course[LOG_WIDTH, POSITION]
+    dx = shape[X] - course[X, POSITION]
+    dy = shape[Y] - course[Y, POSITION] + motion[ANCHOR, Y] * math.exp(tall)
+    taller, wider = shape[LOG_HEIGHT] - tall, shape[LOG_WIDTH] - wide
+    square = ((dx * dx + dy * dy) / math.exp(2 * max(tall, wide)) + (taller + wider) ** 2) / _SPOT**2
+    return _student(square + ((taller - wider) / _POSTURE) ** 2, 4, tails) * 2 / (_SPOT**3 * _POSTURE)
+
+
+@inline
+def _on_course(course: Array, seen: np.void, axis: int, unit: float, motion: Array, tails: float, out: Array) -> float:
+    """The density of a box's place and size along x or y. It is the whole body, or has only one edge in common with it.
+
+    The frame can cut any side, and the scene the legs of someone upright. If that is the likelier, `out[BODY]` gets
+    the lost part back.
+    """
+    size = LOG_WIDTH if axis == X else LOG_HEIGHT
+    error, variance, border = out[ERROR, axis], out[VARIANCE, axis], seen["border"][axis]
+    misfit = out[ERROR, size] ** 2 / out[VARIANCE, size]
+    both = (tails + error**2 / variance) * (tails + misfit) / tails - tails  # two densities for the price of one
+    whole = _student(both, 1, tails) / math.sqrt(2 * math.pi * variance * out[VARIANCE, size])
+    if not border and (axis == X or course[LOG_WIDTH, POSITION] > course[LOG_HEIGHT, POSITION]):
+        return whole
+    extent = math.exp(course[size, POSITION])
+    missing = extent - math.exp(seen["shape"][size])
+    edge = -0.5 * (border or 1)  # the one that holds, in extents from the centre
+    lever = (edge - motion[ANCHOR, axis]) / unit
+    variance += (lever * extent) ** 2 * course[size, PP]
+    chance = _STILL_CUT if border or course[size, HIDDEN] else _CUT
+    part = chance * _student((error - lever * missing) ** 2 / variance, 1, tails) / math.sqrt(variance)
+    if missing > 0 and (border or (part > whole and misfit > tails)):
+        out[BODY, axis] -= edge * missing
+        out[BODY, size] = course[size, POSITION]
+    return whole + part
+
+
+@inline
+def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float, out: Array) -> float:
+    """Carry a course on to an observation `dt` seconds later. Returns its log density, and fills (4, 4) `out`."""
+    shape = seen["shape"]
+    unit = math.exp((shape[LOG_HEIGHT] + course[LOG_HEIGHT, POSITION]) / 2)
+    stopped = _off_course(course, shape, motion, tails) * dt / (_ON_COURSE + dt)
+    for axis in (X, Y, LOG_WIDTH, LOG_HEIGHT):  # all go by the height's velocity as it was
+        before = course[axis, PP]
+        _write(course, axis, ahead(course, axis, dt, motion))
+        out[ERROR, axis] = (anchored(shape, axis, motion) - course[axis, POSITION]) / (unit if axis <= Y else 1.0)
+        out[VARIANCE, axis] = course[axis, PP] + seen["noise"][axis] * motion[NOISE, axis]
+        out[MOVED, axis] = max(course[axis, PP] - before, 0.0)
+        out[BODY, axis] = shape[axis]
+    went_on = _on_course(course, seen, X, unit, motion, tails, out)
+    went_on *= _on_course(course, seen, Y, unit, motion, tails, out) * _ON_COURSE / (_ON_COURSE + dt)
+    if stopped > went_on:
+        begin(seen, motion, course)
+        for axis in range(4):
+            course[axis, SURPRISE] = out[ERROR, axis] ** 2 / dt
+            out[BODY, axis] = shape[axis]
+        return math.log(went_on + stopped)
+
+    rate = _ADAPTING * math.sqrt(min(dt, 1.0))  # the root, since surprises at close times are alike
+    for axis in range(4):
+        course[axis, HIDDEN] = axis > Y and out[BODY, axis] != shape[axis]
+        if course[axis, HIDDEN]:
+            course[axis, VELOCITY], course[axis, SURPRISE] = 0.0, 0.0
+            continue
+        measured = anchored(out[BODY], axis, motion)
+        square = ((measured - course[axis, POSITION]) / (unit if axis <= Y else 1.0)) ** 2 / out[VARIANCE, axis]
+        x, v, pp, pv, vv = see_position(_read(course, axis), measured, seen["noise"][axis] * motion[NOISE, axis])
+        excess = (tails + square) / (tails + 1)
+        doubt = max(excess, 1.0)  # Student's filter (Roth et al., 2013): after a surprise, all is less sure
+        _write(course, axis, (x, v, pp * doubt, pv * doubt, vv * doubt))
+        course[axis, SURPRISE] = (doubt - 1) ** 2 / doubt * out[VARIANCE, axis] / dt
+        agility = course[axis, AGILITY] * (1 + rate * (square / excess - 1))
+        course[axis, AGILITY] = 1 + (agility - 1) / (1 + _ADAPTING * dt)
+    return math.log(went_on + stopped + 1e-300)
+
+
+@inline
+def see_flow(history: History, course: Array, seen: np.void, dt: float, fps: float, settings: np.void) -> float:
+    """Take in the velocity that flow measures at an observation, and return its log density."""
+    density = 1.0
+    noise = settings["flow_velocity"] * max(2 * VELOCITY_SPAN / dt, 1.0) + 1e-9  # close detections see one flow
+    noise *= 1 + settings["hidden_noise"] * seen["covered"]  # its corners may be on the person in front
+    for axis in (X, Y):
+        velocity = flow_velocity(history, seen, fps, axis)
+        if np.isfinite(velocity):
+            variance = course[axis, VV] + noise
+            square = ((velocity - course[axis, VELOCITY]) / math.exp(seen["shape"][LOG_HEIGHT])) ** 2 / variance
+            density *= _student(square, 1, settings["tails"]) / math.sqrt(variance)
+            _write(course, axis, see_velocity(_read(course, axis), velocity, noise))
+    return math.log(density + 1e-300)
+
+
+@jit
+def follow(history: History, start: int, fps: float, motion: Array, options: Array) -> None:
+    """Work out `course` and `body` from row `start` on, along each track from where it is not `followed`."""
+    rows, settings = history.observations, options[0]
+    start = start if len(rows) and rows[0]["followed"] else 0  # as in a state of an earlier version
+    out = np.empty((4, 4))
+    for row in range(start, len(rows)):
+        seen, before = rows[row], row - rows[row]["previous"]
+        if seen["followed"]:
+            continue
+        rows[row + seen["following"]]["followed"] = False
+        seen["followed"] = True
+        dt = seen["time"] - rows[before]["time"] if 0 <= before < row else np.inf
+        if dt < np.inf:
+            copy(rows[before]["course"], seen["course"])
+            advance(seen["course"], seen, dt, motion, settings["tails"], out)
+        else:
+            begin(seen, motion, seen["course"])
+        for axis in range(4):
+            seen["body"][axis] = out[BODY, axis] if dt < np.inf else seen["shape"][axis]
+        see_flow(history, seen["course"], seen, dt, fps, settings)
