@@ -49,6 +49,9 @@ def learn(
         list[Path], typer.Argument(help="Videos, image folders or sequence folders of one kind of scene.")
     ],
     out: Annotated[Path, option(None, "The learned settings, for --config.", "FILE.toml")],
+    labels: Annotated[
+        Path | None, option(None, "Ground truth, if you have any; in each sequence folder.", "FILE")
+    ] = None,
     proposals: Annotated[int, option(None, "The published model's steps per three seconds of video.", "N", min=1)] = 60,
     detector: shared.Detector = None,
     detections: shared.Detections = None,
@@ -60,18 +63,24 @@ def learn(
     seed: shared.Seed = None,
     device: shared.DeviceName = None,
 ) -> None:
-    """Adapt the mcmc tracker to your footage."""
+    """Adapt the mcmc tracker to your footage, with or without labels."""
     from .. import config as configs
     from ..io.outputs.partial_files import write_whole
     from ..jobs.job import Job, Outputs, check_paths
+    from ..jobs.labelled import adapt, label_files, read_examples
     from ..jobs.learning import learn_parameters
 
     settings = configs.load(
         config, tracker="mcmc", detector=detector, detections=detections, detect_every=detect_every,
         detect_hz=detect_hz, preset=preset, fps=fps, seed=seed, device=device, live=False,
     )  # fmt: skip
+    files = label_files(source, labels) if labels else []
     inputs = [path for own in source for path in Job("", own, settings, Outputs()).inputs()]
-    check_paths([out], inputs + ([config] if config else []))
-    learned = learn_parameters(source, settings, proposals)
+    check_paths([out], inputs + files + ([config] if config else []))
+    if files:
+        learned, before, after = adapt(read_examples(source, files), settings, say)
+        print(f"HOTA on the last third of the labels, which was held out: {before:.1f} before, and {after:.1f} now")
+    else:
+        learned = learn_parameters(source, settings, proposals)
     write_whole(out, configs.dumps(learned, ("flow", "output", "mcmc")).encode())
     print(f"Wrote {out}; use it with --config {out}")
