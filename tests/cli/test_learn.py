@@ -35,6 +35,14 @@ def test_labels_teach_what_tracks_cannot(cli, tmp_path):
     assert learned.mcmc.threshold > default.mcmc.threshold and learned.output.aspect_pull < default.output.aspect_pull
 
 
+def test_labels_on_every_second_frame_are_scored_on_those_alone(cli, tmp_path):
+    source = sequence(tmp_path / "a")
+    rows = np.loadtxt(source / "gt/gt.txt", int, delimiter=",")
+    labels = write_rows(tmp_path / "sparse.txt", rows[rows[:, 0] % 2 == 1].tolist())
+    out = cli("learn", source, "--labels", labels, "--out", tmp_path / "a.toml")[1]
+    assert float(re.search(r"([\d.]+) now", out)[1]) > 80
+
+
 def test_the_held_out_labels_choose_nothing(cli, tmp_path):
     source, texts = sequence(tmp_path / "a"), set()
     rows = np.loadtxt(source / "gt/gt.txt", delimiter=",")

@@ -60,7 +60,9 @@ def read_examples(sources: Sequence[Path], files: Sequence[Path]) -> list[Exampl
             raise InputError(f"{file} has rows without an identity; is it a file of detections?")
         if len(frames) < _FEWEST:
             raise InputError(f"{file} labels {len(frames)} frames; it takes at least {_FEWEST} to learn from")
-        examples.append(Example(source, truth, [range(own[0], own[-1] + 1) for own in np.array_split(frames, 3)]))
+        stride = np.gcd.reduce(np.diff(frames))  # labels on every Nth frame do not say that the others are empty
+        thirds = [range(own[0], own[-1] + 1, stride) for own in np.array_split(frames, 3)]
+        examples.append(Example(source, truth, thirds))
     return examples
 
 
@@ -104,6 +106,6 @@ def _hota(examples: Sequence[Example], config: Config) -> tuple[np.ndarray, floa
 
 
 def _cut(table: Annotations, frames: range) -> Annotations:
-    rows = slice(*np.searchsorted(table.frames, [frames.start, frames.stop]))
+    rows = np.isin(table.frames, frames)
     columns = {name: getattr(table, name) for name in ("frames", "ids", "boxes", "scores", "classes")}
     return replace(table, **{name: column[rows] for name, column in columns.items() if column is not None})

@@ -105,13 +105,13 @@ def _off_course(course: Array, shape: Array, motion: Array, tails: float) -> flo
 def _on_course(course: Array, seen: np.void, axis: int, unit: float, motion: Array, tails: float, out: Array) -> float:
     """The density of a box's place and size along x or y. It is the whole body, or has only one edge in common with it.
 
-    The frame can cut any side, and the scene the legs of someone upright. If that is the likelier, `out[BODY]` gets
-    the lost part back.
+    The frame can cut any side, and the scene the legs of someone upright. `out[BODY]` gets the lost part back: at the
+    frame's edge always, and elsewhere if a cut is likelier than the whole.
     """
     size = LOG_WIDTH if axis == X else LOG_HEIGHT
     error, variance, border = out[ERROR, axis], out[VARIANCE, axis], seen["border"][axis]
     misfit = out[ERROR, size] ** 2 / out[VARIANCE, size]
-    both = (tails + error**2 / variance) * (tails + misfit) / tails - tails  # two densities for the price of one
+    both = (tails + error**2 / variance) * (tails + misfit) / tails - tails  # its density is the product of the two
     whole = _student(both, 1, tails) / math.sqrt(2 * math.pi * variance * out[VARIANCE, size])
     if not border and (axis == X or course[LOG_WIDTH, POSITION] > course[LOG_HEIGHT, POSITION]):
         return whole

@@ -98,10 +98,8 @@ def _by_flow(history: History, a: np.void, b: np.void, motion: Array, out: Array
     early, late = history.frames[a["frame"] - history.frame_base], history.frames[b["frame"] - history.frame_base]
     dx = ahead(a["course"], X, dt, motion)[POSITION] - a["course"][X, POSITION] + late["offset"][X] - early["offset"][X]
     dy = ahead(a["course"], Y, dt, motion)[POSITION] - a["course"][Y, POSITION] + late["offset"][Y] - early["offset"][Y]
-    gx, gy = (
-        out[MOVED, X] / (out[MOVED, X] + settings["drift"] * dt),
-        out[MOVED, Y] / (out[MOVED, Y] + settings["drift"] * dt),
-    )
+    drift = settings["drift"] * dt
+    gx, gy = out[MOVED, X] / (out[MOVED, X] + drift), out[MOVED, Y] / (out[MOVED, Y] + drift)
     sx, sy = out[VARIANCE, X] - gx * out[MOVED, X], out[VARIANCE, Y] - gy * out[MOVED, Y]
     plain = tails + out[ERROR, X] ** 2 / out[VARIANCE, X] + out[ERROR, Y] ** 2 / out[VARIANCE, Y]
     mass, alive = 0.0, 0
@@ -121,9 +119,8 @@ def _by_flow(history: History, a: np.void, b: np.void, motion: Array, out: Array
     if not alive:
         return 0.0
     ratio = mass / alive * math.sqrt(out[VARIANCE, X] * out[VARIANCE, Y] / (sx * sy))
-    return math.log1p(
-        settings["survival"] ** dt * (min(ratio, 1e100) - 1)
-    )  # without heavy tails, the ratio can overflow
+    ratio = min(ratio, 1e100)  # without heavy tails, it can overflow
+    return math.log1p(settings["survival"] ** dt * (ratio - 1))
 
 
 @inline
