@@ -85,6 +85,35 @@ def test_a_view_that_kept_people_mends_anothers_break_and_switch():
     assert one_each(link({"good": film((0, 20)), "bad": film((0, 20), rename=faulty)})[0])
 
 
+def glimpsing(span, clarity, seconds):
+    """A camera that also has track 7, from 10 s on, where nobody is."""
+    for sighting, who in film(span):
+        if 10 <= sighting.time < 10 + seconds:
+            more = {"ids": [7], "ground": [[5, 9]], "covariance": [0.02 * np.eye(2)], "clarity": [clarity]}
+            more["boxes"] = [np.zeros(4)]
+            sighting = sighting._replace(**{k: np.concatenate([getattr(sighting, k), v]) for k, v in more.items()})
+            who = np.append(who, -1)
+        yield sighting, who
+
+
+@pytest.mark.parametrize(
+    ("clarities", "seconds", "delay", "someone"),
+    [
+        ([0.05], 1, 4, False),
+        ([0.9], 0.2, 4, True),
+        ([0.0], 6, 4, True),
+        ([0.05, 0.05], 1, 4, True),
+        ([0.05], 1, 0, True),
+    ],
+    ids=["glimpse", "clear", "lasting", "two_cameras", "no_hindsight"],
+)
+def test_only_one_cameras_brief_and_unclear_track_is_nobody(clarities, seconds, delay, someone):
+    cameras = {str(n): glimpsing((0, 10), clarity, seconds) for n, clarity in enumerate(clarities)}
+    linked, moments = link(cameras, delay=delay)
+    assert one_each(linked, 7) and ((-1, 0) not in pairs(linked)) == someone
+    assert {n for moment in moments for n in moment.ids} == set(range(1, 7 + someone))
+
+
 @pytest.mark.parametrize("placed", [True, False])
 def test_cameras_that_do_not_overlap_are_linked_by_appearance(placed):
     assert one_each(link({n: film((x, x + 6), 50, placed=placed, looks=LOOKS) for n, x in (("a", 0), ("b", 14))})[0])

@@ -88,8 +88,10 @@ def test_a_camera_that_fails_does_not_hold_up_its_site(cli, views, tmp_path):
     assert status == 1 and "missing" in error and site_idf1(cli, views, tmp_path / "out") > 88
 
 
-@pytest.mark.parametrize(("name", "least"), [("terrace", 85), ("wildtrack", 82)])
-def test_real_sites(cli, data, tmp_path, name, least):
+@pytest.mark.parametrize(("name", "people", "most"), [("terrace", 6, 8), ("wildtrack", 313, 344)])
+def test_real_sites(cli, data, tmp_path, name, people, most):
     views = sorted((data / "views" / name).iterdir())
-    assert cli("track", *views, "--link", "--calibration", "calibration.xml", "--out", tmp_path)[0] == 0
-    assert site_idf1(cli, views, tmp_path) > least - 2
+    outputs = "--out", tmp_path / "out", "--report", tmp_path / "report"
+    assert cli("track", *views, "--link", "--calibration", "calibration.xml", *outputs)[0] == 0
+    assert site_idf1(cli, views, tmp_path / "out") > 85
+    assert people <= json.loads((tmp_path / "report/site/summary.json").read_text())["people"] <= most

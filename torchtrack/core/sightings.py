@@ -13,7 +13,7 @@ class Sighting(NamedTuple):
     ground: Array  # (N, 2) metres; NaN where that is unknown
     covariance: Array  # (N, 2, 2) of `ground`
     appearance: dict[str, Array]  # (N, D) unit vectors by cue; none between detections
-    clarity: Array  # (N,) what each one's appearance is worth, from 0 to 1
+    clarity: Array  # (N,) how clearly each is detected, from 0 to 1; 0 between detections
     boxes: Array  # (N, 4) bodies, as shares of the frame
     thumbnail: bytes | None = None  # JPEG, if the site makes a video
 
@@ -21,7 +21,7 @@ class Sighting(NamedTuple):
 class Verdict(NamedTuple):
     """The site's answer to a `Sighting`."""
 
-    ids: Array  # (N,)
+    ids: Array  # (N,); 0 for a box that is taken for nobody
     ground: Array  # (N, 2): each person's one position, from all cameras
 
 

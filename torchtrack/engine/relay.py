@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -66,7 +67,11 @@ class Relay:
         for ids, ground in self._site.verdicts(self._name):
             result = self.waiting.popleft()
             place = None if result.ground is None else torch.from_numpy(ground.astype(np.float32))
-            results.append(replace(result, ids=torch.from_numpy(ids.copy()), ground=place))
+            result = replace(result, ids=torch.from_numpy(ids.copy()), ground=place)
+            if not ids.all():
+                columns: Any = {name: own for name, own in vars(result).items() if isinstance(own, torch.Tensor)}
+                result = replace(result, **{name: own[result.ids > 0] for name, own in columns.items()})
+            results.append(result)
         return results
 
     def _sighting(self, result: Result, pipeline: Pipeline) -> Sighting:
@@ -91,14 +96,17 @@ class Relay:
 
 def _appearance(scan: Scan, bodies: Array, boxes: Array) -> tuple[dict[str, Array], Array]:
     """The cues of the detection under each person, and its confidence; 0 for someone who has none."""
-    if not (scan.colours and len(scan) and len(boxes)):
+    if not (len(scan) and len(boxes)):
         return {}, np.zeros(len(boxes))
     overlap = np.maximum(overlaps(bodies, scan.boxes), overlaps(boxes, scan.boxes))
     best = overlap.argmax(1)
+    confidence = scan.confidence[best] * (overlap.max(1) > _SAME_BOX)
+    if not scan.colours:
+        return {}, confidence
     parts = PARTS.histograms(scan.colours.result()[scan.rows[best]])
     # Another camera sees the left as the right, so the two sides of each band go together.
     bands = np.concatenate([parts[:, :1], (parts[:, 1::2] + parts[:, 2::2]) / 2], 1)
     cues = {"colour": np.sqrt(bands / bands.shape[1]).reshape(len(boxes), -1)}
     if scan.embeddings is not None:
         cues["embedding"] = scan.embeddings[best]
-    return cues, scan.confidence[best] * (overlap.max(1) > _SAME_BOX)
+    return cues, confidence

@@ -1,7 +1,6 @@
 """Decides who is who at each tick, with the next few seconds in view."""
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray as Array
@@ -17,13 +16,6 @@ from .transits import TOGETHER, Transits
 
 _KEEPING = 1.0  # nats for tracks that share an identity to go on doing so, where only their looks join them
 _SURE = 3.0  # nats
-
-
-class Linked(NamedTuple):
-    """The people at one tick."""
-
-    ids: list[int]
-    people: list[Person]
 
 
 class Linker:
@@ -42,8 +34,8 @@ class Linker:
         self._looks.learn(snapshot)
         self.window.append((snapshot, self._places.pairs(snapshot)))
 
-    def decide(self, names: list[str]) -> tuple[Snapshot, Linked]:
-        """Take the oldest tick from the window, and give its tracks their identities. `names` are the cameras'."""
+    def decide(self, names: list[str]) -> tuple[Snapshot, dict[int, Person]]:
+        """Take the oldest tick from the window, with its people by identity. `names` are the cameras'."""
         snapshot, pairs = self.window.popleft()
         odds = self._places.odds(pairs, [later for _, later in self.window])
         self._places.learn(snapshot, pairs, odds > _SURE)
@@ -51,8 +43,7 @@ class Linker:
         groups = group(snapshot, by_place | self._by_looks(snapshot))
         self._agreement.update(snapshot, groups, names)
         tracks = [[snapshot.tracks[n] for n in rows] for rows in groups]
-        people = self._as_people(snapshot, groups, tracks)
-        return snapshot, Linked(self.people.name(tracks, people), people)
+        return snapshot, self.people.name(tracks, self._as_people(snapshot, groups, tracks))
 
     def _by_looks(self, snapshot: Snapshot) -> dict[tuple[int, int], float]:
         """The log odds of the pairs of rows of different cameras in which one has no position."""

@@ -51,16 +51,23 @@ class People:
         self.issued += 1
         return self.issued
 
-    def name(self, groups: list[list[Track]], found: list[Person]) -> list[int]:
-        """Give each group's tracks one identity, and return those. `found` is each group as a person."""
+    def name(self, groups: list[list[Track]], found: list[Person]) -> dict[int, Person]:
+        """Give each group's tracks one identity, and return who has which. `found` is each group as a person.
+
+        One camera's glimpse gets no new identity. Most are a part of someone who is already tracked.
+        """
         names = self._as_before(groups, found)
         if strangers := [n for n in range(len(groups)) if n not in names]:
             lost = sorted(self._known.keys() - names.values())
             returned = self._returned([found[n] for n in strangers], [self._known[identity] for identity in lost])
-            names |= {n: lost[returned[k]] if k in returned else self.new_identity() for k, n in enumerate(strangers)}
+            for k, n in enumerate(strangers):
+                if k in returned:
+                    names[n] = lost[returned[k]]
+                elif len(groups[n]) > 1 or groups[n][0].identity or not groups[n][0].glimpse:
+                    names[n] = self.new_identity()
         for n, identity in names.items():
             self._update(identity, found[n], groups[n])
-        return [names[n] for n in range(len(groups))]
+        return {names[n]: found[n] for n in sorted(names)}
 
     def forget(self, tick: int) -> None:
         """Drop those who have been gone for too long."""

@@ -157,12 +157,12 @@ class Site:
         return camera.reached + max(self._clock() - camera.heard - _PATIENCE - 0.1 * camera.latency, 0)
 
     def _enrol(self, camera: Camera, frame: Sighting, tick: int) -> None:
-        for identity in frame.ids.tolist():
-            if track := camera.tracks.get(identity):
-                track.seen = tick
-            else:
+        for identity, clarity in zip(frame.ids.tolist(), frame.clarity.tolist(), strict=True):
+            if not (track := camera.tracks.get(identity)):
                 self._tracks += 1
-                camera.tracks[identity] = Track(self._tracks % 2**31, camera.number, tick)
+                track = camera.tracks[identity] = Track(self._tracks % 2**31, camera.number, tick)
+            track.seen, track.glimpse = tick, False
+            track.clarity += clarity
         looks.absorb(frame, camera.tracks)
 
     def _snapshot(self, tick: int) -> Snapshot:
@@ -181,16 +181,17 @@ class Site:
 
     def _answer(self) -> None:
         names = self.names
-        snapshot, (ids, people) = self._linker.decide(names)
-        by_identity = dict(zip(ids, people, strict=True))
+        for camera in self._cameras.values():
+            camera.mark_glimpses()
+        snapshot, people = self._linker.decide(names)
         frames = {
-            name: [(frame, self._verdict(self._cameras[name], frame, by_identity)) for frame in own]
+            name: [(frame, self._verdict(self._cameras[name], frame, people)) for frame in own]
             for name, own in snapshot.frames.items()
         }
         if self._watch:
-            ground = np.array([person.ground for person in people]).reshape(-1, 2)
-            cameras = [[names[n] for n in sorted(set(person.cameras))] for person in people]
-            self._watch(Moment(snapshot.tick, np.array(ids, np.int64), ground, cameras, frames))
+            ground = np.array([person.ground for person in people.values()]).reshape(-1, 2)
+            cameras = [[names[n] for n in sorted(set(person.cameras))] for person in people.values()]
+            self._watch(Moment(snapshot.tick, np.array(list(people), np.int64), ground, cameras, frames))
         for name, own in frames.items():
             self._cameras[name].verdicts += [verdict for _, verdict in own]
             self._cameras[name].unanswered -= len(own)
@@ -206,7 +207,7 @@ class Site:
         ground = frame.ground.copy()
         for n, own in enumerate(frame.ids.tolist()):
             track = camera.tracks[own]
-            if not track.identity or track.identity in ids:
+            if track.identity in ids if track.identity else not track.glimpse:
                 track.identity = self.people.new_identity()
                 track.support = {track.identity: TICK}
             ids.append(track.identity)

@@ -12,6 +12,7 @@ from ..core.sightings import Sighting, Verdict
 TICK = 0.5  # seconds. Tick k stands for the frames within half of this of time k * TICK
 _BRIDGE = 3.0  # seconds between two frames, at most, for a track to be interpolated between them
 _WALK = 1.0  # metres per second: how fast a position goes stale
+_CLEAR = 0.7  # the clarity of one confident detection that is hardly covered
 
 
 def tick_of(time: float) -> int:
@@ -28,6 +29,8 @@ class Track:
     seen: int  # the latest tick
     sums: dict[str, Array] = field(default_factory=dict)  # of its appearance vectors, by cue
     weight: float = 0.0  # in those
+    clarity: float = 0.0  # how many clear detections it has had
+    glimpse: bool = False  # it is over, and was never seen clearly
     identity: int = 0
     support: dict[int, float] = field(default_factory=dict)  # seconds, fading, for which it has had each identity
 
@@ -48,6 +51,12 @@ class Camera:
     unanswered: int = 0  # sightings in snapshots
     verdicts: list[Verdict] = field(default_factory=list)
     tracks: dict[int, Track] = field(default_factory=dict)  # by its own identities
+
+    def mark_glimpses(self) -> None:
+        """Judge its tracks by all the sightings that are in snapshots."""
+        latest = tick_of(self.previous.time) if self.previous else -np.inf
+        for track in self.tracks.values():
+            track.glimpse = track.clarity < _CLEAR and (track.seen < latest or (self.gone and not self.queue))
 
 
 class Rows(NamedTuple):

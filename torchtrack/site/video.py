@@ -69,7 +69,8 @@ class SiteVideo(Sink):
             if self._blur:
                 hide_heads(tile, boxes, heads=False)
             for identity, box in zip(verdict.ids.tolist(), boxes.tolist(), strict=True):
-                labelled_box(tile, box, identity, 1)
+                if identity:
+                    labelled_box(tile, box, identity, 1)
         return _captioned(tile, name)
 
     def _from_above(self, ground: Array) -> Array:
