@@ -12,7 +12,6 @@ ANYWHERE: dict[str, dict[str, Any]] = {
     "Links judged by their future": {"mcmc": {"history": 0}},
     "Heavy tails": {"mcmc": {"tails": 1e6}},
     "Motion and noise learned": {"mcmc": {"learn_noise": False}},
-    "Noise by confidence": {"mcmc": {"weak_noise": 0}},
     "Noise by occlusion": {"mcmc": {"hidden_noise": 0}},
     "Weak boxes kept": {"mcmc": {"min_confidence": 0.3}},
     "Boxes judged in context": {"detection": {"context": False}},

@@ -1,16 +1,18 @@
 """The default model: its filter, what a camera learns, and people who can be seen only in part."""
 
+import cv2
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from tests.support import follow, identities, person, scores, street
-from tests.trackers.test_scenes import BLUE, RED, painted
+from tests.trackers.test_scenes import BLUE, GRAIN, RED, painted
 from torchtrack import Tracker
-from torchtrack.core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE
-from torchtrack.geometry.boxes import LOG_HEIGHT, X, Y
+from torchtrack.core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, OBSERVATION
+from torchtrack.geometry.boxes import LOG_HEIGHT, X, Y, to_shapes
 from torchtrack.motion.kalman1d import glide, predict
 from torchtrack.scene.passages import ENTERS, HIDES, LEAVES
+from torchtrack.trackers.mcmc import gaps
 from torchtrack_kernels.jit import jit
 
 SIZE = (240, 480)
@@ -92,6 +94,19 @@ def test_someone_behind_a_counter_keeps_their_feet(every):
     np.testing.assert_allclose([result.boxes[0] for result in results], np.array(bodies)[:, :4], atol=4)
 
 
+@pytest.mark.parametrize("every", [1, 4, 12])
+@pytest.mark.parametrize("shrinking", [0, 0.03], ids=["standing", "receding"])
+def test_legs_stay_for_as_long_as_they_are_hidden(every, shrinking):
+    """For 20 s, only the upper 55% of someone shows. The camera is at the height of their head."""
+    heights = 400 * np.exp(-shrinking * np.arange(337) / 12)
+    bodies = np.array([person(200, 80 + height, height) for height in heights])
+    shown = bodies + np.random.default_rng(0).normal(0, 3, bodies.shape) * [1, 1, 1, 1, 0]
+    shown[48:288, 3] -= 0.45 * heights[48:288]
+    results = follow([None if n % every else [box] for n, box in enumerate(shown)], fps=12)
+    assert len(identities(results)) == 1
+    np.testing.assert_allclose([result.boxes[0] for result in results], bodies[:, :4], atol=30)
+
+
 def test_someone_who_walks_out_at_the_bottom_stays_whole():
     bodies = [person(200, 170 + 4 * n, 120) for n in range(32)]
     shown = [[[*box[:3], min(box[3], SIZE[0]), 0.9]] for box in bodies]
@@ -133,6 +148,51 @@ def test_a_still_camera_is_not_moved_by_its_crowd():
     start, velocity = random.uniform(0, 1500, (20, 2)), random.normal(0, (50, 10), (20, 2))
     boxes = [[person(*place) for place in start + n * velocity + random.normal(0, 3, (20, 2))] for n in range(12)]
     assert np.ptp(tracked(boxes, 1).window.frames.rows["offset"][-8:], axis=0).max() == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_swaying_camera_is_found_from_boxes_though_someone_runs_through(seed):
+    random = np.random.default_rng(seed)
+    places, sway = random.uniform(100, 900, (6, 2)), 25 * np.sin(np.arange(30) * 1.7)
+    scenes = [[*np.add(places, (x, 0)), (100 + 70 * n + x, 1100)] for n, x in enumerate(sway)]
+    tracker = tracked([[person(*place + random.normal(0, 1, 2)) for place in own] for own in scenes], 3)
+    rows = tracker.window.observations.rows
+    errors = np.diff(tracker.window.frames.rows["offset"][-10:, X] - sway[-10:])
+    assert errors.std() < 1.5  # of steps of up to 36 pixels. A steady drift could as well be the people's
+    assert len(np.unique(rows[["detection", "identity"]])) == len(np.unique(rows["identity"])) == 7
+
+
+def gap_cost(missed, other):
+    """Of someone who walks from x = 100 to 300 unseen, while an `other` box is in each scan."""
+    boxes = np.array([person(100, 200), *[other] * missed, person(300, 200)])
+    rows = np.zeros(len(boxes), OBSERVATION)
+    rows["shape"] = rows["body"] = to_shapes(boxes[:, :4])
+    rows["scan"], rows["confidence"] = np.arange(len(rows)), boxes[:, 4]
+    ends, candidates = np.array([[0, 0], [missed + 1] * 2]), np.array([[-1], [0]], np.int32)
+    return gaps.costs(rows, ends, candidates, candidates >= 0, 1.0, 1.3)[1, 0]
+
+
+def test_a_short_gap_is_explained_by_someone_in_the_way_and_a_long_one_by_the_scenery():
+    in_the_way, partly, aside = (person(x, 210, 120) for x in (200, 220, 400))
+    assert gap_cost(0, aside) == 0
+    assert gap_cost(3, in_the_way) < gap_cost(3, partly) < gap_cost(3, aside) == gap_cost(3, [*in_the_way[:4], 0.2])
+    assert gap_cost(3, aside) - gap_cost(3, in_the_way) > 2 > gap_cost(99, aside) - gap_cost(99, in_the_way) > 0
+
+
+def test_a_box_grows_with_its_person_until_the_next_scan():
+    scene, tracker = (128 + 2 * GRAIN).clip(0, 255).astype(np.uint8).repeat(3, 2), Tracker(20, latency=0)
+    for n in range(19):
+        zoom = cv2.getRotationMatrix2D((240, 120), 0, 1.01**n)
+        result = tracker.update(cv2.warpAffine(scene, zoom, SIZE[::-1]), None if n else [person(240, 180, 120)])
+    assert float(result.boxes[0, 3] - result.boxes[0, 1]) == pytest.approx(120 * 1.01**18, abs=9)
+
+
+@pytest.mark.parametrize("every", [1, 4, 12])
+def test_a_track_ends_halfway_to_the_scan_that_misses_it_and_a_little_after_it_without_hindsight(every):
+    boxes = [None if n % every else [person(200, 200)] * (n <= 24) for n in range(61)]
+    final, live = (sum(map(len, follow(boxes, fps=12, latency=latency))) - 25 for latency in (5, 0))
+    assert abs(final - (every - 1) / 2) <= 0.5
+    assert live == every + int(0.35 * 12)
 
 
 @pytest.mark.parametrize("preset", [None, "benfold-reid"])

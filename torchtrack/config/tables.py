@@ -23,6 +23,16 @@ Layout = Literal[
     "yolox", "yolox-decoded", "yolov5", "yolov6", "ultralytics", "ultralytics-obb", "end-to-end", "rt-detr", "mmdeploy"
 ]
 
+# The priors of a walker's motion, for x, y and log height. Log width takes the height's, but for its diffusion.
+_DIFFUSION, _ACCELERATION, _SPEED = (0.003, 0.002, 0.002), (0.08, 0.02, 0.003), (0.5, 0.04, 0.015)
+_DRIFT = 0.002
+WIDER = 4.0  # arms and legs swing, so the diffusion of log width is this many times that of log height
+
+
+def _smoothed(x: float, y: float, height: float, wider: float = 1.0) -> Four[float]:
+    """A prior for the smoother. Half of what the tracker takes for motion is the detector's slow error."""
+    return x / 2, y / 2, height / 2, wider * height / 2
+
 
 @dataclass(frozen=True)
 class FlowSettings:
@@ -52,18 +62,18 @@ class FlowSettings:
 class OutputSettings:
     """`[output]`: the smoother that turns any tracker's labels into a box for every frame."""
 
-    diffusion: Four[Amount] = (0.002, 0.001, 0.001, 0.004)
-    acceleration: Four[Positive] = (0.06, 0.006, 0.0015, 0.0015)
-    speed: Four[Positive] = (0.3, 0.02, 0.01, 0.01)
-    drift: Positive = 0.001  # variance of flow per second
+    diffusion: Four[Amount] = _smoothed(*_DIFFUSION, WIDER)
+    acceleration: Four[Positive] = _smoothed(*_ACCELERATION)
+    speed: Four[Positive] = _smoothed(*_SPEED)
+    drift: Positive = _DRIFT / 2  # variance of flow per second
     spread: Positive = 0.12  # how far a corner may miss the next detection and still count
     context: Amount = 1.0  # detections this far from a frame inform it
     max_gap: Annotated[float, within(0, 60)] = 4.0  # longer gaps in a track are left empty
-    reach: Amount = 0.4  # a track extends this far towards a scan that did not see it...
+    reach: Amount | None = None  # a track extends this far towards a scan that did not see it; by default halfway...
     follow: Amount = 0.15  # ...this far past such a scan while flow holds...
-    coast: Amount = 0.0  # ...and this far without flow
-    live_coast: Amount = 0.35  # the same, where the future is not yet known
-    inside: Share = 0.7  # the share of an extended box that must be in the frame
+    coast: Amount = 0.0  # ...and this far in any case
+    live_coast: Amount = 0.35  # where the future is not yet known, it is shown this long after a scan has missed it
+    inside: Share = 0.6  # the share of an extended box that must be in the frame
     aspect: Positive = 0.38  # width over height of a typical body
     aspect_pull: Share = 0.3
 
@@ -73,36 +83,36 @@ class McmcSettings:
     """`[mcmc]`: the default tracker. Equations are Benfold and Reid's."""
 
     noise: Four[Positive] = (0.03, 0.035, 0.06, 0.12)  # standard deviation of a detection
-    diffusion: Three[Positive] = (0.003, 0.002, 0.002)
-    acceleration: Three[Amount] = (0.08, 0.02, 0.003)
-    speed: Three[Positive] = (0.5, 0.04, 0.015)
-    drift: Positive = 0.002
+    diffusion: Three[Positive] = _DIFFUSION
+    acceleration: Three[Amount] = _ACCELERATION
+    speed: Three[Positive] = _SPEED
+    drift: Positive = _DRIFT
     survival: Annotated[float, positive(0.999)] = 0.5
     tails: Annotated[float, within(1)] = 5.0
     false_scale: Positive = 0.01
     flow_velocity: Amount = 0.03  # variance of the velocity that flow measures at a detection
-    history: Amount = 1.5  # how far along a track a link is judged; 0 for the paper's first-order model
-    weak_noise: Amount = 4.0  # extra variance at confidence 0
+    history: Amount = 2.0  # how far along a track a link is judged; 0 for the paper's first-order model
+    weak_noise: Amount = 0.0  # extra variance at confidence 0; it has gained nothing on any set
     hidden_noise: Amount = 4.0  # extra variance for a box that a nearer one covers
     learn_noise: StrictBool = True  # and motion: `noise`, `diffusion` and `acceleration` are then priors
     birth: Annotated[float, within(-100, 100)] = 1.0  # the cost of starting a track, on top of what its place says
     track_cost: Annotated[float, within(-100, 100)] = 1.0  # what a pedestrian's track costs over a false one
-    gap_cost: Amount = 1.1  # the power by which long gaps in a track are rarer than short ones
+    gap_cost: Amount = 1.3  # the power by which long gaps are rarer behind people than behind the scenery
     min_confidence: Share = 0.15
     threshold: Annotated[float, positive(0.999)] = 0.6  # the confidence that is no evidence either way
     evidence_time: Positive = 0.3  # detections closer in time than this count as one opinion
     persistence: Amount = 1.0  # per such opinion, how much more a person is seen again than clutter
     appearance: Amount = 10.0
-    likeness: Share = 0.55  # where the balance lies, from different people's similarity to one person's
+    likeness: Share = 0.45  # where the balance lies, from different people's similarity to one person's
     embedding: Amount = 12.0
     window: Annotated[float, positive(120)] = 6.0
     memory: Annotated[float, positive(300)] = 10.0  # how long a lost person can be relinked
     max_speed: Positive = 3.0  # of the published model
-    settle: Amount = 4.0  # a link this much better than its rivals is final; 0 keeps all open
+    settle: Amount = 10.0  # a link this much better than its rivals is final; 0 keeps all open
     patience: Amount = 1.0
     revise: Amount = 0.2  # the time between revisions of the whole window
     candidates: Annotated[int, within(1, 32)] = 8
-    sweeps: Amount = 4.0  # proposals per candidate link, per scan
+    sweeps: Amount = 2.0  # proposals per candidate link, per scan
     chains: Annotated[int, within(1, 64)] = 1
     box_camera_motion: StrictBool = True
     paper: StrictBool = False  # eq. 2, 6, 9 and 15 to 17 in place of `birth`, `gap_cost` and confidence

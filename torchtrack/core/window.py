@@ -15,6 +15,7 @@ from .table import Table
 # `motion.courses` explains these: a course's shape, its last columns, and the rows of a camera's motion.
 COURSE, AGILITY, SURPRISE, HIDDEN = (4, 8), 5, 6, 7
 NOISE, DIFFUSION, ACCELERATION, ANCHOR, SPEED = range(5)
+LIKELY = 0.5  # the confidence above which a detection is taken for a person, before it has a track
 
 # `offset` is how far the camera's own motion has moved the scene; `zoom` turns the first frame's xyxy
 # into this frame's; `scans` counts the frames up to this one whose detections have arrived.

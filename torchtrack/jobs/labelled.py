@@ -27,7 +27,7 @@ _STEPS: dict[tuple[str, str], Callable[[Any, int], Any]] = {
     ("mcmc", "birth"): lambda nats, step: nats + 2 * step,
     ("mcmc", "gap_cost"): lambda power, step: power * 2.0**step,
     ("mcmc", "threshold"): lambda share, step: round(share / (share + (1 - share) * 2.0**-step), 3),
-    ("mcmc", "weak_noise"): lambda variance, step: variance * 4.0**step,
+    ("mcmc", "hidden_noise"): lambda variance, step: variance * 4.0**step,
     ("output", "diffusion"): lambda variances, step: [own * 4.0**step for own in variances],
     ("output", "aspect_pull"): lambda share, step: min(share * (1 + step), 1.0),
     ("output", "max_gap"): lambda seconds, step: min(seconds * 2.0**step, 60.0),

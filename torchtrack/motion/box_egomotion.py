@@ -6,115 +6,103 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.mcmc.layout import POSITION, PP
 
 from ..core.state import Saved, saved
-from ..core.window import NOISE, Scan, Window
+from ..core.window import LIKELY, NOISE, Scan, Window
 from ..geometry.boxes import CENTRE, LOG_HEIGHT, X, Y
-from .courses import ahead, anchored
+from .courses import LOOSE, ahead, anchored, student
 
-_STEADIEST = 0.003  # the least variance of the shift, so that a still camera can start to move
+_SWAY = np.array([0.1, 0.04])  # the variance of a moving scene's speed, in typical heights per second
 _CLUTTER = 0.3  # the density, per cubic height, of a track's having no detection
-_LEARNING = 0.2  # per second
 _SUREST = 5.0  # nats: the most by which past scans can say that the camera moves, or that it is still
-# The columns of a pair of a track and a detection: the shift that it implies, that shift's precision, its weight.
-_TRACK, _DX, _DY, _PRECISION_X, _PRECISION_Y, _WEIGHT = range(6)
-_MEAN, _VARIANCE = range(2)  # of a prediction
+_FARTHEST = 5.0  # deviations of the shift within which it is looked for
+_STARTS, _STEPS = 12, 3  # the search climbs from about this many shifts, for this many steps
+# The columns of a pair of a track and a detection: the shift that it implies, that shift's variance, its weight.
+_TRACK, _DX, _DY, _VARIANCE_X, _VARIANCE_Y, _WEIGHT = range(6)
 
 
 class BoxEgomotion(Saved):
     """Some shift always fits a crowd a little better than none, so it is used only while the camera seems to move."""
 
-    _variance: Array = saved("variance", np.array([0.1, 0.03]))  # of the scene's speed, in typical heights per second
     _moves: float = saved("moves", 0.0)  # log odds
     _frame: int = saved("frame", 0)  # of the last scan
 
-    def follow(self, window: Window, scan: Scan, last: Array, motion: Array) -> None:
+    def follow(self, window: Window, scan: Scan, last: Array, motion: Array, tails: float) -> None:
         """Shift the frames since the last scan. `last` are its (N,) observations of people."""
         frames, dt = window.frames.rows, window.interval
         start = max(self._frame - window.frames.base, 0)
         self._frame = scan.frame
-        shapes = scan.shapes[scan.confidence > 0.5]
+        shapes = scan.shapes[scan.confidence > LIKELY]
         if min(len(last), len(shapes)) < 2:
             return
         shapes[:, CENTRE] -= frames[-1]["offset"]
-        unit = math.exp(np.sort(shapes[:, LOG_HEIGHT])[len(shapes) // 2]) * dt**0.75
-        shift, evidence = _best_shift(last, shapes, dt, motion, (self._variance + _STEADIEST) * unit**2)
+        prior = _SWAY * (math.exp(np.sort(shapes[:, LOG_HEIGHT])[len(shapes) // 2]) * dt) ** 2
+        shift, evidence = _best_shift(last, shapes, dt, motion, prior, float(tails))
         self._moves = min(max(self._moves + evidence, -_SUREST), _SUREST)
-        if self._moves < 0:
-            return
-        self._variance += (1 - math.exp(-dt * _LEARNING - 0.02)) * ((shift / unit) ** 2 - self._variance)
-        frames["offset"][start:] += shift * np.minimum((frames["time"][start:, None] - frames["time"][start]) / dt, 1)
+        if self._moves >= 0:
+            elapsed = frames["time"][start:, None] - frames["time"][start]
+            frames["offset"][start:] += shift * np.minimum(elapsed / dt, 1)
 
 
 @inline
-def _climb(pairs: Array, count: int, x: float, y: float, prior: Array) -> tuple[float, float, float, float]:
+def _pair_up(last: Array, shapes: Array, dt: float, motion: Array, prior: Array, tails: float, pairs: Array) -> int:
+    """Fill `pairs`, in order of track, with those that some likely shift would make better than clutter."""
+    count = 0
+    for i in range(len(last)):
+        course, noise = last[i]["course"], last[i]["noise"]
+        x, y, tall = ahead(course, X, dt, motion), ahead(course, Y, dt, motion), ahead(course, LOG_HEIGHT, dt, motion)
+        vx, vy = LOOSE * (x[PP] + noise[X] * motion[NOISE, X]), LOOSE * (y[PP] + noise[Y] * motion[NOISE, Y])
+        size = LOOSE * (tall[PP] + noise[LOG_HEIGHT] * motion[NOISE, LOG_HEIGHT])
+        unit = math.exp(2 * tall[POSITION])
+        for shape in shapes:
+            dx, dy = shape[X] - x[POSITION], anchored(shape, Y, motion) - y[POSITION]
+            if dx * dx / (vx * unit + prior[X]) + dy * dy / (vy * unit + prior[Y]) < _FARTHEST**2:
+                weight = student((shape[LOG_HEIGHT] - tall[POSITION]) ** 2 / size, 1, tails) / math.sqrt(vx * vy * size)
+                pair = pairs[count]
+                pair[_TRACK], pair[_DX], pair[_DY], pair[_WEIGHT] = i, dx, dy, weight
+                pair[_VARIANCE_X], pair[_VARIANCE_Y] = vx * unit, vy * unit
+                count += weight * student(0.0, 2, tails) > _CLUTTER
+    return count
+
+
+@inline
+def _climb(pairs: Array, x: float, y: float, prior: Array, tails: float) -> tuple[float, float, float, float]:
     """One expectation-maximisation step from a shift: its log posterior, a better shift, and Occam's factor for it."""
-    score = -0.5 * (x * x / prior[X] + y * y / prior[Y])
-    sx = 0.0
-    sy = 0.0
-    wx = 1 / prior[X]
-    wy = 1 / prior[Y]
+    square = x * x / prior[X] + y * y / prior[Y]
+    score, pull = -(tails + 2) / 2 * math.log1p(square / tails), (tails + 2) / (tails + square)
+    sum_x, sum_y, precision_x, precision_y = 0.0, 0.0, pull / prior[X], pull / prior[Y]
     n = 0
-    while n < count:
-        track = pairs[n, _TRACK]
-        mass = 0.0
-        mx = 0.0
-        my = 0.0
-        px = pairs[n, _PRECISION_X]
-        py = pairs[n, _PRECISION_Y]
-        while n < count and pairs[n, _TRACK] == track:
-            square = (pairs[n, _DX] - x) ** 2 * px + (pairs[n, _DY] - y) ** 2 * py
-            if square < 25:
-                density = pairs[n, _WEIGHT] * math.exp(-0.5 * square)
-                mass = mass + density
-                mx = mx + density * pairs[n, _DX]
-                my = my + density * pairs[n, _DY]
+    while n < len(pairs):
+        track, vx, vy = pairs[n, _TRACK], pairs[n, _VARIANCE_X], pairs[n, _VARIANCE_Y]
+        whole, pull, own_x, own_y = _CLUTTER, 0.0, 0.0, 0.0
+        while n < len(pairs) and pairs[n, _TRACK] == track:
+            square = (pairs[n, _DX] - x) ** 2 / vx + (pairs[n, _DY] - y) ** 2 / vy
+            density = pairs[n, _WEIGHT] * student(square, 2, tails)
+            whole += density
+            density *= (tails + 2) / (tails + square)
+            pull, own_x, own_y = pull + density, own_x + density * pairs[n, _DX], own_y + density * pairs[n, _DY]
             n += 1
-        whole = mass + _CLUTTER
         score += math.log(whole)
-        sx, sy, wx, wy = sx + mx / whole * px, sy + my / whole * py, wx + mass / whole * px, wy + mass / whole * py
-    return score, sx / wx, sy / wy, -0.5 * math.log(wx * prior[X] * wy * prior[Y])
+        sum_x, sum_y = sum_x + own_x / whole / vx, sum_y + own_y / whole / vy
+        precision_x, precision_y = precision_x + pull / whole / vx, precision_y + pull / whole / vy
+    occam = -math.log(precision_x * prior[X] * precision_y * prior[Y]) / 2
+    return score, sum_x / precision_x, sum_y / precision_y, occam
 
 
 @jit
-def _best_shift(last: Array, shapes: Array, dt: float, motion: Array, prior: Array) -> tuple[Array, float]:
+def _best_shift(
+    last: Array, shapes: Array, dt: float, motion: Array, prior: Array, tails: float
+) -> tuple[Array, float]:
     """The likeliest (2,) shift, and the log Bayes factor of there being a shift against none."""
-    pairs = np.empty((len(last) * len(shapes), 6))
-    count = 0
-    expected = np.empty((3, 2))
-    for i in range(len(last)):
-        for axis in range(3):
-            mean, _, variance, _, _ = ahead(last[i]["course"], axis, dt, motion)
-            expected[axis, _MEAN] = mean
-            variance += last[i]["noise"][axis] * motion[NOISE, axis]
-            expected[axis, _VARIANCE] = 2 * variance  # about that of Student's errors, which a Gaussian stands in for
-        unit = math.exp(2 * expected[LOG_HEIGHT, _MEAN])
-        vx, vy = expected[X, _VARIANCE] * unit, expected[Y, _VARIANCE] * unit
-        for shape in shapes:
-            dx = shape[X] - expected[X, _MEAN]
-            dy = anchored(shape, Y, motion) - expected[Y, _MEAN]
-            size = (shape[LOG_HEIGHT] - expected[LOG_HEIGHT, _MEAN]) ** 2 / expected[LOG_HEIGHT, _VARIANCE]
-            if size + dx * dx / (vx + prior[X]) + dy * dy / (vy + prior[Y]) < 16:
-                volume = math.sqrt(expected[X, _VARIANCE] * expected[Y, _VARIANCE] * expected[LOG_HEIGHT, _VARIANCE])
-                weight = math.exp(-0.5 * size) / (15.75 * volume)  # a Gaussian's density in three dimensions
-                pair = pairs[count]
-                pair[_TRACK] = i
-                pair[_DX] = dx
-                pair[_DY] = dy
-                pair[_PRECISION_X] = 1 / vx
-                pair[_PRECISION_Y] = 1 / vy
-                pair[_WEIGHT] = weight
-                count += 1
-    best = -np.inf
-    shift = np.zeros(2)
-    for n in range(-1, count, 1 + count // 40):
+    pairs = np.empty((len(last) * len(shapes), _WEIGHT + 1))
+    pairs = pairs[: _pair_up(last, shapes, dt, motion, prior, tails, pairs)]
+    best, shift = -np.inf, np.zeros(2)
+    for n in range(-1, len(pairs), 1 + len(pairs) // _STARTS):
         x, y = (0.0, 0.0) if n < 0 else (pairs[n, _DX], pairs[n, _DY])
         score = occam = 0.0
-        for _ in range(3):
-            score, x, y, occam = _climb(pairs, count, x, y, prior)
-        score += occam
-        if score > best:
-            best = score
-            shift[X] = x
-            shift[Y] = y
-    return shift, best - _climb(pairs, count, 0.0, 0.0, prior)[0]
+        for _ in range(_STEPS):
+            score, x, y, occam = _climb(pairs, x, y, prior, tails)
+        if score + occam > best:
+            best, shift[X], shift[Y] = score + occam, x, y
+    return shift, best - _climb(pairs, 0.0, 0.0, prior, tails)[0]

@@ -27,6 +27,7 @@ ERROR, VARIANCE, MOVED, BODY = range(4)
 _ADAPTING = 0.3  # per second: how fast agility follows a person's surprises, and how fast it returns to 1
 _LOOMING = 0.4  # the most that someone is expected to grow in a step, as a share of their height
 _CUT, _STILL_CUT = 0.003, 0.3  # the chance that a box is cut short: anywhere, and at the frame's edge or once more
+LOOSE = 2.0  # times a variance, which is learned from people in the clear, for judging people who meet
 _ON_COURSE = 10.0  # seconds after which someone is as likely to have left their course as to have kept it
 _SPOT, _POSTURE = 0.3, 1.3  # deviations if they have: of place and of log area, and of log aspect
 
@@ -85,7 +86,7 @@ def ahead(course: Array, axis: int, dt: float, motion: Array) -> State:
 
 
 @inline
-def _student(square: float, axes: int, tails: float) -> float:
+def student(square: float, axes: int, tails: float) -> float:
     """Student's density at a squared distance in deviations, with a Gaussian's peak."""
     return math.exp(-(tails + axes) / 2 * math.log(1 + square / tails)) / math.sqrt(2 * math.pi) ** axes
 
@@ -98,7 +99,7 @@ def _off_course(course: Array, shape: Array, motion: Array, tails: float) -> flo
     dy = shape[Y] - course[Y, POSITION] + motion[ANCHOR, Y] * math.exp(tall)
     taller, wider = shape[LOG_HEIGHT] - tall, shape[LOG_WIDTH] - wide
     square = ((dx * dx + dy * dy) / math.exp(2 * max(tall, wide)) + (taller + wider) ** 2) / _SPOT**2
-    return _student(square + ((taller - wider) / _POSTURE) ** 2, 4, tails) * 2 / (_SPOT**3 * _POSTURE)
+    return student(square + ((taller - wider) / _POSTURE) ** 2, 4, tails) * 2 / (_SPOT**3 * _POSTURE)
 
 
 @inline
@@ -110,9 +111,10 @@ def _on_course(course: Array, seen: np.void, axis: int, unit: float, motion: Arr
     """
     size = LOG_WIDTH if axis == X else LOG_HEIGHT
     error, variance, border = out[ERROR, axis], out[VARIANCE, axis], seen["border"][axis]
-    misfit = out[ERROR, size] ** 2 / out[VARIANCE, size]
+    loose = LOOSE * out[VARIANCE, size]
+    misfit = out[ERROR, size] ** 2 / loose
     both = (tails + error**2 / variance) * (tails + misfit) / tails - tails  # its density is the product of the two
-    whole = _student(both, 1, tails) / math.sqrt(2 * math.pi * variance * out[VARIANCE, size])
+    whole = student(both, 1, tails) / math.sqrt(2 * math.pi * variance * loose)
     if not border and (axis == X or course[LOG_WIDTH, POSITION] > course[LOG_HEIGHT, POSITION]):
         return whole
     extent = math.exp(course[size, POSITION])
@@ -121,7 +123,7 @@ def _on_course(course: Array, seen: np.void, axis: int, unit: float, motion: Arr
     lever = (edge - motion[ANCHOR, axis]) / unit
     variance += (lever * extent) ** 2 * course[size, PP]
     chance = _STILL_CUT if border or course[size, HIDDEN] else _CUT
-    part = chance * _student((error - lever * missing) ** 2 / variance, 1, tails) / math.sqrt(variance)
+    part = chance * student((error - lever * missing) ** 2 / variance, 1, tails) / math.sqrt(variance)
     if missing > 0 and (border or (part > whole and misfit > tails)):
         out[BODY, axis] -= edge * missing
         out[BODY, size] = course[size, POSITION]
@@ -133,6 +135,7 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
     """Carry a course on to an observation `dt` seconds later. Returns its log density, and fills (4, 4) `out`."""
     shape = seen["shape"]
     unit = math.exp((shape[LOG_HEIGHT] + course[LOG_HEIGHT, POSITION]) / 2)
+    was_tall, was_wide = _read(course, LOG_HEIGHT), course[LOG_WIDTH, POSITION]
     stopped = _off_course(course, shape, motion, tails) * dt / (_ON_COURSE + dt)
     for axis in (X, Y, LOG_WIDTH, LOG_HEIGHT):  # all go by the height's velocity as it was
         before = course[axis, PP]
@@ -165,6 +168,9 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
         course[axis, SURPRISE] = (doubt - 1) ** 2 / doubt * out[VARIANCE, axis] / dt
         agility = course[axis, AGILITY] * (1 + rate * (square / excess - 1))
         course[axis, AGILITY] = 1 + (agility - 1) / (1 + _ADAPTING * dt)
+    if course[LOG_HEIGHT, HIDDEN] and not seen["border"][Y]:  # for as long as legs are hidden, the width gives the size
+        tall = was_tall[POSITION] + course[LOG_WIDTH, POSITION] - was_wide
+        _write(course, LOG_HEIGHT, (tall, 0.0, was_tall[PP], 0.0, was_tall[VV]))
     return math.log(went_on + stopped + 1e-300)
 
 
@@ -179,7 +185,7 @@ def see_flow(history: History, course: Array, seen: np.void, dt: float, fps: flo
         if np.isfinite(velocity):
             variance = course[axis, VV] + noise
             square = ((velocity - course[axis, VELOCITY]) / math.exp(seen["shape"][LOG_HEIGHT])) ** 2 / variance
-            density *= _student(square, 1, settings["tails"]) / math.sqrt(variance)
+            density *= student(square, 1, settings["tails"]) / math.sqrt(variance)
             _write(course, axis, see_velocity(_read(course, axis), velocity, noise))
     return math.log(density + 1e-300)
 

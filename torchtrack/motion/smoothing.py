@@ -2,7 +2,8 @@
 
 Each axis of each track is a Rauch-Tung-Striebel smoother over frames. Detections measure position.
 Flow measures velocity: between two detections it is the mean step of their corners, each weighted
-by how well it joins the two (Benfold and Reid, section 2.3); beyond a track's ends, their median.
+by how well it joins the two (Benfold and Reid, section 2.3); beyond a track's ends, their median,
+and how fast they spread out is how fast the person grows.
 """
 
 import math
@@ -25,8 +26,10 @@ from .kalman1d import Step, glide, predict, see_position, see_velocity
 # LATEST is the row of the last observation up to the frame, or of the first if there is none yet.
 VX, VY, CONFIDENCE, CERTAINTY, EXTENDED, LATEST = range(4, 10)
 _LOOK_BACK = 1.0  # seconds over which CERTAINTY vouches for an identity
-_WEIGHT, _EXTRA = 2, 3  # the columns of a step after flow's x and y; the last begins each axis's extra diffusion
-_SLOW_ERROR = 0.75  # the share of the diffusion in the priors that is not people's own
+_CORNER_DRIFT = 3.0  # one corner drifts this many times as much as the median of them all, in variance
+# The columns of a step after flow's x and y: their weight, the corners' growth and its weight, and from the last on,
+# each axis's extra diffusion.
+_WEIGHT, _GROWTH, _INERTIA, _EXTRA = 2, 3, 4, 5
 _IDENTITY, _FIRST_ROW = range(2)  # the columns of the hash table of tracks
 
 
@@ -90,11 +93,27 @@ def _add_diffusion(history: History, rows: tuple, motion: Array, steps: Array) -
 
 
 @inline
+def _add_growth(path: Array, at: int, height: float, row: Array) -> None:
+    """Set the share by which the corners spread out on their step to `at`, and their moment of inertia in heights."""
+    count = x = y = dx = dy = outward = inertia = 0.0
+    for k in range(path.shape[1]):
+        px, py = float(path[at, k, X]), float(path[at, k, Y])
+        sx, sy = px - path[at - 1, k, X], py - path[at - 1, k, Y]
+        if np.isfinite(sx):
+            count, x, y, dx, dy = count + 1, x + px, y + py, dx + sx, dy + sy
+            outward, inertia = outward + px * sx + py * sy, inertia + px * px + py * py
+    inertia -= (x * x + y * y) / count
+    if inertia > 1:  # a square pixel
+        row[_GROWTH], row[_INERTIA] = (outward - (x * dx + y * dy) / count) / inertia, inertia / height**2
+
+
+@inline
 def _extend(history: History, end: np.void, direction: int, limit: int, settings: np.void, steps: Array) -> int:
     """The furthest frame, up to `limit`, on which to show a track beyond its observation `end`."""
     frames, base = history.frames, history.frame_base
     frame = end["frame"] - base
     has_flow = end["bundle"] >= history.bundle_base
+    coast = settings["live_coast"] if direction > 0 else settings["coast"]
     while (limit - frame) * direction > 0:
         to = frame + direction
         followed = has_flow and covers(history.bundles[end["bundle"] - history.bundle_base], to + base)
@@ -102,23 +121,33 @@ def _extend(history: History, end: np.void, direction: int, limit: int, settings
         scans = frames[to if direction > 0 else max(to - 1, 0)]["scans"]
         missed = scans - end["scan"] if direction > 0 else end["scan"] - scans - 1
         if missed > 0:
-            allowed = settings["follow"] if followed else settings["coast"]
+            allowed = settings["follow"] * followed
         elif followed or (direction > 0 and frames[-1]["scans"] == end["scan"]):
             allowed = settings["max_gap"]  # nothing has yet said that the person is gone
         else:
             allowed = settings["reach"]
-        if abs(frames[to]["time"] - end["time"]) > allowed:
+        if abs(frames[to]["time"] - end["time"]) > max(allowed, coast):
             break
         if followed:
             bundle = history.bundles[end["bundle"] - history.bundle_base]
             at = place(bundle, max(frame, to) + base)
             row = steps[max(frame, to)]
             centre = history.centres[bundle["slot"]]
-            row[X] = centre[at, X] - centre[at - 1, X]
-            row[Y] = centre[at, Y] - centre[at - 1, Y]
-            row[_WEIGHT] = 1.0
+            row[_WEIGHT] = 1 - end["covered"]  # its corners may be on the person in front
+            row[X] = row[_WEIGHT] * (centre[at, X] - centre[at - 1, X])
+            row[Y] = row[_WEIGHT] * (centre[at, Y] - centre[at - 1, Y])
+            _add_growth(history.paths[bundle["slot"]], at, math.exp(end["body"][LOG_HEIGHT]), row)
         frame = to
     return frame
+
+
+@inline
+def _fill_glides(frames: Array, low: int, high: int, motion: Array, glides: Array) -> None:
+    """Work out each axis's `Step` into the frames after `low`, up to `high`. All tracks share them."""
+    for f in range(low + 1, high + 1):
+        for axis in range(0 if glides[f, X, 0] else 4):
+            own, damping = glides[f, axis], motion[ACCELERATION, axis] / motion[SPEED, axis] / 2
+            own[0], own[1], own[2], own[3] = glide(frames[f]["time"] - frames[f - 1]["time"], damping)
 
 
 @inline
@@ -143,10 +172,14 @@ def _smooth(history: History, span: tuple, axis: int, settings: np.void, work: t
     for f in range(first, last + 1):
         if f > first:
             dt = frames[f]["time"] - frames[f - 1]["time"]
-            if axis < 2 and steps[f, _WEIGHT] > 1e-3:
+            if axis <= Y and steps[f, _WEIGHT] > 1e-3:
                 step = steps[f, axis] / steps[f, _WEIGHT] - frames[f]["offset"][axis] + frames[f - 1]["offset"][axis]
                 state = see_velocity(state, step / dt, settings["drift"] / (dt * min(steps[f, _WEIGHT], 1.0)))
-            out[f - 1, POSITION], out[f - 1, VELOCITY], out[f - 1, PP], out[f - 1, PV], out[f - 1, VV] = state
+            elif axis > Y and steps[f, _INERTIA] > 0:
+                noise = _CORNER_DRIFT * settings["drift"] / (dt * steps[f, _INERTIA])
+                state = see_velocity(state, steps[f, _GROWTH] / dt, noise)
+            if f > wanted:
+                out[f - 1, POSITION], out[f - 1, VELOCITY], out[f - 1, PP], out[f - 1, PV], out[f - 1, VV] = state
             state = predict(state, _step(glides, f, axis), diffusion + steps[f, _EXTRA + axis], acceleration)
         if seen[f] >= 0:
             observation = observations[seen[f]]
@@ -227,14 +260,8 @@ def _draw(
         if f >= start:
             out[f - start, LATEST] = at
     _weigh_doubts(history, head, closing, (start, max(low, start), min(high + 1, stop)), following, out)
+    _fill_glides(history.frames, low, high, motion, glides)
     for axis in range(4):
-        damping = motion[ACCELERATION, axis] / motion[SPEED, axis] / 2
-        for f in range(low + 1, high + 1):
-            if not glides[f, axis, 0]:  # all tracks share these
-                own = glides[f, axis]
-                own[0], own[1], own[2], own[3] = glide(
-                    history.frames[f]["time"] - history.frames[f - 1]["time"], damping
-                )
         _smooth(history, (low, max(low, start), high), axis, settings, work)
         for f in range(max(low, start), min(high + 1, stop)):
             cell = out[f - start]
@@ -303,12 +330,10 @@ def _render(
 def smoothing_motion(settings: OutputSettings, learned: Array) -> tuple[Array, float]:
     """The motion to smooth by, given what a camera has `learned`, and how far to pull widths to the usual.
 
-    Some of what it takes for diffusion is its detector's slow error, which grows with the detector's noise.
+    The pull is for a detector's error, so it grows with the width's noise against its real change.
     """
-    motion = motion_of(learned, settings.diffusion, settings.acceleration, settings.speed)
-    apparent = learned[DIFFUSION] + _SLOW_ERROR * (learned[NOISE] - learned[DIFFUSION])
-    motion[DIFFUSION] *= learned[DIFFUSION] / apparent
-    return motion, min(settings.aspect_pull * float((learned[NOISE] / apparent)[LOG_WIDTH]), 1.0)
+    pull = settings.aspect_pull * float(learned[NOISE, LOG_WIDTH] / learned[DIFFUSION, LOG_WIDTH])
+    return motion_of(learned, settings.diffusion, settings.acceleration, settings.speed), min(pull, 1.0)
 
 
 def render(history: History, start: int, stop: int, options: Array) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline, jit
-from torchtrack_kernels.mcmc.layout import POSITION
+from torchtrack_kernels.mcmc.layout import POSITION, PV
 
 from ..core.state import Saved, saved
-from ..core.window import ANCHOR, COURSE, HIDDEN, NOISE, Window
+from ..core.window import ANCHOR, COURSE, HIDDEN, LIKELY, NOISE, Window
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..motion.courses import ERROR, VARIANCE, advance, begin
 
@@ -29,7 +29,7 @@ def _last_boxes(rows: Array, row: int, picks: Array) -> int:
     picks[0], count = row, 1
     while 0 < rows[row]["previous"] <= row and count < len(picks):
         row -= rows[row]["previous"]
-        if rows[picks[count - 1]]["time"] - rows[row]["time"] >= _CORRELATED and rows[row]["confidence"] > 0.5:
+        if rows[picks[count - 1]]["time"] - rows[row]["time"] >= _CORRELATED and rows[row]["confidence"] > LIKELY:
             picks[count] = row
             count += 1
     return count
@@ -61,12 +61,13 @@ def _evidence(rows: Array, lasts: Array, motions: Array, tails: float) -> tuple[
             begin(rows[picks[count - 1]], motions[p], courses[p])
         for n in range(count - 2, -1, -1):
             dt = rows[picks[n]]["time"] - rows[picks[n + 1]]["time"]
-            across = down = 0
+            across = down = anew = 0
             for p in range(len(motions)):
                 advance(courses[p], rows[picks[n]], dt, motions[p], tails, outs[p])
                 across += courses[p, LOG_WIDTH, HIDDEN] > 0
                 down += courses[p, LOG_HEIGHT, HIDDEN] > 0
-            if across % len(motions) or down % len(motions):  # the filters have parted, and give no more derivatives
+                anew += courses[p, X, PV] == 0
+            if across % len(motions) or down % len(motions) or anew % len(motions):  # the filters have parted
                 break
             for axis in range(4):
                 if not (across if axis in (X, LOG_WIDTH) else down):

@@ -56,4 +56,4 @@ def _mcmc(old: Record, published: bool) -> Record:
         "passages": {"counts": _zeros(2, 144, 3), "counted": 0, "factors": _zeros(144, 3) + 1},
     }
     tracker |= {"appearance": torch.cat(blocks, 1), "cues": cues, "model": {} if published else model}
-    return tracker | {"camera_motion": old["camera_motion"] | {"moves": 0.0}}
+    return tracker | {"camera_motion": {"frame": old["camera_motion"]["frame"], "moves": 0.0}}

@@ -8,7 +8,7 @@ from torchtrack_kernels.jit import jit
 
 from ...config import DetectorSettings
 from ...core.state import Saved, saved
-from ...core.window import Kind, Scan
+from ...core.window import LIKELY, Kind, Scan
 from ...geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, overlap
 from ...scene.perspective import Perspective
 
@@ -43,7 +43,7 @@ def _rivalry(boxes: Array, scores: Array, classes: Array, confidence: Array) -> 
     """(N,): each box's greatest overlap with a likely, stronger one of its class."""
     overlaps = np.zeros(len(boxes))
     for j in range(len(boxes)):
-        for i in range(len(boxes) if confidence[j] > 0.5 else 0):
+        for i in range(len(boxes) if confidence[j] > LIKELY else 0):
             abreast = boxes[i, LEFT] < boxes[j, RIGHT] and boxes[j, LEFT] < boxes[i, RIGHT]
             if scores[j] > scores[i] and classes[j] == classes[i] and abreast:
                 overlaps[i] = max(overlaps[i], overlap(boxes[i], boxes[j]))

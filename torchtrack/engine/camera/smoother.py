@@ -1,6 +1,5 @@
 """Turns a window into `Result`s."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -84,8 +83,7 @@ class Smoother(Saved):
         self._settings = config.output
         self._heads = heads
         self._ignored = [Polygon(region.points) for region in config.ignore]
-        self._with_hindsight = _with_motion(config.output)
-        self._online = _with_motion(dataclasses.replace(config.output, coast=config.output.live_coast))
+        self._options = _with_motion(config.output)
 
     def fit_regions(self, regions: Sequence[Region], size: Size, stretch: Array) -> None:
         """Check the ignored regions against frames of `size`. (2,) `stretch` turns their pixels into the window's."""
@@ -101,10 +99,14 @@ class Smoother(Saved):
     def __call__(self, window: Window, flow: Flow | None, start: int, stop: int, online: bool) -> list[Result]:
         """Results for rows `start` to `stop` of the window's frames."""
         frames = window.frames.rows[start:stop]
-        options = self._online if online else self._with_hindsight
-        options["motion"], pull = smoothing_motion(self._settings, window.learned)
+        settings, options = self._settings, self._options.copy()
+        options["motion"], pull = smoothing_motion(settings, window.learned)
+        if settings.reach is None:  # someone may have come or gone at any time between two scans
+            options["reach"] = window.interval / 2
         if online:  # this runs for every frame, and older scans would change little
-            options["context"] = min(self._settings.context, _ONLINE_SCANS * window.interval)
+            options["context"] = min(settings.context, _ONLINE_SCANS * window.interval)
+        waiting = min(window.interval + settings.live_coast, settings.max_gap) if online and settings.live_coast else 0
+        options["live_coast"] = max(waiting, settings.coast)  # from the last detection
         identities, table = render(history_of(window, flow), start, stop, options)
         frame, track = np.nonzero(np.isfinite(table[..., CONFIDENCE]))
         values = table[frame, track]

@@ -14,9 +14,9 @@ from ...motion.bundles import covers, place
 from ...motion.courses import ERROR, MOVED, VARIANCE, advance, ahead, anchored, begin, copy, see_flow
 from ...motion.history import History, carried
 
-_HOPELESS = 25.0  # nats: no appearance or scene could make up for so poor a density
+_HOPELESS = 18.0  # nats: no appearance or scene could make up for so poor a density
 _STALE = 4  # a rank's power of the scans between two nodes, which stands in for the cost of a gap
-_FUTURE, _FIRST_LOOK = 2, 0.1  # a link is judged by this many later boxes: so many seconds on, then twice as far
+_FUTURE, _FIRST_LOOK = 3, 0.2  # a link is judged by this many later boxes: so many seconds on, then thrice as far
 _FLOWED = 4  # a forecast's rows for x and y by flow follow those of its four axes
 
 
@@ -133,7 +133,7 @@ def _sample_future(rows: Array, row: int, settings: np.void, picks: Array) -> in
         if age > settings["history"]:
             break
         if age >= due or not rows[row]["following"]:
-            picks[count], due = row, 2 * age
+            picks[count], due = row, 3 * age
             count += 1
     return count
 

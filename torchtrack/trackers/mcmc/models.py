@@ -13,6 +13,7 @@ from scipy.special import logit
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, START
 
 from ...config import Config, McmcSettings, record
+from ...config.tables import WIDER
 from ...core.state import Saved, saved
 from ...core.window import Window
 from ...geometry.boxes import LOG_HEIGHT
@@ -21,11 +22,9 @@ from ...motion.flow import Flow
 from ...motion.history import VELOCITY_SPAN, history_of
 from ...scene.dynamics import Dynamics
 from ...scene.passages import ENTERS, HIDES, LEAVES, Passages
-from . import links, published_links
+from . import gaps, links, published_links
 
 log = logging.getLogger("torchtrack")
-_WIDER = 4.0  # arms and legs swing, so the diffusion of log width is this many times that of log height
-_MISSED = 0.7  # nats for any gap in a track
 _FLICKER = 0.3  # clutter comes and goes, so it is spared this share of a gap's cost
 _OTHER_CLASS = 2.0  # nats against a link from one class to another
 _MOTION_VOTES = 4  # a detection's flow steps are far from independent: its histogram counts as this many
@@ -69,7 +68,7 @@ class Model(Saved, ABC):
     def motion(self) -> Array:
         """The camera's (5, 4) noise and motion, as `motion.courses` takes them."""
         diffusion, acceleration, speed = self.settings.diffusion, self.settings.acceleration, self.settings.speed
-        priors = (*diffusion, _WIDER * diffusion[-1]), (*acceleration, acceleration[-1]), (*speed, speed[-1])
+        priors = (*diffusion, WIDER * diffusion[-1]), (*acceleration, acceleration[-1]), (*speed, speed[-1])
         return courses.motion_of(self._window.learned, *priors)
 
     def follow(self, flow: Flow | None, start: int) -> Array:
@@ -109,15 +108,15 @@ class DefaultModel(Model):
 
         # A track that goes on does not end, so its link is spared the cost of leaving.
         passages = self._passages.odds(window, ends.ravel(), motion).reshape(-1, 2, 3)
-        missed = np.maximum(nodes["scans"][:, START, None] - nodes["scans"][candidates, END] - 1, 0)
-        gap = _MISSED + (1 + settings.gap_cost) * np.log1p(missed * independence**0.5)
-        scores += (missed > 0) * (passages[candidates, END, HIDES] - gap) - passages[candidates, END, LEAVES]
-        scores -= _OTHER_CLASS * self._classes_differ(ends, candidates)
-        # Unbroken, it is likelier a person's than clutter's. With a gap, it is less so.
-        flicker = np.where(missed > 0, _FLICKER * gap, -settings.persistence * independence)
-        by_type = np.stack([scores, scores + flicker], 2, dtype=np.float32)
         # The rarer the scans, the more people come in between two. The root measures better than the interval itself.
         birth = passages[:, START, ENTERS] + math.log(window.interval) / 2 - settings.birth
+        scores -= passages[candidates, END, LEAVES] + _OTHER_CLASS * self._classes_differ(ends, candidates)
+        gap = gaps.costs(rows, ends, candidates, scores > birth[:, None], independence, settings.gap_cost)
+        broken = nodes["scans"][:, START, None] > nodes["scans"][candidates, END] + 1
+        scores += broken * passages[candidates, END, HIDES] - gap
+        # Unbroken, it is likelier a person's than clutter's. With a gap, it is less so.
+        flicker = np.where(broken, _FLICKER * gap, -settings.persistence * independence)
+        by_type = np.stack([scores, scores + flicker], 2, dtype=np.float32)
         start = np.stack([birth - settings.track_cost, birth], 1, dtype=np.float32)
         return Evidence(nodes["unary"].astype(np.float32), start, candidates, by_type)
 

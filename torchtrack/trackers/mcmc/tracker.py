@@ -16,7 +16,7 @@ from ...core.runtime.batching import Request
 from ...core.runtime.deferred import Deferred
 from ...core.state import saved
 from ...core.table import joined
-from ...core.window import Scan, Window
+from ...core.window import LIKELY, Scan, Window
 from ...geometry.boxes import LOG_HEIGHT, cut_sides, hidden
 from ...geometry.calibration import Calibration
 from ...motion.box_egomotion import BoxEgomotion
@@ -128,7 +128,7 @@ class McmcTracker(BaseTracker):
     def _add(self, scan: Scan) -> None:
         window, settings = self.window, self.settings
         confidence = scan.confidence.clip(0.02, 0.98)
-        covered = hidden(scan.boxes, confidence > 0.5)
+        covered = hidden(scan.boxes, confidence > LIKELY)
         extra = settings.weak_noise * (1 - confidence) + settings.hidden_noise * covered
         rows = window.observations.end + np.arange(len(scan))
         added = add_observations(window, scan, noise_of(scan, np.square(settings.noise)) * (1 + extra[:, None]))
@@ -170,7 +170,7 @@ class McmcTracker(BaseTracker):
             if cue.name in values:
                 vectors = values[cue.name]
                 features[:, cue.start : cue.start + vectors.shape[1]] = vectors
-                cue.note(vectors[scan.confidence > 0.5], self.window.interval)
+                cue.note(vectors[scan.confidence > LIKELY], self.window.interval)
         return features
 
     def _learn(self, scan: Scan, changed: int) -> None:
@@ -178,7 +178,7 @@ class McmcTracker(BaseTracker):
         window = self.window
         newest = np.arange(len(self.nodes) - len(scan), len(self.nodes))
         graph = self.nodes[len(self.nodes) - len(scan) :]
-        sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > 0.6)
+        sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > LIKELY)
         self.model.learn(changed, graph["last"][sure] - window.observations.base, self.flow)
         if self._cues:  # now that its person is known, a box that shows only a part of them counts for less
             seen = window.observations.rows[graph["last"] - window.observations.base]
@@ -200,4 +200,4 @@ class McmcTracker(BaseTracker):
         rows = graph["last"][recent] - window.observations.base
         rows = rows[rows >= 0][:: len(rows) // _EGOMOTION_TRACKS + 1]
         motion = self.model.follow(None, len(window.observations))
-        self._camera.follow(window, scan, window.observations.rows[rows], motion)
+        self._camera.follow(window, scan, window.observations.rows[rows], motion, self.settings.tails)
