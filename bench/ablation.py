@@ -6,7 +6,7 @@ Each row switches one part off. A gain is trusted only if it survives leaving ou
 from statistics import fmean
 from typing import Any
 
-from .harness import BOX_SET, VIDEO_SET, Run, markdown, score_all
+from .harness import BOX_SET, CROWD_SET, VIDEO_SET, Run, markdown, score_all
 
 ANYWHERE: dict[str, dict[str, Any]] = {
     "Links judged by their future": {"mcmc": {"history": 0}},
@@ -46,4 +46,5 @@ def ablate(title: str, names: tuple[str, ...], parts: dict[str, dict[str, Any]],
 
 if __name__ == "__main__":
     ablate("Video set", VIDEO_SET, WITH_PIXELS | ANYWHERE, [3, 1])
+    ablate("Crowd set", CROWD_SET, {"Foreground evidence": WITH_PIXELS["Foreground evidence"]}, [3, 1])
     ablate("Box set", BOX_SET, ANYWHERE, [3, 1])

@@ -129,6 +129,14 @@ def test_looks_tell_someone_who_turns_at_the_edge_from_a_newcomer(shirt, people)
     assert len(identities(follow(boxes, frames))) == people
 
 
+@pytest.mark.parametrize("every", [1, 3])
+def test_a_newcomer_in_the_very_frame_after_a_leaver_is_new(every):
+    boxes = [[person(456 - 4 * abs(n), 200, 120)] for n in range(-25, 46)]
+    frames = [painted(own, [RED if n <= 25 else BLUE]) for n, own in enumerate(boxes)]
+    results = follow([None if n % every else own for n, own in enumerate(boxes)], frames, 25)
+    assert results[5].ids.tolist() == [1] and results[-5].ids.tolist() == [2]
+
+
 def test_a_camera_finds_its_door_and_its_pillar():
     """People come out of a door at x = 100, pass behind a pillar at 260, and take the stairs at 380."""
     places = [[x for x in range(100 + 20 * (n % 8), 381, 160) if x != 260] for n in range(400)]

@@ -104,7 +104,7 @@ class Cue(Saved):
         """How far past `balance` they are, from different people's similarity (0) to one person's (1)."""
         different, same = self._sums[:, 0] / self._sums[:, 1]
         position = (similarities - different) / max(same - different, 0.05)
-        return np.nan_to_num(position.clip(-0.5, 1.1) - balance)
+        return np.nan_to_num(np.minimum(position, 1.1) - balance)
 
     def learn(self, different: Array, same: Array, dt: float) -> None:
         """Update the typical similarity of pairs of different people, and of one person. `dt` seconds have passed."""
