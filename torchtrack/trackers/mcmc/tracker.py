@@ -43,7 +43,7 @@ class McmcTracker(BaseTracker):
     _revised: float = saved("revised", -math.inf)  # when the whole window last was
     follows = True
     samples = True
-    doubt_power = 2.3  # fitted to the reliability plot of `bench.certainty`
+    doubt_power = 1.6  # fitted to the reliability plot of `bench.certainty`
 
     def __init__(self, config: Config, window: Window, calibration: Calibration | None) -> None:
         super().__init__(config, window, calibration)
