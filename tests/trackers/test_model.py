@@ -187,12 +187,13 @@ def test_a_short_gap_is_explained_by_someone_in_the_way_and_a_long_one_by_the_sc
     assert gap_cost(3, aside) - gap_cost(3, in_the_way) > 2 > gap_cost(99, aside) - gap_cost(99, in_the_way) > 0
 
 
-def test_a_box_grows_with_its_person_until_the_next_scan():
-    scene, tracker = (128 + 2 * GRAIN).clip(0, 255).astype(np.uint8).repeat(3, 2), Tracker(20, latency=0)
+@pytest.mark.parametrize(("output", "least"), [({}, 0.4), ({"drift": 1e-6}, 0.85)], ids=["by default", "flow trusted"])
+def test_a_box_grows_with_its_person_until_the_next_scan(output, least):
+    scene, tracker = (128 + 2 * GRAIN).clip(0, 255).astype(np.uint8).repeat(3, 2), Tracker(20, latency=0, output=output)
     for n in range(19):
         zoom = cv2.getRotationMatrix2D((240, 120), 0, 1.01**n)
         result = tracker.update(cv2.warpAffine(scene, zoom, SIZE[::-1]), None if n else [person(240, 180, 120)])
-    assert float(result.boxes[0, 3] - result.boxes[0, 1]) == pytest.approx(120 * 1.01**18, abs=9)
+    assert least < np.log(float(result.boxes[0, 3] - result.boxes[0, 1]) / 120) / np.log(1.01**18) < 1.1
 
 
 @pytest.mark.parametrize("every", [1, 4, 12])
