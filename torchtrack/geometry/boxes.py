@@ -11,7 +11,7 @@ X, Y, LOG_HEIGHT, LOG_WIDTH = range(4)  # the columns of a shape
 CENTRE = slice(X, LOG_HEIGHT)
 HEADS_PER_BODY = 6.5  # a head box, hair and chin with a small margin, against a standing person's height
 BODY_ASPECT = 0.38
-_TOUCHING = 0.01  # heights by which a detector may miss the frame's edge
+TOUCHING = 0.01  # heights by which a detector may miss the frame's edge
 
 
 def scale_between(size: Size, other: Size) -> Array:
@@ -111,7 +111,7 @@ def cut_sides(boxes: Array, height: int, width: int) -> Array:
     """(N, 2) for x and y: -1 or 1 if a box ends at the frame's low or high edge, and else 0."""
     out = np.zeros((len(boxes), 2), np.int64)
     for n, box in enumerate(boxes):
-        near = _TOUCHING * (box[BOTTOM] - box[TOP]) + 1
+        near = TOUCHING * (box[BOTTOM] - box[TOP]) + 1
         out[n, X] = int(abs(box[RIGHT] - width) < near) - int(abs(box[LEFT]) < near)
         out[n, Y] = int(abs(box[BOTTOM] - height) < near) - int(abs(box[TOP]) < near)
     return out

@@ -9,7 +9,7 @@ from torchtrack_kernels.jit import jit
 from ...config import DetectorSettings
 from ...core.state import Saved, saved
 from ...core.window import LIKELY, Kind, Scan
-from ...geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, overlap
+from ...geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, TOUCHING, heights, overlap
 from ...scene.perspective import Perspective
 
 _REMEMBERED = 2000  # scores, and scans
@@ -22,11 +22,10 @@ _SATURATED = 0.4  # ...and how much more it is for scores that crowd at a ceilin
 _SHORTFALL, _ROOM = 4.0, 8.0  # ...these times the median score's distance under the top, and a high score's over it
 _CEILING, _HEADROOM, _SLOPE = 1.05, 1.15, 2.5  # shares stop at the first, and are out of the second for their log odds
 _DOUBT = 1e-6  # no probability is nearer to 0 or 1, so that log odds stay finite
-_SURE = 0.75  # the confidence of a box that is an example of the scene's people
-_ENOUGH, _EXAMPLES = 25, 400  # the fewest and the most of those
+_EXAMPLES = 400  # boxes that give the scene's typical height
 _DUPLICATE = 5.0  # nats per unit of overlap with a stronger box, beyond...
 _NEIGHBOUR = 0.3
-_SMALL, _MISPLACED = 1.5, 1.2  # the most nats that a box can lose for its height, and for its perspective
+_MISFIT = 1.5  # the most nats that a box can lose for being small, and for not suiting the perspective
 
 
 def with_evidence(confidence: Array, nats: Array) -> Array:
@@ -122,24 +121,24 @@ class Confidence(Saved):
         confidence = scan.scores if scan.calibrated else self._scale(scan.scores)
         if not (len(scan) and self._settings.context):
             return confidence
-        sure = confidence > _SURE
+        likely = confidence > LIKELY
         overlaps = _rivalry(scan.boxes, scan.scores, scan.classes, confidence)
-        doubt = _DUPLICATE * np.maximum(overlaps - _NEIGHBOUR, 0) + self._smallness(scan, sure)
+        doubt = _DUPLICATE * np.maximum(overlaps - _NEIGHBOUR, 0) + self._smallness(scan, likely)
         if self.perspective and self._settings.perspective and not scan.calibrated:
-            doubt += _misplacement(scan, sure, self.perspective)
+            doubt += _misplacement(scan, likely, self.perspective)
         return with_evidence(confidence, -doubt)
 
-    def _smallness(self, scan: Scan, sure: Array) -> Array:
+    def _smallness(self, scan: Scan, likely: Array) -> Array:
         """Nats against a box that is shorter than the scene's typical person."""
-        self._log_heights = np.append(self._log_heights[-_EXAMPLES:], scan.shapes[sure, LOG_HEIGHT])
-        if len(self._log_heights) < _ENOUGH:
+        self._log_heights = np.append(self._log_heights[-_EXAMPLES:], scan.shapes[likely, LOG_HEIGHT])
+        if not len(self._log_heights):
             return np.zeros(len(scan))
-        return np.clip(_middle(self._log_heights) - scan.shapes[:, LOG_HEIGHT], 0, _SMALL)
+        return np.clip(_middle(self._log_heights) - scan.shapes[:, LOG_HEIGHT], 0, _MISFIT)
 
 
-def _misplacement(scan: Scan, sure: Array, perspective: Perspective) -> Array:
+def _misplacement(scan: Scan, likely: Array, perspective: Perspective) -> Array:
     """Nats against a whole body whose height does not suit where it stands."""
-    whole = (scan.boxes[:, BOTTOM] < perspective.size[0] - 3) & (scan.kinds == Kind.BODY)
-    doubt = np.interp(perspective.surprise(scan.boxes), [1, 4], [0, _MISPLACED]) * whole
-    perspective.learn(scan.boxes[sure & whole])
+    whole = (scan.boxes[:, BOTTOM] < perspective.size[0] - TOUCHING * heights(scan.boxes)) & (scan.kinds == Kind.BODY)
+    doubt = np.clip((perspective.surprise(scan.boxes) - 1) / 2, 0, _MISFIT) * whole
+    perspective.learn(scan.boxes[likely & whole])
     return doubt
