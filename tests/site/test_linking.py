@@ -85,11 +85,11 @@ def test_a_view_that_kept_people_mends_anothers_break_and_switch():
     assert one_each(link({"good": film((0, 20)), "bad": film((0, 20), rename=faulty)})[0])
 
 
-def glimpsing(span, clarity, seconds):
+def glimpsing(span, clarity, seconds, place=(5, 9)):
     """A camera that also has track 7, from 10 s on, where nobody is."""
     for sighting, who in film(span):
         if 10 <= sighting.time < 10 + seconds:
-            more = {"ids": [7], "ground": [[5, 9]], "covariance": [0.02 * np.eye(2)], "clarity": [clarity]}
+            more = {"ids": [7], "ground": [place], "covariance": [0.02 * np.eye(2)], "clarity": [clarity]}
             more["boxes"] = [np.zeros(4)]
             sighting = sighting._replace(**{k: np.concatenate([getattr(sighting, k), v]) for k, v in more.items()})
             who = np.append(who, -1)
@@ -114,9 +114,30 @@ def test_only_one_cameras_brief_and_unclear_track_is_nobody(clarities, seconds, 
     assert {n for moment in moments for n in moment.ids} == set(range(1, 7 + someone))
 
 
+@pytest.mark.parametrize(
+    ("other", "seconds", "someone"),
+    [((0, 10), 0.2, False), ((0, 10), 6, True), ((4, 10), 0.2, True)],
+    ids=["disputed", "lasting", "out_of_its_view"],
+)
+def test_a_brief_track_is_nobody_where_another_camera_would_have_seen_it(other, seconds, someone):
+    linked, _ = link({"a": glimpsing((0, 10), 0.9, seconds, (2.5, 1.9)), "b": film(other)}, delay=4)
+    assert one_each(linked, 7) and ((-1, 0) not in pairs(linked)) == someone
+
+
 @pytest.mark.parametrize("placed", [True, False])
 def test_cameras_that_do_not_overlap_are_linked_by_appearance(placed):
     assert one_each(link({n: film((x, x + 6), 50, placed=placed, looks=LOOKS) for n, x in (("a", 0), ("b", 14))})[0])
+
+
+@pytest.mark.parametrize(("others", "people"), [(0, 3), (3, 6)], ids=["the same people", "other people"])
+def test_views_are_found_to_overlap_though_people_look_only_a_little_alike_in_them(others, people):
+    def standing(_):
+        return walk(9.0, 3)
+
+    tinted = LOOKS[others : others + 3] + 1.75 * np.roll(LOOKS[others : others + 3], 1, 1)
+    views = {"a": LOOKS, "b": tinted}
+    _, moments = link({n: film((0, 10), 90, placed=False, looks=own, places=standing) for n, own in views.items()})
+    assert len(moments[10].ids) > 3 and len(moments[-2].ids) == people
 
 
 def test_without_evidence_or_among_twins_people_get_new_identities():

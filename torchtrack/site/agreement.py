@@ -1,4 +1,4 @@
-"""Notices calibrations that plainly disagree."""
+"""Notices tracks that other cameras should have seen too, and calibrations that plainly disagree."""
 
 import logging
 from collections import Counter, defaultdict
@@ -22,7 +22,7 @@ class Agreement:
         self._agreed: Counter[tuple[int, int]] = Counter()
 
     def update(self, snapshot: Snapshot, groups: list[list[int]], names: list[str]) -> None:
-        """Take a tick's groups of rows, and warn once of each pair of cameras that disagree."""
+        """Take a tick's groups of rows, mark the `disputed` tracks, and warn once of each pair of cameras that disagree."""
         sure = snapshot.placed & (np.trace(snapshot.rows.covariance, axis1=1, axis2=2) < _CELL**2)
         cells = (np.nan_to_num(snapshot.rows.ground) // _CELL).astype(int).tolist()
         cameras = snapshot.cameras.tolist()
@@ -33,9 +33,10 @@ class Agreement:
             for n in filter(sure.__getitem__, rows):
                 counts = self._cells[cells[n][0], cells[n][1]]
                 counts[cameras[n]] += 1
-                for other, count in counts.items():
-                    if other != cameras[n] and other in busy and count >= _FAMILIAR:
-                        chances[cameras[n], other] = chances.get((cameras[n], other), False) or other in seeing
+                watching = [other for other in busy - {cameras[n]} if counts[other] >= _FAMILIAR]
+                snapshot.tracks[n].disputed = bool(watching) and len(seeing) == 1
+                for other in watching:
+                    chances[cameras[n], other] = chances.get((cameras[n], other), False) or other in seeing
         for pair, agreed in chances.items():
             self._count((min(pair), max(pair)), agreed, names)
 

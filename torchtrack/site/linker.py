@@ -14,7 +14,8 @@ from .places import Pairs, Places
 from .snapshots import Snapshot, Track
 from .transits import TOGETHER, Transits
 
-_KEEPING = 1.0  # nats for tracks that share an identity to go on doing so, where only their looks join them
+_KEEPING = 1.0  # the prior log odds of tracks that share an identity, where only their looks join them
+_RELEARN = 8  # ticks between two looks at whether a track is in the other views too
 _SURE = 3.0  # nats
 
 
@@ -58,10 +59,11 @@ class Linker:
             others = np.flatnonzero(snapshot.cameras != track.camera)
             candidates = snapshot.cameras[others], track.camera, np.full(len(others), TOGETHER)
             values = looks[others] + self._transits.log_odds(*candidates)
-            if not track.identity and track.weight:
+            # A newcomer is seen poorly, so arrivals alone would hardly show that two views overlap.
+            if track.weight and (not track.identity or snapshot.tick % _RELEARN == 0):
                 self._transits.learn(*candidates, values)
             values = np.where(looks[others] == 0, np.minimum(values, 0), values)  # nobody is joined unseen
-            values += _KEEPING * (identities[others] == (track.identity or -1))
+            values = np.where(identities[others] == (track.identity or -1), looks[others] + _KEEPING, values)
             odds.update({(min(n, m), max(n, m)): v for m, v in zip(others.tolist(), values.tolist(), strict=True)})
         return odds
 

@@ -161,7 +161,7 @@ class Site:
             if not (track := camera.tracks.get(identity)):
                 self._tracks += 1
                 track = camera.tracks[identity] = Track(self._tracks % 2**31, camera.number, tick)
-            track.seen, track.glimpse = tick, False
+            track.seen, track.over = tick, False
             track.clarity += clarity
         looks.absorb(frame, camera.tracks)
 
@@ -182,7 +182,7 @@ class Site:
     def _answer(self) -> None:
         names = self.names
         for camera in self._cameras.values():
-            camera.mark_glimpses()
+            camera.mark_ends()
         snapshot, people = self._linker.decide(names)
         frames = {
             name: [(frame, self._verdict(self._cameras[name], frame, people)) for frame in own]

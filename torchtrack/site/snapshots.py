@@ -30,9 +30,15 @@ class Track:
     sums: dict[str, Array] = field(default_factory=dict)  # of its appearance vectors, by cue
     weight: float = 0.0  # in those
     clarity: float = 0.0  # how many clear detections it has had
-    glimpse: bool = False  # it is over, and was never seen clearly
+    over: bool = False  # it ends within the ticks that are in view
+    disputed: bool = False  # other cameras watch the ground where it last stood, and none of them saw it
     identity: int = 0
     support: dict[int, float] = field(default_factory=dict)  # seconds, fading, for which it has had each identity
+
+    @property
+    def glimpse(self) -> bool:
+        """Whether there is too little of it to stand for a new person."""
+        return self.over and (self.clarity < _CLEAR or self.disputed)
 
 
 @dataclass
@@ -52,11 +58,11 @@ class Camera:
     verdicts: list[Verdict] = field(default_factory=list)
     tracks: dict[int, Track] = field(default_factory=dict)  # by its own identities
 
-    def mark_glimpses(self) -> None:
-        """Judge its tracks by all the sightings that are in snapshots."""
+    def mark_ends(self) -> None:
+        """Say which of its tracks are over, by all the sightings that are in snapshots."""
         latest = tick_of(self.previous.time) if self.previous else -np.inf
         for track in self.tracks.values():
-            track.glimpse = track.clarity < _CLEAR and (track.seen < latest or (self.gone and not self.queue))
+            track.over = track.seen < latest or (self.gone and not self.queue)
 
 
 class Rows(NamedTuple):
