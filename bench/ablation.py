@@ -18,7 +18,7 @@ ANYWHERE: dict[str, dict[str, Any]] = {
     "Relinking beyond 1.5 s": {"mcmc": {"memory": 1.5}},
     "Settling": {"mcmc": {"settle": 0}},
     "Sampling, beyond greedy moves": {"mcmc": {"sweeps": 0}},
-    "Track ends extended": {"output": {"reach": 0, "follow": 0}},
+    "Track ends extended": {"output": {"reach": 0}},
     "Widths pulled to typical": {"output": {"aspect_pull": 0}},
     "Camera motion": {"flow": {"camera_motion": False}, "mcmc": {"box_camera_motion": False}},
 }

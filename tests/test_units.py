@@ -17,12 +17,17 @@ GIVEN = [people[:, 1:] for people in TRUTH]
 SHARES = [boxes / np.tile(SIDES, 2) for boxes in GIVEN]
 
 
+def detected(boxes):
+    answers = iter(boxes)
+    return torchtrack.track(FRAMES, fps=FPS, detector=lambda _: next(answers), detect_every=1)
+
+
 def test_boxes_as_shares_are_scaled_by_every_route(clip, tmp_path, caplog):
-    expected, answers = follow(GIVEN, FRAMES), iter(SHARES)
+    expected = follow(GIVEN, FRAMES)
     rows = [[n, -1, x, y, right - x, bottom - y] for n, own in enumerate(SHARES, 1) for x, y, right, bottom in own]
     assert_same(follow(SHARES, FRAMES), expected, 1e-3)
     assert_same(torchtrack.track(FRAMES, fps=FPS, detections=write_rows(tmp_path / "a.txt", rows)), expected, 1e-3)
-    assert_same(torchtrack.track(FRAMES, fps=FPS, detector=lambda _: next(answers), detect_every=1), expected, 1)
+    assert_same(detected(SHARES), detected(GIVEN), 1e-3)
     assert caplog.text.count("taken as shares of the 320x192 frame") == 3
 
 

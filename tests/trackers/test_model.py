@@ -8,12 +8,13 @@ from scipy.linalg import expm
 from tests.support import follow, identities, person, scores, street
 from tests.trackers.test_scenes import BLUE, GRAIN, RED, painted
 from torchtrack import Tracker
-from torchtrack.core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, OBSERVATION
+from torchtrack.core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, OBSERVATION, SPEED
 from torchtrack.geometry.boxes import LOG_HEIGHT, X, Y, to_shapes
 from torchtrack.motion.kalman1d import glide, predict
 from torchtrack.scene.passages import ENTERS, HIDES, LEAVES
 from torchtrack.trackers.mcmc import gaps
 from torchtrack_kernels.jit import jit
+from torchtrack_kernels.mcmc.layout import PP
 
 SIZE = (240, 480)
 BLANK = np.zeros((*SIZE, 3), np.uint8)
@@ -70,7 +71,9 @@ def test_a_camera_learns_how_fast_its_people_accelerate(acceleration):
 def test_a_camera_learns_that_heads_bob_while_feet_stay():
     tracker = tracked(crowd(bobbing=0.15), 5)
     assert tracker.window.learned[ANCHOR, Y] > 0.4
-    assert tracker.model.motion()[DIFFUSION, LOG_HEIGHT] == pytest.approx(0.15**2, rel=0.5)
+    diffusion, acceleration, speed = tracker.model.motion()[[DIFFUSION, ACCELERATION, SPEED], LOG_HEIGHT]
+    after_a_second = predicted((0.0, 0.0, 0.0, 0.0, speed), 1.0, acceleration / speed / 2, diffusion, acceleration)
+    assert after_a_second[PP] == pytest.approx(0.15**2, rel=0.5)
 
 
 def test_a_camera_that_may_not_learn_keeps_its_priors():
@@ -194,6 +197,20 @@ def test_a_box_grows_with_its_person_until_the_next_scan(output, least):
         zoom = cv2.getRotationMatrix2D((240, 120), 0, 1.01**n)
         result = tracker.update(cv2.warpAffine(scene, zoom, SIZE[::-1]), None if n else [person(240, 180, 120)])
     assert least < np.log(float(result.boxes[0, 3] - result.boxes[0, 1]) / 120) / np.log(1.01**18) < 1.1
+
+
+@pytest.mark.parametrize("flow", [{"enabled": False}, {"seconds": 0.2}], ids=["no flow", "flow that gives out"])
+def test_a_frame_is_smoothed_alike_alone_and_with_the_others(flow):
+    frames, truth = street()
+    tracker = Tracker(10, latency=10, flow=flow)
+    for n in range(25):
+        tracker.update(frames[n], None if n % 8 else truth[n][:, 1:])
+    pipeline = tracker._pipeline
+    together = tracker.flush()
+    assert len(together[-1]) > 0
+    for n, expected in enumerate(together):
+        [alone] = pipeline._smoother(pipeline.window, pipeline.flow, n, n + 1, online=False)
+        np.testing.assert_allclose(alone.boxes, expected.boxes, atol=1e-3)
 
 
 @pytest.mark.parametrize("every", [1, 4, 12])

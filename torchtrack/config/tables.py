@@ -13,6 +13,8 @@ import numpy as np
 from pydantic import StrictBool
 
 from ..core.errors import InputError
+from ..core.priors import HABIT, MOMENT
+from ..geometry.boxes import BODY_ASPECT
 from .checking import Amount, Positive, Share, positive, within
 
 T = TypeVar("T")
@@ -24,14 +26,10 @@ Layout = Literal[
 ]
 
 # The priors of a walker's motion, for x, y and log height. Log width takes the height's, but for its diffusion.
-_DIFFUSION, _ACCELERATION, _SPEED = (0.003, 0.002, 0.002), (0.08, 0.02, 0.003), (0.5, 0.04, 0.015)
-_DRIFT = 0.002
-WIDER = 4.0  # arms and legs swing, so the diffusion of log width is this many times that of log height
-
-
-def _smoothed(x: float, y: float, height: float, wider: float = 1.0) -> Four[float]:
-    """A prior for the smoother. Half of what the tracker takes for motion is the detector's slow error."""
-    return x / 2, y / 2, height / 2, wider * height / 2
+_WANDER, _SPEED = 0.002, (0.5, 0.04, 0.015)
+_ACCELERATION = (_SPEED[0] / HABIT, _SPEED[1] / HABIT, _SPEED[2] / HABIT)
+_EDGE = 0.03  # the deviation of a box's centre. If its edges err apart, that of its height and width is twice as much
+WIDER = BODY_ASPECT**-2  # all edges wander alike, so the diffusion of log width is this many times that of log height
 
 
 @dataclass(frozen=True)
@@ -62,19 +60,20 @@ class FlowSettings:
 class OutputSettings:
     """`[output]`: the smoother that turns any tracker's labels into a box for every frame."""
 
-    diffusion: Four[Amount] = _smoothed(*_DIFFUSION, WIDER)
-    acceleration: Four[Positive] = _smoothed(*_ACCELERATION)
-    speed: Four[Positive] = _smoothed(*_SPEED)
-    drift: Positive = _DRIFT / 2  # variance of flow per second
+    # Half of what the tracker takes for diffusion is the detector's slow error.
+    diffusion: Four[Amount] = (_WANDER / 2, _WANDER / 2, _WANDER / 2, WIDER * _WANDER / 2)
+    acceleration: Four[Positive] = (*_ACCELERATION, _ACCELERATION[-1])
+    speed: Four[Positive] = (*_SPEED, _SPEED[-1])
+    drift: Positive = _WANDER / 2  # variance of flow per second
     spread: Positive = 0.12  # how far a corner may miss the next detection and still count
-    context: Amount = 1.0  # detections this far from a frame inform it
+    context: Amount = HABIT  # detections this far from a frame inform it
     max_gap: Annotated[float, within(0, 60)] = 4.0  # longer gaps in a track are left empty
     reach: Amount | None = None  # a track extends this far towards a scan that did not see it; by default halfway...
-    follow: Amount = 0.15  # ...this far past such a scan while flow holds...
+    follow: Amount = 0.0  # ...this far past such a scan while flow holds...
     coast: Amount = 0.0  # ...and this far in any case
     live_coast: Amount = 0.35  # where the future is not yet known, it is shown this long after a scan has missed it
     inside: Share = 0.6  # the share of an extended box that must be in the frame
-    aspect: Positive = 0.38  # width over height of a typical body
+    aspect: Positive = BODY_ASPECT  # width over height of a typical body
     aspect_pull: Share = 0.3
 
 
@@ -82,15 +81,15 @@ class OutputSettings:
 class McmcSettings:
     """`[mcmc]`: the default tracker. Equations are Benfold and Reid's."""
 
-    noise: Four[Positive] = (0.03, 0.035, 0.06, 0.12)  # standard deviation of a detection
-    diffusion: Three[Positive] = _DIFFUSION
+    noise: Four[Positive] = (_EDGE, _EDGE, 2 * _EDGE, 2 * _EDGE / BODY_ASPECT)  # a detection's standard deviation
+    diffusion: Three[Positive] = (_WANDER, _WANDER, _WANDER)
     acceleration: Three[Amount] = _ACCELERATION
     speed: Three[Positive] = _SPEED
-    drift: Positive = _DRIFT
+    drift: Positive = _WANDER
     survival: Annotated[float, positive(0.999)] = 0.5
     tails: Annotated[float, within(1)] = 5.0
     false_scale: Positive = 0.01
-    flow_velocity: Amount = 0.03  # variance of the velocity that flow measures at a detection
+    flow_velocity: Amount = 0.015  # variance of the velocity that flow measures at a detection
     history: Amount = 2.0  # how far along a track a link is judged; 0 for the paper's first-order model
     weak_noise: Amount = 0.0  # extra variance at confidence 0; it has gained nothing on any set
     hidden_noise: Amount = 4.0  # extra variance for a box that a nearer one covers
@@ -100,7 +99,7 @@ class McmcSettings:
     gap_cost: Amount = 1.3  # the power by which long gaps are rarer behind people than behind the scenery
     min_confidence: Share = 0.15
     threshold: Annotated[float, positive(0.999)] = 0.6  # the confidence that is no evidence either way
-    evidence_time: Positive = 0.3  # detections closer in time than this count as one opinion
+    evidence_time: Positive = MOMENT  # detections closer in time than this count as one opinion
     persistence: Amount = 1.0  # per such opinion, how much more a person is seen again than clutter
     appearance: Amount = 10.0
     likeness: Share = 0.45  # where the balance lies, from different people's similarity to one person's

@@ -12,7 +12,7 @@ from ..core.errors import InputError
 from ..core.window import ACCELERATION, ANCHOR, DIFFUSION, NOISE
 from ..engine.runner import Runner
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH
-from ..motion.smoothing import smoothing_motion
+from ..motion.smoothing import options_for
 from ..trackers.mcmc import McmcTracker
 from ..trackers.mcmc.learning import Learner
 
@@ -57,7 +57,8 @@ def _now_and_then(source: Path, config: Config) -> Iterator[McmcTracker]:
 def _as_priors(learned: np.ndarray, config: Config) -> Config:
     """The config with which a camera starts out as one that has `learned` this."""
     learned[DIFFUSION:ANCHOR, LOG_WIDTH] = learned[DIFFUSION:ANCHOR, LOG_HEIGHT]  # the width's priors follow from these
-    smoothed, pull = smoothing_motion(config.output, learned)
+    output = options_for(config.output, learned, interval=0.0, online=False)[0]
+    smoothed, pull = output["motion"], output["aspect_pull"]
     tables = {
         "mcmc": {
             "noise": config.mcmc.noise * np.sqrt(learned[NOISE]),

@@ -8,14 +8,15 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import POSITION, PP
 
+from ..core.priors import RARE
 from ..core.state import Saved, saved
 from ..core.window import LIKELY, NOISE, Scan, Window
 from ..geometry.boxes import CENTRE, LOG_HEIGHT, X, Y
 from .courses import LOOSE, ahead, anchored, student
 
-_SWAY = np.array([0.1, 0.04])  # the variance of a moving scene's speed, in typical heights per second
+_PAN = 0.05  # the deviation of a moving scene's speed, in frame widths per second
 _CLUTTER = 0.3  # the density, per cubic height, of a track's having no detection
-_SUREST = 5.0  # nats: the most by which past scans can say that the camera moves, or that it is still
+_SUREST = -math.log(RARE)  # the most nats by which past scans can say that the camera moves, or that it is still
 _FARTHEST = 5.0  # deviations of the shift within which it is looked for
 _STARTS, _STEPS = 12, 3  # the search climbs from about this many shifts, for this many steps
 # The columns of a pair of a track and a detection: the shift that it implies, that shift's variance, its weight.
@@ -37,7 +38,8 @@ class BoxEgomotion(Saved):
         if min(len(last), len(shapes)) < 2:
             return
         shapes[:, CENTRE] -= frames[-1]["offset"]
-        prior = _SWAY * (math.exp(np.sort(shapes[:, LOG_HEIGHT])[len(shapes) // 2]) * dt) ** 2
+        width = max(window.size) if window.size else scan.boxes.max() - scan.boxes.min()
+        prior = float(_PAN * width * dt) ** 2
         shift, evidence = _best_shift(last, shapes, dt, motion, prior, float(tails))
         self._moves = min(max(self._moves + evidence, -_SUREST), _SUREST)
         if self._moves >= 0:
@@ -46,7 +48,7 @@ class BoxEgomotion(Saved):
 
 
 @inline
-def _pair_up(last: Array, shapes: Array, dt: float, motion: Array, prior: Array, tails: float, pairs: Array) -> int:
+def _pair_up(last: Array, shapes: Array, dt: float, motion: Array, prior: float, tails: float, pairs: Array) -> int:
     """Fill `pairs`, in order of track, with those that some likely shift would make better than clutter."""
     count = 0
     for i in range(len(last)):
@@ -57,7 +59,7 @@ def _pair_up(last: Array, shapes: Array, dt: float, motion: Array, prior: Array,
         unit = math.exp(2 * tall[POSITION])
         for shape in shapes:
             dx, dy = shape[X] - x[POSITION], anchored(shape, Y, motion) - y[POSITION]
-            if dx * dx / (vx * unit + prior[X]) + dy * dy / (vy * unit + prior[Y]) < _FARTHEST**2:
+            if dx * dx / (vx * unit + prior) + dy * dy / (vy * unit + prior) < _FARTHEST**2:
                 weight = student((shape[LOG_HEIGHT] - tall[POSITION]) ** 2 / size, 1, tails) / math.sqrt(vx * vy * size)
                 pair = pairs[count]
                 pair[_TRACK], pair[_DX], pair[_DY], pair[_WEIGHT] = i, dx, dy, weight
@@ -67,11 +69,14 @@ def _pair_up(last: Array, shapes: Array, dt: float, motion: Array, prior: Array,
 
 
 @inline
-def _climb(pairs: Array, x: float, y: float, prior: Array, tails: float) -> tuple[float, float, float, float]:
-    """One expectation-maximisation step from a shift: its log posterior, a better shift, and Occam's factor for it."""
-    square = x * x / prior[X] + y * y / prior[Y]
+def _climb(pairs: Array, x: float, y: float, prior: float, tails: float) -> tuple[float, float, float, float]:
+    """One expectation-maximisation step from a shift: its log posterior, a better shift, and Occam's factor for it.
+
+    `prior` is the variance of the shift along each axis, in square pixels.
+    """
+    square = (x * x + y * y) / prior
     score, pull = -(tails + 2) / 2 * math.log1p(square / tails), (tails + 2) / (tails + square)
-    sum_x, sum_y, precision_x, precision_y = 0.0, 0.0, pull / prior[X], pull / prior[Y]
+    sum_x, sum_y, precision_x, precision_y = 0.0, 0.0, pull / prior, pull / prior
     n = 0
     while n < len(pairs):
         track, vx, vy = pairs[n, _TRACK], pairs[n, _VARIANCE_X], pairs[n, _VARIANCE_Y]
@@ -86,13 +91,13 @@ def _climb(pairs: Array, x: float, y: float, prior: Array, tails: float) -> tupl
         score += math.log(whole)
         sum_x, sum_y = sum_x + own_x / whole / vx, sum_y + own_y / whole / vy
         precision_x, precision_y = precision_x + pull / whole / vx, precision_y + pull / whole / vy
-    occam = -math.log(precision_x * prior[X] * precision_y * prior[Y]) / 2
+    occam = -math.log(precision_x * precision_y * prior**2) / 2
     return score, sum_x / precision_x, sum_y / precision_y, occam
 
 
 @jit
 def _best_shift(
-    last: Array, shapes: Array, dt: float, motion: Array, prior: Array, tails: float
+    last: Array, shapes: Array, dt: float, motion: Array, prior: float, tails: float
 ) -> tuple[Array, float]:
     """The likeliest (2,) shift, and the log Bayes factor of there being a shift against none."""
     pairs = np.empty((len(last) * len(shapes), _WEIGHT + 1))

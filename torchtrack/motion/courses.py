@@ -16,17 +16,17 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
+from ..core.priors import HABIT, MOMENT, RARE
 from ..core.window import ACCELERATION, AGILITY, ANCHOR, COURSE, DIFFUSION, HIDDEN, NOISE, SPEED, SURPRISE
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
-from .history import VELOCITY_SPAN, History, flow_velocity
+from .history import History, flow_velocity
 from .kalman1d import State, glide, predict, see_position, see_velocity
 
 # The rows of what `advance` reports, by axis: the error of its prediction in heights, that error's variance,
 # the part of that which is from moving, and the whole body's shape.
 ERROR, VARIANCE, MOVED, BODY = range(4)
-_ADAPTING = 0.3  # per second: how fast agility follows a person's surprises, and how fast it returns to 1
 _LOOMING = 0.4  # the most that someone is expected to grow in a step, as a share of their height
-_CUT, _STILL_CUT = 0.003, 0.3  # the chance that a box is cut short: anywhere, and at the frame's edge or once more
+_CUT = 0.3  # the chance that a box is cut short at the frame's edge, or once more; elsewhere it is `RARE`
 LOOSE = 2.0  # times a variance, which is learned from people in the clear, for judging people who meet
 _ON_COURSE = 10.0  # seconds after which someone is as likely to have left their course as to have kept it
 _SPOT, _POSTURE = 0.3, 1.3  # deviations if they have: of place and of log area, and of log aspect
@@ -73,15 +73,21 @@ def begin(seen: np.void, motion: Array, course: Array) -> None:
 
 
 @inline
+def damping(motion: Array, axis: int) -> float:
+    """How fast a velocity fades, per second, so that its variance settles at SPEED."""
+    return motion[ACCELERATION, axis] / motion[SPEED, axis] / 2
+
+
+@inline
 def ahead(course: Array, axis: int, dt: float, motion: Array) -> State:
     """One axis of a course, `dt` seconds later. Someone who comes nearer speeds up in the image, as they grow."""
     growth = min(max(course[LOG_HEIGHT, VELOCITY] * min(dt, 1.0), -_LOOMING), _LOOMING)
     faster = 1 / (1 - (growth if axis <= Y else growth / 2))
     agility, acceleration = course[axis, AGILITY], motion[ACCELERATION, axis]
-    damping = acceleration / motion[SPEED, axis] / 2
     x, v, pp, pv, vv = _read(course, axis)
     state = x, v * faster, pp, pv, vv
-    x, v, pp, pv, vv = predict(state, glide(dt, damping), agility * motion[DIFFUSION, axis], agility * acceleration)
+    step = glide(dt, damping(motion, axis))
+    x, v, pp, pv, vv = predict(state, step, agility * motion[DIFFUSION, axis], agility * acceleration)
     return x, v * faster, pp, pv, vv
 
 
@@ -122,7 +128,7 @@ def _on_course(course: Array, seen: np.void, axis: int, unit: float, motion: Arr
     edge = -0.5 * (border or 1)  # the one that holds, in extents from the centre
     lever = (edge - motion[ANCHOR, axis]) / unit
     variance += (lever * extent) ** 2 * course[size, PP]
-    chance = _STILL_CUT if border or course[size, HIDDEN] else _CUT
+    chance = _CUT if border or course[size, HIDDEN] else RARE
     part = chance * student((error - lever * missing) ** 2 / variance, 1, tails) / math.sqrt(variance)
     if missing > 0 and (border or (part > whole and misfit > tails)):
         out[BODY, axis] -= edge * missing
@@ -153,7 +159,7 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
             out[BODY, axis] = shape[axis]
         return math.log(went_on + stopped)
 
-    rate = _ADAPTING * math.sqrt(min(dt, 1.0))  # the root, since surprises at close times are alike
+    rate = math.sqrt(min(dt, 1.0)) / HABIT  # the root, since surprises at close times are alike
     for axis in range(4):
         course[axis, HIDDEN] = axis > Y and out[BODY, axis] != shape[axis]
         if course[axis, HIDDEN]:
@@ -167,7 +173,7 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
         _write(course, axis, (x, v, pp * doubt, pv * doubt, vv * doubt))
         course[axis, SURPRISE] = (doubt - 1) ** 2 / doubt * out[VARIANCE, axis] / dt
         agility = course[axis, AGILITY] * (1 + rate * (square / excess - 1))
-        course[axis, AGILITY] = 1 + (agility - 1) / (1 + _ADAPTING * dt)
+        course[axis, AGILITY] = 1 + (agility - 1) / (1 + dt / HABIT)
     if course[LOG_HEIGHT, HIDDEN] and not seen["border"][Y]:  # for as long as legs are hidden, the width gives the size
         tall = was_tall[POSITION] + course[LOG_WIDTH, POSITION] - was_wide
         _write(course, LOG_HEIGHT, (tall, 0.0, was_tall[PP], 0.0, was_tall[VV]))
@@ -178,7 +184,7 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
 def see_flow(history: History, course: Array, seen: np.void, dt: float, fps: float, settings: np.void) -> float:
     """Take in the velocity that flow measures at an observation, and return its log density."""
     density = 1.0
-    noise = settings["flow_velocity"] * max(2 * VELOCITY_SPAN / dt, 1.0) + 1e-9  # close detections see one flow
+    noise = settings["flow_velocity"] * max(2 * MOMENT / dt, 1.0) + 1e-9  # close detections see one flow
     noise *= 1 + settings["hidden_noise"] * seen["covered"]  # its corners may be on the person in front
     for axis in (X, Y):
         velocity = flow_velocity(history, seen, fps, axis)

@@ -7,11 +7,11 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline
 
+from ..core.priors import MOMENT
 from ..core.window import Window
 from .bundles import Bundles, covers, place
 from .flow import Flow
 
-VELOCITY_SPAN = 0.3  # seconds of flow on each side of a detection that give its velocity
 _NO_BUNDLES = Bundles(1, 0, 0)
 
 
@@ -50,11 +50,11 @@ def carried(history: History, observation: np.void, start: int, stop: int, axis:
 
 @inline
 def flow_velocity(history: History, observation: np.void, fps: float, axis: int) -> float:
-    """In pixels per second, around an observation; NaN if unknown."""
+    """In pixels per second, over a `MOMENT` on each side of an observation; NaN if unknown."""
     if axis == 2 or observation["bundle"] < history.bundle_base:
         return np.nan
     bundle = history.bundles[observation["bundle"] - history.bundle_base]
-    reach = max(round(VELOCITY_SPAN * fps), 1)
+    reach = max(round(MOMENT * fps), 1)
     start = max(observation["frame"] - reach, bundle["first"], history.frame_base)
     stop = min(observation["frame"] + reach, bundle["last"])
     if 2 * (stop - start) < reach:

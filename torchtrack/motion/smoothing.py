@@ -6,6 +6,7 @@ by how well it joins the two (Benfold and Reid, section 2.3); beyond a track's e
 and how fast they spread out is how fast the person grows.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -14,11 +15,12 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import flat, inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
-from ..config.tables import OutputSettings
+from ..config.tables import OutputSettings, record
+from ..core.priors import MOMENT
 from ..core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, SPEED, SURPRISE
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from .bundles import covers, place
-from .courses import anchored, motion_of
+from .courses import anchored, damping, motion_of
 from .history import History
 from .kalman1d import Step, glide, predict, see_position, see_velocity
 
@@ -27,6 +29,7 @@ from .kalman1d import Step, glide, predict, see_position, see_velocity
 VX, VY, CONFIDENCE, CERTAINTY, EXTENDED, LATEST = range(4, 10)
 _LOOK_BACK = 1.0  # seconds over which CERTAINTY vouches for an identity
 _CORNER_DRIFT = 3.0  # one corner drifts this many times as much as the median of them all, in variance
+_MOST_SCANS = 15  # of context on each side of a frame. Any more would change little
 # The columns of a step after flow's x and y: their weight, the corners' growth and its weight, and from the last on,
 # each axis's extra diffusion.
 _WEIGHT, _GROWTH, _INERTIA, _EXTRA = 2, 3, 4, 5
@@ -34,7 +37,7 @@ _IDENTITY, _FIRST_ROW = range(2)  # the columns of the hash table of tracks
 
 
 @inline
-def _add_steps(history: History, own: np.void, other: np.void, spread: float, steps: Array) -> None:
+def _add_steps(history: History, own: np.void, other: np.void, settings: np.void, steps: Array) -> None:
     """Add the steps of `own`'s corners on the way to `other` to `steps`: (dx, dy, weight) by frame."""
     if own["bundle"] < history.bundle_base:
         return
@@ -64,7 +67,7 @@ def _add_steps(history: History, own: np.void, other: np.void, spread: float, st
             moved -= there["offset"][axis] - here["offset"][axis]
             square += ((moved - share * (other["body"][axis] - own["body"][axis])) / height) ** 2
         # A corner lost on the way is judged against a straight line, which is least sure in the middle.
-        variance = spread**2 * share + 0.05 * duration * share * (1 - share)
+        variance = share * (settings["spread"] ** 2 + settings["motion"][ACCELERATION, X] * duration * (1 - share))
         weight = share * math.exp(-0.5 * square / variance) / path.shape[1]
         for n in range(count):
             later = n + 1 if direction > 0 else -n
@@ -87,7 +90,7 @@ def _add_diffusion(history: History, rows: tuple, motion: Array, steps: Array) -
         surprise, jump = c["course"][axis, SURPRISE], c["body"][axis] - b["body"][axis]
         if surprise * jump:
             lasting = min((d["body"][axis] - b["body"][axis]) / jump, (c["body"][axis] - a["body"][axis]) / jump, 1.0)
-            extra += max(lasting, 0.0) ** 4 * surprise
+            extra += max(lasting, 0.0) ** 2 * surprise
         for frame in range(b["frame"], c["frame"]):
             steps[frame + 1 - history.frame_base, _EXTRA + axis] = extra
 
@@ -113,7 +116,7 @@ def _extend(history: History, end: np.void, direction: int, limit: int, settings
     frames, base = history.frames, history.frame_base
     frame = end["frame"] - base
     has_flow = end["bundle"] >= history.bundle_base
-    coast = settings["live_coast"] if direction > 0 else settings["coast"]
+    coast = settings["waiting"] if direction > 0 else settings["coast"]
     while (limit - frame) * direction > 0:
         to = frame + direction
         followed = has_flow and covers(history.bundles[end["bundle"] - history.bundle_base], to + base)
@@ -146,8 +149,8 @@ def _fill_glides(frames: Array, low: int, high: int, motion: Array, glides: Arra
     """Work out each axis's `Step` into the frames after `low`, up to `high`. All tracks share them."""
     for f in range(low + 1, high + 1):
         for axis in range(0 if glides[f, X, 0] else 4):
-            own, damping = glides[f, axis], motion[ACCELERATION, axis] / motion[SPEED, axis] / 2
-            own[0], own[1], own[2], own[3] = glide(frames[f]["time"] - frames[f - 1]["time"], damping)
+            own = glides[f, axis]
+            own[0], own[1], own[2], own[3] = glide(frames[f]["time"] - frames[f - 1]["time"], damping(motion, axis))
 
 
 @inline
@@ -169,7 +172,11 @@ def _smooth(history: History, span: tuple, axis: int, settings: np.void, work: t
     while seen[opening] < 0:
         opening += 1
     state = (observations[seen[opening]]["body"][axis], 0.0, 1e3, 0.0, motion[SPEED, axis])
+    at = first  # the frame that `state` is for
+    flowed = _WEIGHT if axis <= Y else _INERTIA
     for f in range(first, last + 1):
+        if f < wanted and seen[f] < 0 and not (steps[f, flowed] or steps[f + 1, flowed]):
+            continue  # one long step over the frames that measure nothing is the same as many short ones
         if f > first:
             dt = frames[f]["time"] - frames[f - 1]["time"]
             if axis <= Y and steps[f, _WEIGHT] > 1e-3:
@@ -180,7 +187,10 @@ def _smooth(history: History, span: tuple, axis: int, settings: np.void, work: t
                 state = see_velocity(state, steps[f, _GROWTH] / dt, noise)
             if f > wanted:
                 out[f - 1, POSITION], out[f - 1, VELOCITY], out[f - 1, PP], out[f - 1, PV], out[f - 1, VV] = state
-            state = predict(state, _step(glides, f, axis), diffusion + steps[f, _EXTRA + axis], acceleration)
+            onward = _step(glides, f, axis)
+            if at < f - 1:
+                onward = glide(frames[f]["time"] - frames[at]["time"], damping(motion, axis))
+            state, at = predict(state, onward, diffusion + steps[f, _EXTRA + axis], acceleration), f
         if seen[f] >= 0:
             observation = observations[seen[f]]
             noise = observation["noise"][axis] * motion[NOISE, axis]
@@ -248,8 +258,8 @@ def _draw(
         count = count + 1
         if at == closing:
             break
-        _add_steps(history, observations[at], observations[following[at]], settings["spread"], steps)
-        _add_steps(history, observations[following[at]], observations[at], settings["spread"], steps)
+        _add_steps(history, observations[at], observations[following[at]], settings, steps)
+        _add_steps(history, observations[following[at]], observations[at], settings, steps)
         after = following[at] if following[at] == closing else following[following[at]]
         _add_diffusion(history, (before, at, following[at], after), motion, steps)
         before = at
@@ -327,19 +337,34 @@ def _render(
                 _draw(history, (head, opening, closing, tail), span, following, settings, work, out[track])
 
 
-def smoothing_motion(settings: OutputSettings, learned: Array) -> tuple[Array, float]:
-    """The motion to smooth by, given what a camera has `learned`, and how far to pull widths to the usual.
+def options_for(settings: OutputSettings, learned: Array, interval: float, online: bool) -> Array:
+    """The `record` of the settings, fitted to what a camera has `learned` and to its `interval` between scans.
 
-    The pull is for a detector's error, so it grows with the width's noise against its real change.
+    It has two more fields: the `motion` to smooth by, and the seconds of `waiting` after a track's last detection.
     """
-    pull = settings.aspect_pull * float(learned[NOISE, LOG_WIDTH] / learned[DIFFUSION, LOG_WIDTH])
-    return motion_of(learned, settings.diffusion, settings.acceleration, settings.speed), min(pull, 1.0)
+    row = record(settings)
+    motion = motion_of(learned, settings.diffusion, settings.acceleration, settings.speed)
+    waiting = min(interval + settings.live_coast, settings.max_gap) if online and settings.live_coast else 0
+    fields = _with_fields(row.dtype, ("motion", "f8", motion.shape), ("waiting", "f8"))
+    options = np.array([(*row[0], motion, max(waiting, settings.coast))], fields)
+    if settings.reach is None:  # someone may have come or gone at any time between two scans
+        options["reach"] = interval / 2
+    # Online, this runs for every frame, and only the newest is wanted.
+    options["context"] = min(settings.context, 2 * MOMENT if online else _MOST_SCANS * interval)
+    # The pull is for a detector's error, so it grows with the width's noise against its real change.
+    options["aspect_pull"] = min(settings.aspect_pull * learned[NOISE, LOG_WIDTH] / learned[DIFFUSION, LOG_WIDTH], 1)
+    return options
+
+
+@functools.cache
+def _with_fields(dtype: np.dtype, *fields: tuple) -> np.dtype:
+    return np.dtype([*dtype.descr, *fields])
 
 
 def render(history: History, start: int, stop: int, options: Array) -> tuple[Array, Array]:
     """Estimate everyone in `history.frames[start:stop]`.
 
-    `options` is the `record` of the output's settings, with a `motion` from `smoothing_motion`.
+    `options` are from `options_for`.
     Returns the identities in order, and (frames, identities, 10): shape and velocity in the camera's
     pixels, CONFIDENCE (NaN where the person is not shown), CERTAINTY, EXTENDED (1 beyond the track's ends)
     and LATEST.

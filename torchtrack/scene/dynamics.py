@@ -8,17 +8,13 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import POSITION, PV
 
+from ..core.priors import MEMORY, MOMENT
 from ..core.state import Saved, saved
-from ..core.window import ANCHOR, COURSE, HIDDEN, LIKELY, NOISE, Window
+from ..core.window import ANCHOR, COURSE, HIDDEN, LIKELY, Window
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..motion.courses import ERROR, VARIANCE, advance, begin
 
-_PERIOD = 0.5  # seconds between steps
-_TRACKS, _BOXES = 12, 12  # a step looks at this many tracks, and at this many of each one's last boxes
-_CORRELATED = 0.15  # seconds: a detector errs alike on frames closer than this
-_REMEMBERED = 20.0  # seconds
-_PRIOR = np.array([1.0, 1.0, 5.0, 10.0])  # precision, for each row of `Window.learned`: of its log, or of the anchor
-_NOISE_RANGE = (-4.5, 1.0)  # of its log. Noise and diffusion look alike, so neither may take all
+_SAMPLE = 12  # a step looks at this many tracks, and at this many of each one's last boxes
 _NUDGE = 0.01  # of a parameter, for a derivative
 _PLAIN = ANCHOR + 1  # filter p has parameter p nudged, and this last one has none
 
@@ -29,7 +25,7 @@ def _last_boxes(rows: Array, row: int, picks: Array) -> int:
     picks[0], count = row, 1
     while 0 < rows[row]["previous"] <= row and count < len(picks):
         row -= rows[row]["previous"]
-        if rows[picks[count - 1]]["time"] - rows[row]["time"] >= _CORRELATED and rows[row]["confidence"] > LIKELY:
+        if rows[picks[count - 1]]["time"] - rows[row]["time"] >= MOMENT and rows[row]["confidence"] > LIKELY:
             picks[count] = row
             count += 1
     return count
@@ -54,7 +50,7 @@ def _evidence(rows: Array, lasts: Array, motions: Array, tails: float) -> tuple[
     """The (axes, 4) gradient and (axes, 4, 4) Fisher information of the tracks' log likelihood."""
     gradient, information = np.zeros((4, _PLAIN)), np.zeros((4, _PLAIN, _PLAIN))
     courses, outs = np.empty((len(motions), *COURSE)), np.empty((len(motions), 4, 4))
-    picks = np.empty(_BOXES, np.int64)
+    picks = np.empty(_SAMPLE, np.int64)
     for last in lasts:
         count = _last_boxes(rows, last, picks)
         for p in range(len(motions)):
@@ -76,7 +72,10 @@ def _evidence(rows: Array, lasts: Array, motions: Array, tails: float) -> tuple[
 
 
 class Dynamics(Saved):
-    """Recursive maximum likelihood: now and then a step of Fisher scoring, on the last seconds of a few tracks."""
+    """Recursive maximum likelihood: now and then a step of Fisher scoring, on the last seconds of a few tracks.
+
+    The parameters are the anchor, and the logs of the other rows of `Window.learned`. Each has a standard normal prior.
+    """
 
     _information: Array = saved("information", np.zeros((4, _PLAIN, _PLAIN)))  # of the steps so far, as they fade
     _time: float = saved("time", -math.inf)  # of the last step
@@ -84,24 +83,23 @@ class Dynamics(Saved):
     def learn(self, window: Window, lasts: Array, motion: Array, tails: float) -> None:
         """Move `window.learned`, which gave `motion`, towards what the tracks that end at the rows `lasts` show."""
         elapsed = min(window.scan_time - self._time, 2.0)
-        if elapsed < _PERIOD or not len(lasts):
+        if elapsed < 2 * MOMENT or not len(lasts):
             return
         self._time = window.scan_time
         motions = np.repeat(motion[None], _PLAIN + 1, 0)
         motions[range(ANCHOR), range(ANCHOR)] *= 1 + _NUDGE
         motions[ANCHOR, ANCHOR, Y] += _NUDGE
         rows = window.observations.rows
-        lasts = np.roll(lasts, _TRACKS * window.scans)[:_TRACKS]
+        lasts = np.roll(lasts, _SAMPLE * window.scans)[:_SAMPLE]
         gradient, information = _evidence(rows, lasts, motions, tails)
 
-        share, kept = elapsed / 2, math.exp(-elapsed / _REMEMBERED)  # steps look at many of the same boxes
+        share, kept = elapsed / 2, math.exp(-elapsed / MEMORY)  # steps look at many of the same boxes
         self._information = kept * self._information + share * information
         old = window.learned
         values = np.vstack([np.log(old[:ANCHOR]), old[ANCHOR]]).T
-        pull = share * gradient - (1 - kept) * _PRIOR * values
-        step = np.linalg.solve(self._information + np.diag(_PRIOR), pull[..., None])[..., 0]
+        pull = share * gradient - (1 - kept) * values
+        step = np.linalg.solve(self._information + np.eye(_PLAIN), pull[..., None])[..., 0]
         values = (values + step / np.maximum(abs(step).max(1, keepdims=True), 1)).T
-        values[NOISE] = values[NOISE].clip(*_NOISE_RANGE)
         window.learned = np.vstack([np.exp(values[:ANCHOR]), values[ANCHOR].clip(-0.5, 0.5)])
         courses = rows["course"]
         courses[:, Y, POSITION] += (window.learned - old)[ANCHOR, Y] * np.exp(courses[:, LOG_HEIGHT, POSITION])

@@ -12,6 +12,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import flat, inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP
 
+from ..core.priors import MOMENT, RARE
 from ..core.state import Saved, saved
 from ..core.window import ANCHOR, SPEED, Window
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
@@ -21,10 +22,8 @@ from ..motion.history import History, history_of
 ENTERS, LEAVES, HIDES = range(3)  # what can become of someone
 _SEEN, _EXPECTED = range(2)  # the two counts of each
 _GRID = 12  # cells along each side of the frame
-_SOON = 0.3  # seconds: someone who is about to cross the frame's edge does so within this, or by the next scan
-_MARGIN, _BLUR = 0.25, 0.05  # a detector loses a box whose centre is this many widths from the edge, +- in heights
-_FAINT, _CLEAR = 0.15, 0.002  # against 1 at the edge: the chance for someone faint, and for someone in plain sight
-_TURNING_BACK = 0.1  # the chance that someone who has walked out is seen again
+_MARGIN = 0.25  # a detector loses a box whose centre is this many widths from the edge
+_FAINT = 0.15  # the chance that someone who is hard to see comes or goes, or comes back from beyond the edge
 _PRIOR = 6.0  # events' worth of belief that a cell is like any other
 _REMEMBERED = 5000  # events
 
@@ -47,23 +46,26 @@ def _outside(history: History, seen: np.void, dt: float, view: tuple, motion: Ar
             place, spread = state[POSITION] - motion[ANCHOR, axis] * height, math.sqrt(state[PP])
         place += offset[axis]
         room = (min(place, size[1 - axis] - place) - margin) / height
-        inside *= math.erfc(-room / (spread + _BLUR) / math.sqrt(2)) / 2
+        inside *= math.erfc(-room / (spread + math.sqrt(seen["noise"][axis])) / math.sqrt(2)) / 2
     return 1 - inside
 
 
 @flat
 def _priors(history: History, rows: Array, step: float, view: tuple, motion: Array, out: Array, cells: Array) -> None:
-    """Fill in the cell of each of the observations `rows`, and (N, 3) `out` with its prior for each event."""
+    """Fill in the cell of each of the observations `rows`, and (N, 3) `out` with its prior for each event.
+
+    Someone who is about to cross the frame's edge does so within `step` seconds.
+    """
     size = view[0]
     for n in range(len(rows)):
         if rows[n] < 0:
             continue
         seen = history.observations[rows[n]]
-        unseen = _FAINT * (1 - seen["confidence"] * (1 - seen["covered"])) + _CLEAR
+        unseen = _FAINT * (1 - seen["confidence"] * (1 - seen["covered"])) + RARE
         gone = _outside(history, seen, step, view, motion)
-        out[n, ENTERS] = (_outside(history, seen, -step, view, motion) + unseen) / _SOON
-        out[n, LEAVES] = (gone + unseen) / _SOON
-        out[n, HIDES] = 1 - gone * (1 - _TURNING_BACK)
+        out[n, ENTERS] = (_outside(history, seen, -step, view, motion) + unseen) / MOMENT
+        out[n, LEAVES] = (gone + unseen) / MOMENT
+        out[n, HIDES] = 1 - gone * (1 - _FAINT)
         offset = history.frames[seen["frame"] - history.frame_base]["offset"]
         for axis in (X, Y):
             share = (seen["shape"][axis] + offset[axis]) / size[1 - axis] if size[0] else 0.0
@@ -104,5 +106,5 @@ class Passages(Saved):
     def _priors(window: Window, rows: Array, motion: Array) -> tuple[Array, Array]:
         priors, cells = np.ones((len(rows), 3)), np.zeros(len(rows), np.int64)
         view = window.size or (0, 0), window.fps
-        _priors(history_of(window, None), rows, max(window.interval, _SOON), view, motion, priors, cells)
+        _priors(history_of(window, None), rows, max(window.interval, MOMENT), view, motion, priors, cells)
         return priors, cells

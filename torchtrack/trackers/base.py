@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..appearance.histograms import Descriptor
-from ..config import Config, McmcSettings
+from ..config import Config
 from ..core.runtime.batching import Request
 from ..core.runtime.deferred import Deferred
 from ..core.state import Saved
@@ -16,7 +16,8 @@ from ..geometry.boxes import CENTRE
 from ..geometry.calibration import Calibration
 from ..motion.flow import Flow
 
-NOISE = np.square(McmcSettings.noise)  # a typical detection's variance: x, y, log height, log width
+# A typical detection's variance, for the trackers that do not learn it: x, y, log height, log width.
+NOISE = np.square([0.03, 0.035, 0.06, 0.12])
 # Times that, by `Kind`. A body inferred from a head is sure of x and unsure of size. A head is placed finely,
 # and so is its body where a calibration gives the height.
 _NOISE_BY_KIND = np.array([[1, 1, 1, 1], [0.6, 2.5, 4.0, 4.0], [0.4, 0.4, 2.0, 1.0], [0.15, 0.4, 4.0, 4.0]])

@@ -12,9 +12,8 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import jit
 
 from ... import trackers
-from ...config import Config, record
+from ...config import Config
 from ...config.schema import Region
-from ...config.tables import OutputSettings
 from ...core.results import Result
 from ...core.state import Saved, saved
 from ...core.window import Kind, Window
@@ -24,9 +23,8 @@ from ...geometry.heads import body_to_head, head_to_body
 from ...geometry.regions import Polygon, check_on_frame, in_pixels
 from ...motion.flow import Flow
 from ...motion.history import history_of
-from ...motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, render, smoothing_motion
+from ...motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, options_for, render
 
-_ONLINE_SCANS = 15
 _MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
 
 
@@ -38,7 +36,7 @@ def _boxes(values: Array, aspect: float, pulls: Array, inside: float, height: in
     for n in range(len(values)):
         # Detectors judge width far worse than height, so widths near a body's usual one are pulled towards it.
         excess = values[n, LOG_WIDTH] - values[n, LOG_HEIGHT] - math.log(aspect)
-        wide = math.exp(values[n, LOG_WIDTH] - pulls[n] * excess * math.exp(-((excess / 0.7) ** 4)))
+        wide = math.exp(values[n, LOG_WIDTH] - pulls[n] * excess * math.exp(-(excess**2)))
         tall = math.exp(values[n, LOG_HEIGHT])
         left, top = values[n, X] - wide / 2, values[n, Y] - tall / 2
         boxes[n, LEFT] = left
@@ -59,12 +57,6 @@ def _within(region: Polygon, boxes: Array, size: Size | None) -> Array:
     return (covered > _MOSTLY) | (region.depth(feet(boxes), size) >= 0)
 
 
-def _with_motion(settings: OutputSettings) -> Array:
-    """The `record` of the settings, with room for a camera's `motion`."""
-    row = record(settings)
-    return np.array([(*row[0], 0.0)], [*row.dtype.descr, ("motion", "f8", (5, 4))])
-
-
 def _zoomed(size: Size | None, zoom: list[float]) -> Size | None:
     return size and (round(size[0] * zoom[Y]), round(size[1] * zoom[X]))
 
@@ -83,7 +75,7 @@ class Smoother(Saved):
         self._settings = config.output
         self._heads = heads
         self._ignored = [Polygon(region.points) for region in config.ignore]
-        self._options = _with_motion(config.output)
+        self._fitted: dict[bool, tuple[tuple[bytes, float], Array]] = {}
 
     def fit_regions(self, regions: Sequence[Region], size: Size, stretch: Array) -> None:
         """Check the ignored regions against frames of `size`. (2,) `stretch` turns their pixels into the window's."""
@@ -99,19 +91,13 @@ class Smoother(Saved):
     def __call__(self, window: Window, flow: Flow | None, start: int, stop: int, online: bool) -> list[Result]:
         """Results for rows `start` to `stop` of the window's frames."""
         frames = window.frames.rows[start:stop]
-        settings, options = self._settings, self._options.copy()
-        options["motion"], pull = smoothing_motion(settings, window.learned)
-        if settings.reach is None:  # someone may have come or gone at any time between two scans
-            options["reach"] = window.interval / 2
-        if online:  # this runs for every frame, and older scans would change little
-            options["context"] = min(settings.context, _ONLINE_SCANS * window.interval)
-        waiting = min(window.interval + settings.live_coast, settings.max_gap) if online and settings.live_coast else 0
-        options["live_coast"] = max(waiting, settings.coast)  # from the last detection
+        options = self._options(window, online)
         identities, table = render(history_of(window, flow), start, stop, options)
         frame, track = np.nonzero(np.isfinite(table[..., CONFIDENCE]))
         values = table[frame, track]
         seen, latest = window.observations.rows, values[:, LATEST].astype(int)
-        boxes, bodies, shown = self._place(values, seen["kind"][latest] == Kind.HEAD.value, pull, window)
+        heads = seen["kind"][latest] == Kind.HEAD.value
+        boxes, bodies, shown = self._place(values, heads, options["aspect_pull"][0], window)
         if not shown.all():
             everyone = frame, track, values, latest, boxes, bodies
             frame, track, values, latest, boxes, bodies = (rows[shown] for rows in everyone)
@@ -137,6 +123,13 @@ class Smoother(Saved):
             people: Any = {name: torch.from_numpy(column[a:b]) for name, column in columns.items()}
             results.append(Result(index, time, camera=self._name, size=_zoomed(window.size, zoom), **people))
         return results
+
+    def _options(self, window: Window, online: bool) -> Array:
+        """They are kept from frame to frame, since they change only with a scan."""
+        key = window.learned.tobytes(), window.interval
+        if online not in self._fitted or self._fitted[online][0] != key:
+            self._fitted[online] = key, options_for(self._settings, window.learned, window.interval, online)
+        return self._fitted[online][1]
 
     def _place(self, values: Array, heads: Array, pull: float, window: Window) -> tuple[Array, Array, Array]:
         """The boxes to report for rows of `render`, their bodies, and which to show. (N,) `heads` marks heads."""

@@ -8,11 +8,11 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import flat, inline, jit
 from torchtrack_kernels.simd import LANES, load, splat, total
 
+from ...core.priors import MEMORY
 from ...core.state import Saved, saved
 from .nodes import share_kept
 
-_TYPICAL = ((1.0, 10), (7.0, 10))  # the first `Cue._sums`: ten pairs' worth of belief in similarities of 0.1 and 0.7
-_REMEMBERED = 60.0  # seconds
+_SAME, _BELIEF = 0.7, 10  # at first, one person's similarity is this and different people's is 0, by so many pairs
 
 
 def along_tracks(nodes: Array, features: Array) -> tuple[Array, Array]:
@@ -79,7 +79,7 @@ class Cue(Saved):
         self.name = name
         self.start = start
         self._usual = np.zeros(-(-length // LANES) * LANES, np.float32)
-        self._sums = np.array(_TYPICAL)
+        self._sums = _BELIEF * np.array([[0, 1], [_SAME, 1]])
 
     @property
     def stop(self) -> int:
@@ -88,7 +88,7 @@ class Cue(Saved):
 
     def note(self, vectors: Array, dt: float) -> None:
         """Add the (N, length) vectors of one scan to the usual look. A lone person is only half of what is usual."""
-        self._seen = math.exp(-dt / _REMEMBERED) * self._seen + len(vectors) + 1
+        self._seen = math.exp(-dt / MEMORY) * self._seen + len(vectors) + 1
         self._usual *= 1 - (len(vectors) + 1) / self._seen
         self._usual[: vectors.shape[1]] += vectors.sum(0) / self._seen
 
@@ -104,10 +104,10 @@ class Cue(Saved):
         """How far past `balance` they are, from different people's similarity (0) to one person's (1)."""
         different, same = self._sums[:, 0] / self._sums[:, 1]
         position = (similarities - different) / max(same - different, 0.05)
-        return np.nan_to_num(np.minimum(position, 1.1) - balance)
+        return np.nan_to_num(np.minimum(position, 1) - balance)
 
     def learn(self, different: Array, same: Array, dt: float) -> None:
         """Update the typical similarity of pairs of different people, and of one person. `dt` seconds have passed."""
-        self._sums *= math.exp(-dt / _REMEMBERED)
+        self._sums *= math.exp(-dt / MEMORY)
         for sums, values in zip(self._sums, (different, same), strict=True):
             sums += np.nansum(values), np.isfinite(values).sum()

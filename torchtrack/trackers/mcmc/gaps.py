@@ -15,14 +15,6 @@ _IN_PLAIN_SIGHT = 4.5  # nats against being missed while nobody is in the way
 
 
 @inline
-def _first_of_scan(rows: Array, scan: int, low: int, high: int) -> int:
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if rows[middle]["scan"] < scan else (low, middle)
-    return low
-
-
-@inline
 def _covered_halfway(rows: Array, earlier: int, later: int) -> float:
     """The largest share of a person that one other covers, in the scan halfway between two of their rows."""
     a, b = rows[earlier], rows[later]
@@ -31,7 +23,7 @@ def _covered_halfway(rows: Array, earlier: int, later: int) -> float:
     x, y = a["body"][X] * (1 - share) + b["body"][X] * share, a["body"][Y] * (1 - share) + b["body"][Y] * share
     tall = math.exp(a["body"][LOG_HEIGHT] * (1 - share) + b["body"][LOG_HEIGHT] * share)
     wide = math.exp(a["body"][LOG_WIDTH] * (1 - share) + b["body"][LOG_WIDTH] * share)
-    most, row = 0.0, _first_of_scan(rows, scan, earlier, later)
+    most, row = 0.0, np.searchsorted(rows["scan"], scan)
     while rows[row]["scan"] == scan:
         other = rows[row]["shape"]
         dx, dy = abs(other[X] - x), abs(other[Y] - y)

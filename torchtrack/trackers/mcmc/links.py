@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import END, POSITION, PP, START
 
+from ...core.priors import MOMENT
 from ...core.window import COURSE, NOISE
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ...motion.bundles import covers, place
@@ -16,7 +17,7 @@ from ...motion.history import History, carried
 
 _HOPELESS = 18.0  # nats: no appearance or scene could make up for so poor a density
 _STALE = 4  # a rank's power of the scans between two nodes, which stands in for the cost of a gap
-_FUTURE, _FIRST_LOOK = 3, 0.2  # a link is judged by this many later boxes: so many seconds on, then thrice as far
+_FUTURE = 3  # a link is judged by this many later boxes: a moment on, and each then thrice as far
 _FLOWED = 4  # a forecast's rows for x and y by flow follow those of its four axes
 
 
@@ -126,7 +127,7 @@ def _by_flow(history: History, a: np.void, b: np.void, motion: Array, out: Array
 @inline
 def _sample_future(rows: Array, row: int, settings: np.void, picks: Array) -> int:
     """Fill `picks` with `row` and a few later rows of its track, ever further apart. Returns how many."""
-    picks[0], count, due = row, 1, _FIRST_LOOK
+    picks[0], count, due = row, 1, MOMENT
     while rows[row]["following"] and count < len(picks):
         row += rows[row]["following"]
         age = rows[row]["time"] - rows[picks[0]]["time"]

@@ -14,12 +14,13 @@ from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, POSITION, STA
 
 from ...config import Config, McmcSettings, record
 from ...config.tables import WIDER
+from ...core.priors import HABIT, MOMENT
 from ...core.state import Saved, saved
 from ...core.window import Window
 from ...geometry.boxes import LOG_HEIGHT
 from ...motion import courses
 from ...motion.flow import Flow
-from ...motion.history import VELOCITY_SPAN, history_of
+from ...motion.history import history_of
 from ...scene.dynamics import Dynamics
 from ...scene.passages import ENTERS, HIDES, LEAVES, Passages
 from . import gaps, links, published_links
@@ -100,7 +101,7 @@ class DefaultModel(Model):
         rows = history.observations
         recent = len(rows)
         if flow:  # it has gone on since the last scans, and now gives their velocities better
-            recent = bisect.bisect(rows["time"], window.scan_time - window.interval - VELOCITY_SPAN)
+            recent = bisect.bisect(rows["time"], window.scan_time - window.interval - MOMENT)
             rows["followed"][recent:] = False
         motion = self.follow(flow, recent)
         candidates = links.choose(history, nodes, ends, motion, options)
@@ -108,8 +109,9 @@ class DefaultModel(Model):
 
         # A track that goes on does not end, so its link is spared the cost of leaving.
         passages = self._passages.odds(window, ends.ravel(), motion).reshape(-1, 2, 3)
-        # The rarer the scans, the more people come in between two. The root measures better than the interval itself.
-        birth = passages[:, START, ENTERS] + math.log(window.interval) / 2 - settings.birth
+        # The rarer the scans, the more people come in between two, until as many go again unseen.
+        # The root measures better than the interval itself.
+        birth = passages[:, START, ENTERS] + math.log(min(window.interval, HABIT)) / 2 - settings.birth
         scores -= passages[candidates, END, LEAVES] + _OTHER_CLASS * self._classes_differ(ends, candidates)
         gap = gaps.costs(rows, ends, candidates, scores > birth[:, None], independence, settings.gap_cost)
         broken = nodes["scans"][:, START, None] > nodes["scans"][candidates, END] + 1

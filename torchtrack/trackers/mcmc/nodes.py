@@ -10,6 +10,8 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import flat, inline, jit
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
 
+from ...core.priors import HABIT
+
 # `first` and `last` number rows of the observation table. `previous` is a node, or -1. A node is
 # `open` while its way in may still change. `weight` is how much its appearance is worth.
 NODE = np.dtype(
@@ -30,14 +32,13 @@ NODE = np.dtype(
     ]
 )
 _CERTAIN = 30.0  # evidence for a type is capped here, so that a track can still change its mind
-_REMEMBERED = 3.0  # seconds of clear sight that a node's appearance averages over
 _PATIENT_SCANS = 5
 
 
 @inline
 def share_kept(near: float, far: float) -> float:
-    """How much of an appearance of weight `far` is averaged into one of weight `near`."""
-    return min(1.0, max(_REMEMBERED - near, 0.0) / max(far, 1e-9))
+    """How much of an appearance of weight `far` is averaged into one of weight `near`. Weights are seconds of sight."""
+    return min(1.0, max(HABIT - near, 0.0) / max(far, 1e-9))
 
 
 @jit

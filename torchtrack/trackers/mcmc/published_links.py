@@ -9,9 +9,10 @@ from torchtrack_kernels.jit import flat, inline, jit
 from torchtrack_kernels.mcmc.layout import END, POSITION, PP, PV, START, VELOCITY, VV
 
 from ...config import McmcSettings
+from ...core.priors import MOMENT
 from ...geometry.boxes import LOG_HEIGHT, X, Y
 from ...motion.bundles import covers, place
-from ...motion.history import VELOCITY_SPAN, History, carried, flow_velocity
+from ...motion.history import History, carried, flow_velocity
 from ...motion.kalman1d import glide, predict, see_position, see_velocity
 from .links import insert
 
@@ -58,7 +59,7 @@ def _filter(history: History, row: int, side: int, fps: float, settings: np.void
                 velocity = velocity if np.isfinite(velocity) else 0.0
                 state = (state[POSITION], velocity, state[PP], 0.0, prior * (side == START))
             elif np.isfinite(velocity):
-                shared = max(2 * VELOCITY_SPAN / dt, 1.0) if n < count - 1 else 1.0  # close detections see one flow
+                shared = max(2 * MOMENT / dt, 1.0) if n < count - 1 else 1.0  # close detections see one flow
                 state = see_velocity(state, sign * velocity, settings["flow_velocity"] * shared)
         offset = history.frames[-1]["offset"][axis] if axis < 2 else 0.0
         out[axis, POSITION] = state[POSITION] + offset  # small enough for float32

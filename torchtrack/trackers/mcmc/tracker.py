@@ -12,6 +12,7 @@ from torchtrack_kernels.mcmc.layout import END, PEDESTRIAN
 
 from ...appearance.histograms import PARTS
 from ...config import Config, record
+from ...core.priors import MOMENT, RARE
 from ...core.runtime.batching import Request
 from ...core.runtime.deferred import Deferred
 from ...core.state import saved
@@ -127,7 +128,7 @@ class McmcTracker(BaseTracker):
 
     def _add(self, scan: Scan) -> None:
         window, settings = self.window, self.settings
-        confidence = scan.confidence.clip(0.02, 0.98)
+        confidence = scan.confidence.clip(RARE, 1 - RARE)
         covered = hidden(scan.boxes, confidence > LIKELY)
         extra = settings.weak_noise * (1 - confidence) + settings.hidden_noise * covered
         rows = window.observations.end + np.arange(len(scan))
@@ -147,8 +148,8 @@ class McmcTracker(BaseTracker):
         new["kind"] = new["unary"][:, PEDESTRIAN] < settings.track_cost
         features = self._describe(scan)
         if self._cues:
-            clear = confidence * (1.05 - covered) ** 2
-            new["weight"] = clear * min(window.interval, 0.5)
+            clear = confidence * (1 + RARE - covered) ** 2
+            new["weight"] = clear * min(window.interval, 2 * MOMENT)
             features *= new["weight"][:, None].astype(np.float32)
         self.nodes = joined(self.nodes, new)
         self._features = np.concatenate([self._features, features])
