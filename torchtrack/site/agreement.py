@@ -22,7 +22,7 @@ class Agreement:
         self._agreed: Counter[tuple[int, int]] = Counter()
 
     def update(self, snapshot: Snapshot, groups: list[list[int]], names: list[str]) -> None:
-        """Take a tick's groups of rows, mark the `disputed` tracks, and warn once of each pair of cameras that disagree."""
+        """Take a tick's groups of rows, mark the `disputed` tracks, and warn once of each two cameras that disagree."""
         sure = snapshot.placed & (np.trace(snapshot.rows.covariance, axis1=1, axis2=2) < _CELL**2)
         cells = (np.nan_to_num(snapshot.rows.ground) // _CELL).astype(int).tolist()
         cameras = snapshot.cameras.tolist()
