@@ -139,8 +139,7 @@ def test_a_trees_score_is_sittlers():
     expected = math.log(new * seen / (false * (seen + 1 / lifetime))) + odds
     expected += 2 * (math.log(seen / false) - (seen + 1 / lifetime) * dt - 1.5)
     # The four axes are independent. Each has its noise, diffusion, acceleration and first speed, in heights.
-    axes = [(0.03, 0.004, 0.08, 0.4), (0.03, 0.004, 0.03, 0.1), (0.06, 0.004, 0.003, 0.01)]
-    axes.append((0.06 / 0.38, 0.02, 0.003, 0.01))
+    axes = [(0.03, 0.004, 0.08, 0.4), (0.035, 0.004, 0.03, 0.1), (0.06, 0.004, 0.003, 0.01), (0.12, 0.02, 0.003, 0.01)]
     for values, (noise, diffusion, acceleration, speed) in zip(
         [np.divide(places, height), *np.zeros((3, 3))], axes, strict=True
     ):
