@@ -18,7 +18,7 @@ run: $(VENV)/.installed
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-# Real footage, notebooks, Ray, long waits, the Triton kernels, and OpenCV 4's HOG.
+# Real footage, notebooks, Ray, long waits and sweeps, the Triton kernels, and OpenCV 4's HOG.
 test-slow: $(VENV)/.dev $(OPENCV4)
 	PYTHONPATH=$(OPENCV4) $(BIN)/pytest -m opencv4
 	$(BIN)/pytest -n 2 --dist worksteal -m "slow and not opencv4"

@@ -171,6 +171,7 @@ box = st.tuples(coordinate, coordinate, coordinate, coordinate, st.floats(-5, 5)
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRACKERS)
 @settings(derandomize=True, deadline=None, max_examples=25, database=None)
 @given(

@@ -41,6 +41,7 @@ def new(case):
     return Tracker(FPS, latency=1, **CASES[case])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_tracker_that_is_replaced_at_every_frame_gives_an_unbroken_runs_results(case):
     tracker, found = new(case), []

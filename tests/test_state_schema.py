@@ -126,6 +126,7 @@ def test_a_setting_that_the_user_chose_in_version_1_must_match():
         Tracker(FPS).load_state_dict(read_state(released.RELEASE / "mcmc-boxes.npz"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*TRACKERS, "joined"])
 def test_an_unknown_or_missing_field_is_named(states, case):
     state, tracker = copy.deepcopy(states[case]), new(case)
@@ -165,6 +166,7 @@ def damage(state, random):
         table[key] = [None, "x", -1, 10**9, 0.5, True, [], {}, torch.zeros(3)][random.integers(9)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [*CASES, "line", "zone"])
 def test_a_damaged_state_is_refused_or_is_as_good_as_whole(states, case):
     random, whole, refused = np.random.default_rng(0), states[case], 0
@@ -182,6 +184,7 @@ def test_a_damaged_state_is_refused_or_is_as_good_as_whole(states, case):
     assert refused > 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", released.TRACKER_CASES)
 def test_a_damaged_state_of_version_1_is_refused_or_runs(name):
     random, whole, refused = np.random.default_rng(0), read_state(released.RELEASE / f"{name}.npz"), 0

@@ -91,12 +91,14 @@ def test_boxes_alone_and_eval(cli, clip, tmp_path):
     assert "without an identity" in cli("eval", clip.labels, clip.detections)[2]
 
 
+@pytest.mark.slow
 def test_demo(cli, tmp_path):
     status, out, _ = cli("demo", "--out", tmp_path)
     assert status == 0 and "synthetic" in out and float(out.split("MOTA")[1].split()[0]) > 80
     assert (tmp_path / "tracks.mp4").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_doctor_passes_and_can_fail(cli, monkeypatch):
     monkeypatch.setattr("torchtrack.jobs.doctor.SIZE", (192, 320))
     status, out, _ = cli("doctor")

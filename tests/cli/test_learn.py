@@ -26,6 +26,7 @@ def sequence(folder, seed=0, frames=FRAMES):
     return folder
 
 
+@pytest.mark.slow
 def test_labels_teach_what_tracks_cannot(cli, tmp_path):
     sources = [sequence(tmp_path / name, seed) for seed, name in enumerate("ab")]
     status, out, _ = cli("learn", *sources, "--labels", "gt/gt.txt", "--out", tmp_path / "a.toml")
@@ -43,6 +44,7 @@ def test_labels_on_every_second_frame_are_scored_on_those_alone(cli, tmp_path):
     assert float(re.search(r"([\d.]+) now", out)[1]) > 80
 
 
+@pytest.mark.slow
 def test_the_held_out_labels_choose_nothing(cli, tmp_path):
     source, texts = sequence(tmp_path / "a"), set()
     rows = np.loadtxt(source / "gt/gt.txt", delimiter=",")

@@ -144,6 +144,7 @@ def test_a_forked_child_can_track_even_with_its_parents_tracker(clip):
     assert subprocess.check_output([sys.executable, "-c", FORKING, clip.video], text=True) == "15 30\n16 30\n"
 
 
+@pytest.mark.slow
 def test_a_missing_libgl_is_one_line_with_the_fix(clip, tmp_path):
     (tmp_path / "cv2.py").write_text('raise ImportError("libGL.so.1: cannot open shared object file: No such file")')
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
@@ -179,6 +180,7 @@ def test_nothing_but_results_reaches_the_reader_of_standard_output(capfd, monkey
     assert capfd.readouterr() == ("result\nafterwards\n", "from Python\nfrom C\nfrom a child\n")
 
 
+@pytest.mark.slow
 def test_names_with_accents_under_an_ascii_locale(clip, tmp_path):
     for name in ("café.mp4", "süd.mp4"):
         shutil.copy(clip.video, tmp_path / name)

@@ -71,6 +71,7 @@ def watch(cli, monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_rotation_and_a_restart_lose_and_repeat_nothing(watch, tmp_path):
     out = tmp_path / "out"
     options = ["--out", out, "--format", "jsonl", "--video", out, "--report", out, "--rotate", "1s"]
@@ -92,6 +93,7 @@ def test_rotation_and_a_restart_lose_and_repeat_nothing(watch, tmp_path):
     assert totals == sorted(totals) and totals[-1] == rows >= 4
 
 
+@pytest.mark.slow
 def test_a_damaged_state_is_set_aside(watch, tmp_path):
     options = ["--out", tmp_path / "out", "--state", tmp_path / "state"]
     watch(*options)

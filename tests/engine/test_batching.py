@@ -21,6 +21,7 @@ def by_camera(results):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"detect_budget": 2, "latency": 0.4}, {"tracker": "mht", "detector": "background"}], ids=str
 )

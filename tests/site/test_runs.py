@@ -28,6 +28,7 @@ def site_idf1(cli, views, results):
     return json.loads(cli("eval", views[0].parent, results, "--link", "--json")[1])["IDF1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRACKERS)
 def test_every_tracker_is_linked_and_keeps_its_boxes(cli, views, tmp_path, name):
     for folder, options in (("linked", OPTIONS), ("apart", OPTIONS[1:])):
@@ -36,6 +37,7 @@ def test_every_tracker_is_linked_and_keeps_its_boxes(cli, views, tmp_path, name)
     assert (linked.boxes == apart.boxes).all() and site_idf1(cli, views, tmp_path / "linked") > 88
 
 
+@pytest.mark.slow
 def test_the_report_counts_each_person_once_and_the_video_shows_all_views(cli, views, tmp_path):
     gate = 2.5  # both cameras see it
     (tmp_path / "site.toml").write_text(f"[[site.lines]]\nname = 'gate'\npoints = [[{gate}, -2], [{gate}, 2]]\n")

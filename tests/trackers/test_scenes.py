@@ -64,6 +64,7 @@ def test_frames_that_are_seconds_apart(seconds):
     assert len(identities(results)) == 2 and all(len(result) == 2 for result in results[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hidden", "x", "shirt", "same"),
     [
@@ -81,6 +82,7 @@ def test_someone_is_relinked_within_memory_by_place_or_looks(hidden, x, shirt, s
     assert len(identities(follow(boxes, frames, 5, mcmc={"memory": 30}))) == 2 - same
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRACKERS)
 @pytest.mark.parametrize("tint", [(1, 1, 1), (1.1, 0.7, 1.1)], ids=["grey", "purple"])
 def test_identities_hold_when_the_camera_switches_to_infrared_and_back(name, tint):
