@@ -1,32 +1,88 @@
-"""A table that grows at the end and is dropped from the front, as a sliding window is."""
+"""Tables that grow at the end and are dropped from the front, as a sliding window is, and the memory that they share."""
 
 import bisect
+import math
+import mmap
+import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy import ndarray as Array
 
 from .state import Fields, Saved, saved
 
+_LEAST_ROOM = 16  # rows
 
-def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+
+def joined(parts: Sequence[Array]) -> Array:
     """Concatenate rows of one structured dtype as bytes. NumPy would copy them field by field."""
-    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(first.dtype)
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
+def _zeros(count: int, dtype: np.dtype) -> Array:
+    """Rows that are plain arrays get their pages one by one. NumPy would ask for huge ones, and most are not used."""
+    if not dtype.shape:
+        return np.zeros(count, dtype)
+    memory = mmap.mmap(-1, count * dtype.itemsize + 1, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory, dtype.base, count * math.prod(dtype.shape)).reshape(count, *dtype.shape)
+
+
+class Pool:
+    """The rows of many tables in one array, so that one compiled pass can read them all.
+
+    A table that outgrows its stretch gets a new one at the end. When the array is used up, all move to a new array.
+    """
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self.rows = _zeros(0, dtype)
+        self._dtype = dtype
+        self._used = 0
+        self._tables: weakref.WeakSet[Table] = weakref.WeakSet()
+
+    def house(self, table: "Table") -> None:
+        """Move a table to a stretch of its `room`."""
+        self._tables.add(table)
+        moving = [table]
+        if self._used + table.room > len(self.rows):
+            moving = list(self._tables)
+            self.rows, self._used = _zeros(2 * sum(own.room for own in moving), self._dtype), 0
+        for own in moving:
+            rows = self.rows[self._used : self._used + len(own)]
+            rows.view(np.uint8)[:] = own.rows.view(np.uint8)
+            own.rows, own.start = rows, self._used
+            self._used += own.room
+
+
+class Pools:
+    """An engine's pools, one for each type of row. Each lasts for as long as a table is in it."""
+
+    def __init__(self) -> None:
+        self._pools: weakref.WeakValueDictionary[np.dtype, Pool] = weakref.WeakValueDictionary()
+
+    def __getitem__(self, dtype: np.dtype) -> Pool:
+        pool = self._pools[dtype] = self._pools.get(dtype) or Pool(dtype)
+        return pool
 
 
 class Table(Saved):
-    """Rows of a structured dtype. Row numbers count from the first row ever added: `rows[0]` is row `base`."""
+    """Rows in a `Pool`. Row numbers count from the first row ever added: `rows[0]` is row `base`.
+
+    `rows` moves when any table of its pool grows. So a step must not keep a view of it while it yields.
+    """
 
     base: int = saved("first", 0)
-    rows: np.ndarray = saved("rows")
+    rows: Array = saved("rows")
+    start = 0  # where `rows` begins in the pool
+    room = 0  # how many rows fit from there on
 
-    def __init__(self, dtype: Any) -> None:
-        self._storage = np.zeros(16, dtype)
-        self._first = 0
-        self.rows = self._storage[:0]
+    def __init__(self, pool: Pool, room: int = _LEAST_ROOM) -> None:
+        self.pool = pool
+        self.fill(pool.rows[:0], room)
 
     def _restore(self, fields: Fields) -> None:
         super()._restore(fields)
-        self._storage, self._first = self.rows, 0
+        self.fill(self.rows, len(self))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -36,14 +92,22 @@ class Table(Saved):
         """The number that the next row will get."""
         return self.base + len(self.rows)
 
-    def append(self, count: int, **columns: Any) -> np.ndarray:
+    @property
+    def span(self) -> tuple[int, int]:
+        """Where `rows` begins and ends in the pool."""
+        return self.start, self.start + len(self.rows)
+
+    def fill(self, rows: Array, room: int) -> None:
+        """Replace all rows with a copy of these, and leave room for that many in all."""
+        self.rows, self.room = np.ascontiguousarray(rows), room
+        self.pool.house(self)
+
+    def append(self, count: int, **columns: Any) -> Array:
         """Add rows, zero except for `columns`, and return them."""
         size = len(self.rows)
-        if self._first + size + count > len(self._storage):
-            self._storage = np.zeros((size + count) * 3 // 2 + 16, self.rows.dtype)
-            self._storage[:size].view(np.uint8)[:] = self.rows.view(np.uint8)
-            self._first = 0
-        self.rows = self._storage[self._first : self._first + size + count]
+        if size + count > self.room:
+            self.fill(self.rows, (size + count) * 3 // 2 + _LEAST_ROOM)
+        self.rows = self.pool.rows[self.start : self.start + size + count]
         for name, values in columns.items():
             self.rows[name][size:] = values
         return self.rows[size:]
@@ -58,5 +122,6 @@ class Table(Saved):
     def drop(self, count: int) -> None:
         """Drop the first `count` rows."""
         self.rows = self.rows[count:]
-        self._first = self._first + count
-        self.base = self.base + count
+        self.start += count
+        self.room -= count
+        self.base += count

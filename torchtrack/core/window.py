@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 
 from .runtime.deferred import Deferred
 from .state import Saved, saved
-from .table import Table
+from .table import Pools, Table
 
 # `motion.courses` explains these: a course's shape, its last columns, and the rows of a camera's motion.
 COURSE, AGILITY, SURPRISE, HIDDEN = (4, 8), 5, 6, 7
@@ -137,11 +137,12 @@ class Window(Saved):
     # By axis: the camera's NOISE, DIFFUSION and ACCELERATION as multiples of their priors, and its ANCHOR.
     learned: Array = saved("learned", np.vstack([np.ones((ANCHOR, 4)), np.zeros(4)]))
 
-    def __init__(self, fps: float) -> None:
+    def __init__(self, fps: float, pools: Pools) -> None:
+        self.pools = pools  # of all its engine's cameras
         self.fps = float(fps)  # an int would compile kernels a second time
         self.size: tuple[int, int] | None = None  # height and width of the first frame
-        self.frames = Table(FRAME)
-        self.observations = Table(OBSERVATION)
+        self.frames = Table(pools[FRAME])
+        self.observations = Table(pools[OBSERVATION])
         self.interval = 1 / fps
 
     def add_frame(self, index: int, time: float, zoom: Array | float = 1.0) -> None:

@@ -1,4 +1,4 @@
-"""What cameras share: a device, detectors, pyramid memory and launches."""
+"""What cameras share: a device, detectors, the memory of tables and pyramids, and launches."""
 
 import contextlib
 import weakref
@@ -14,6 +14,7 @@ from ..config import Config
 from ..core.runtime.batching import Key, Step, run
 from ..core.runtime.device import Device
 from ..core.runtime.gpus import resolve
+from ..core.table import Pools
 from ..detectors.base import Detector
 from ..detectors.intake.classes import check_classes
 from ..geometry.boxes import Size
@@ -42,6 +43,7 @@ class Resources:
     def __init__(self, device: str, wake: Callable[[], None] = lambda: None) -> None:
         """`wake` is called whenever a detector has finished a batch."""
         self.device = Device(resolve(device))
+        self.pools = Pools()
         self._wake = wake
         self._detectors: dict[Hashable, tuple[Detector, DetectorThread]] = {}
         self._embedders: dict[Hashable, Embedder] = {}

@@ -4,8 +4,6 @@ A bundle's *path* holds its points frame by frame, in the camera's pixels, NaN o
 *centre* accumulates their median step. Both are valid from frame `first` to `last`.
 """
 
-import math
-import mmap
 from typing import Any
 
 import numpy as np
@@ -14,8 +12,8 @@ from numpy import ndarray as Array
 from torchtrack_kernels.flow.layout import COARSE, FINE, RESIDUAL, ROUTE, STEPS
 from torchtrack_kernels.jit import flat, inline, jit
 
-from ..core.state import Fields, saved
-from ..core.table import Table
+from ..core.state import Fields
+from ..core.table import Pools, Table
 from ..geometry.boxes import BOTTOM, TOP, X, Y
 
 _BUNDLE, _SIGNED_STEPS = range(2)  # the columns of a leg
@@ -37,54 +35,48 @@ BUNDLE = np.dtype(
 )
 
 
-def _sparse_zeros(*shape: int) -> Array:
-    """float32 whose pages are taken one by one. NumPy would ask for huge ones, and most of a path is never written."""
-    count = math.prod(shape)
-    return np.frombuffer(mmap.mmap(-1, 4 * count + 1, access=mmap.ACCESS_COPY), np.float32, count).reshape(shape)
-
-
 class Bundles(Table):
     """A table of `BUNDLE`. Paths are kept beside it, so that compiled code does not depend on their shape.
 
     They are large, so they stay in their slots while the table slides.
     """
 
-    paths: Array = saved("paths")
-    centres: Array = saved("centres")
-
-    def __init__(self, points: int, span: int, slots: int = _SLOTS) -> None:
-        super().__init__(BUNDLE)
+    def __init__(self, pools: Pools, points: int, span: int) -> None:
+        super().__init__(pools[BUNDLE])
         self._span = span
-        self.paths = _sparse_zeros(slots, 2 * span + 1, points, 2)
-        self.centres = np.zeros((slots, 2 * span + 1, 2), np.float32)
+        self.paths = Table(pools[np.dtype(("f4", (2 * span + 1, points, 2)))], _SLOTS)
+        self.centres = Table(pools[np.dtype(("f4", (2 * span + 1, 2)))], _SLOTS)
 
     def append(self, count: int, **columns: Any) -> Array:
-        if len(self) + count >= len(self.paths):
-            self._pack(max(2 * (len(self) + count), _SLOTS))
-        slots = ((self.rows["slot"][-1] + 1 if len(self) else 0) + np.arange(count)) % len(self.paths)
-        self.centres[slots, self._span] = 0
+        if len(self) + count >= self.paths.room:
+            self._pack(self.paths.rows, self.centres.rows, count)
+        first = self.rows["slot"][-1] + 1 if len(self) else 0
+        if (unused := min(first + count, self.paths.room) - len(self.paths)) > 0:
+            self.paths.append(unused)
+            self.centres.append(unused)
+        slots = (first + np.arange(count)) % self.paths.room
+        self.centres.rows[slots, self._span] = 0
         return super().append(count, slot=slots, **columns)
 
-    def _pack(self, slots: int) -> None:
-        """Move the paths to the first of this many slots."""
-        old = self.paths, self.centres
-        self.paths, self.centres = (_sparse_zeros(slots, *array.shape[1:]) for array in old)
-        for array, new in zip(old, (self.paths, self.centres), strict=True):
-            new[: len(self)] = array[self.rows["slot"]]
+    def _pack(self, paths: Array, centres: Array, coming: int = 0) -> None:
+        """Move the bundles' paths and centres from these arrays to the first slots, and leave room for more."""
+        room = max(2 * (len(self) + coming), _SLOTS)
+        self.paths.fill(paths[self.rows["slot"]], room)
+        self.centres.fill(centres[self.rows["slot"]], room)
         self.rows["slot"] = np.arange(len(self))
 
     def _known(self) -> dict[str, Any]:
-        self._pack(len(self))
-        return super()._known()
+        self._pack(self.paths.rows, self.centres.rows)
+        return super()._known() | {"paths": self.paths.rows, "centres": self.centres.rows}
 
     def _restore(self, fields: Fields) -> None:
-        self._pack(0)  # as examples, they now have any number of slots
         super()._restore(fields)
+        self._pack(fields.take("paths", self.paths.rows), fields.take("centres", self.centres.rows))
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
         """The (N,) rows, (slots, frames, points, 2) paths and (slots, frames, 2) centres."""
-        return self.rows, self.paths, self.centres
+        return self.rows, self.paths.rows, self.centres.rows
 
 
 @inline

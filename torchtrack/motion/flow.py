@@ -48,7 +48,7 @@ class Flow(Saved):
         self._scale = 2**arena.skip
         self._egomotion = EgomotionGrid(arena.size) if settings.camera_motion else None
         self._points = settings.columns * settings.rows
-        self.bundles = bundle_ops.Bundles(self._points, self._span)
+        self.bundles = bundle_ops.Bundles(window.pools, self._points, self._span)
         self._thumbnails = thumbnails
         self._relieved: list[int] = []
         self._lag = min(max(round(_LAG * window.fps), 1), self._span, MOST_STEPS)
@@ -98,7 +98,7 @@ class Flow(Saved):
 
     def _launch(self, goal: int, known: int, cells: Array) -> Generator[Request, Any, bool]:
         """Follow every bundle for up to `MOST_STEPS`, and return whether any has further to go."""
-        ring, settings, arrays = self.ring, self._settings, self.bundles.arrays
+        ring, settings = self.ring, self._settings
         oldest, seeded = ring.oldest, len(cells)
         legs = np.empty((2 * len(self.bundles), 2), np.int64)
         count, short = bundle_ops.plan_legs(self.bundles.rows, self._span, oldest, goal, MOST_STEPS, legs)
@@ -114,7 +114,7 @@ class Flow(Saved):
 
         points, corner, plan = np.zeros((count, 4), np.float32), np.full(count, -1), np.zeros((count, 5), np.int32)
         numbers = oldest, ring.newest, settings.levels, LEVELS, self._scale, known
-        bundle_ops.plan_points(*arrays, legs, numbers, points, corner, plan)
+        bundle_ops.plan_points(*self.bundles.arrays, legs, numbers, points, corner, plan)
         slots = ring.slots()
         if egomotion:
             steps = range(start - oldest, goal - oldest)
@@ -136,9 +136,9 @@ class Flow(Saved):
         tracked[:, PLACE] *= self._scale
         if seeded:
             new = self.bundles.rows["slot"][known:]
-            self.bundles.paths[new, self._span] = corners[:seeded].reshape(-1, self._points, 2) * self._scale
+            self.bundles.paths.rows[new, self._span] = corners[:seeded].reshape(-1, self._points, 2) * self._scale
         limits = (settings.residual, settings.stray, settings.quorum)
-        self.lost += bundle_ops.absorb(*arrays, legs, tracked, frames.rows, frames.base, limits)
+        self.lost += bundle_ops.absorb(*self.bundles.arrays, legs, tracked, frames.rows, frames.base, limits)
         self.reached = goal
         return short
 

@@ -8,11 +8,12 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import inline
 
 from ..core.priors import MOMENT
+from ..core.table import Pools
 from ..core.window import Window
 from .bundles import Bundles, covers, place
 from .flow import Flow
 
-_NO_BUNDLES = Bundles(1, 0, 0)
+_NO_BUNDLES = Bundles(Pools(), 1, 0)
 
 
 class History(NamedTuple):

@@ -104,7 +104,7 @@ class Pipeline(Saved):
 
     def _begin(self, fps: float, size: Size | None) -> None:
         """Set up all that an outage ends. What the detector has learned of the scene is not among it."""
-        self.window = Window(fps)
+        self.window = Window(fps, self._resources.pools)
         self.window.size = size
         self.tracker = trackers.create(self.config, self.window, self.calibration)
         self.association = Association(self.tracker)

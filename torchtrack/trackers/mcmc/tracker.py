@@ -151,7 +151,7 @@ class McmcTracker(BaseTracker):
             clear = confidence * (1 + RARE - covered) ** 2
             new["weight"] = clear * min(window.interval, 2 * MOMENT)
             features *= new["weight"][:, None].astype(np.float32)
-        self.nodes = joined(self.nodes, new)
+        self.nodes = joined([self.nodes, new])
         self._features = np.concatenate([self._features, features])
 
     def _describe(self, scan: Scan) -> Array:

@@ -27,7 +27,7 @@ class TrackletsTracker(BaseTracker):
     """Finds short paths through the detector's scores, and samples the tracks that explain them."""
 
     _volume: Volume = saved("volume")
-    _sites: Table = saved("sites", Table(SITE))
+    _sites: Table = saved("sites")
     _random: np.random.Generator = saved("random")
     _issued: int = saved("identities", 0)
     dense = True
@@ -39,6 +39,7 @@ class TrackletsTracker(BaseTracker):
         self.min_confidence = 0.0  # weak boxes start no tracklet, but belong in the volume
         self.memory = self._settings.window + self._settings.max_gap
         self._volume = Volume(self._settings)
+        self._sites = Table(window.pools[SITE])
         self._random = np.random.default_rng(config.seed)
 
     def update(self, scan: Scan) -> None:
