@@ -36,7 +36,9 @@ _STAGES = {
     "Association": (
         "engine.camera.association.Association.update",
         "trackers.mcmc.tracker.McmcTracker.update",
+        "trackers.mcmc.passes.Weigh.serve",
         "trackers.mcmc.associate.Associate.serve",
+        "trackers.mcmc.passes.Learn.serve",
     ),
     "Smoothing": ("engine.camera.smoother.Smoother.__call__",),
 }

@@ -16,8 +16,8 @@ from torchtrack.engine.camera.smoother import Smoother
 from torchtrack.io.frames.decoded import DecodedPicture
 from torchtrack.motion.follow import Follow
 from torchtrack.motion.pyramids import Ingest
-from torchtrack.trackers.mcmc import McmcTracker
 from torchtrack.trackers.mcmc.associate import Associate
+from torchtrack.trackers.mcmc.passes import Weigh
 
 from .harness import markdown
 
@@ -34,7 +34,7 @@ STAGES = {
     "Histograms": [(Descriptor, "__call__")],
     "Pyramids": [(Ingest, "serve")],
     "Corners and flow": [(Follow, "serve")],
-    "Building and scoring the graph": [(McmcTracker, "request")],
+    "Building and scoring the graph": [(Weigh, "serve")],
     "Sampling": [(Associate, "serve")],
     "Smoothing": [(Smoother, "__call__")],
 }

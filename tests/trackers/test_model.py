@@ -11,8 +11,10 @@ from torchtrack import Tracker
 from torchtrack.core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, OBSERVATION, SPEED
 from torchtrack.geometry.boxes import LOG_HEIGHT, X, Y, to_shapes
 from torchtrack.motion.kalman1d import glide, predict
+from torchtrack.scene import passages
 from torchtrack.scene.passages import ENTERS, HIDES, LEAVES
-from torchtrack.trackers.mcmc import gaps
+from torchtrack.trackers.mcmc import costs
+from torchtrack.trackers.mcmc.models import Batch
 from torchtrack_kernels.jit import jit
 from torchtrack_kernels.mcmc.layout import PP
 
@@ -46,6 +48,10 @@ def tracked(boxes, fps, **options):
     return tracker._pipeline.tracker
 
 
+def motion(tracker):
+    return Batch([tracker.model], [None]).motions[0]
+
+
 def crowd(noise=0.01, acceleration=0.01, bobbing=0.0, seconds=12, fps=5):
     """Eight people 100 pixels tall and far apart. Their heads wander by `bobbing` heights per root second."""
     random, count = np.random.default_rng(0), seconds * fps
@@ -65,20 +71,20 @@ def test_a_camera_learns_its_detectors_noise(noise):
 @pytest.mark.parametrize("acceleration", [0.02, 0.5])
 def test_a_camera_learns_how_fast_its_people_accelerate(acceleration):
     tracker = tracked(crowd(acceleration=acceleration), 5, mcmc={"box_camera_motion": False, "speed": [9, 1, 1]})
-    assert 0.5 < tracker.model.motion()[ACCELERATION, X] / acceleration < 1.5
+    assert 0.5 < motion(tracker)[ACCELERATION, X] / acceleration < 1.5
 
 
 def test_a_camera_learns_that_heads_bob_while_feet_stay():
     tracker = tracked(crowd(bobbing=0.15), 5)
     assert tracker.window.learned[ANCHOR, Y] > 0.4
-    diffusion, acceleration, speed = tracker.model.motion()[[DIFFUSION, ACCELERATION, SPEED], LOG_HEIGHT]
+    diffusion, acceleration, speed = motion(tracker)[[DIFFUSION, ACCELERATION, SPEED], LOG_HEIGHT]
     after_a_second = predicted((0.0, 0.0, 0.0, 0.0, speed), 1.0, acceleration / speed / 2, diffusion, acceleration)
     assert after_a_second[PP] == pytest.approx(0.15**2, rel=0.5)
 
 
 def test_a_camera_that_may_not_learn_keeps_its_priors():
     tracker = tracked(crowd(bobbing=0.15, seconds=4), 5, mcmc={"learn_noise": False})
-    assert tracker.model.motion()[DIFFUSION, :3].tolist() == list(tracker.settings.diffusion)
+    assert motion(tracker)[DIFFUSION, :3].tolist() == list(tracker.settings.diffusion)
 
 
 def test_one_dodges_about_while_the_others_stand():
@@ -147,8 +153,8 @@ def test_a_camera_finds_its_door_and_its_pillar():
     for own in places:
         tracker.update(BLANK, [person(x, 160, 80) for x in own])
     model, window = tracker._pipeline.tracker.model, tracker._pipeline.window
-    rows = np.arange(len(window.observations))
-    odds = model._passages.odds(window, rows, model.motion())
+    batch, rows = Batch([model], [None]), np.arange(len(window.observations))
+    odds = passages.odds(batch.histories, model._passages.rows, np.zeros(1, int), rows[None], batch.motions)[0]
     likeliest = window.observations.rows["shape"][odds.argmax(0), X]
     assert likeliest[[ENTERS, HIDES, LEAVES]] == pytest.approx([100, 240, 380], abs=20)  # a cell is 40 wide
     assert (odds.max(0) - np.median(odds, 0) > 1).all()
@@ -161,12 +167,13 @@ def test_a_still_camera_is_not_moved_by_its_crowd():
     assert np.ptp(tracked(boxes, 1).window.frames.rows["offset"][-8:], axis=0).max() == 0
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_swaying_camera_is_found_from_boxes_though_someone_runs_through(seed):
+@pytest.mark.parametrize(("seed", "paper"), [(0, False), (1, False), (2, False), (0, True)])
+def test_a_swaying_camera_is_found_from_boxes_though_someone_runs_through(seed, paper):
     random = np.random.default_rng(seed)
     places, sway = random.uniform(100, 900, (6, 2)), 25 * np.sin(np.arange(30) * 1.7)
     scenes = [[*np.add(places, (x, 0)), (100 + 70 * n + x, 1100)] for n, x in enumerate(sway)]
-    tracker = tracked([[person(*place + random.normal(0, 1, 2)) for place in own] for own in scenes], 3)
+    boxes = [[person(*place + random.normal(0, 1, 2)) for place in own] for own in scenes]
+    tracker = tracked(boxes, 3, mcmc={"paper": paper})
     rows = tracker.window.observations.rows
     errors = np.diff(tracker.window.frames.rows["offset"][-10:, X] - sway[-10:])
     assert errors.std() < 1.5  # of steps of up to 36 pixels. A steady drift could as well be the people's
@@ -179,8 +186,7 @@ def gap_cost(missed, other):
     rows = np.zeros(len(boxes), OBSERVATION)
     rows["shape"] = rows["body"] = to_shapes(boxes[:, :4])
     rows["scan"], rows["confidence"] = np.arange(len(rows)), boxes[:, 4]
-    ends, candidates = np.array([[0, 0], [missed + 1] * 2]), np.array([[-1], [0]], np.int32)
-    return gaps.costs(rows, ends, candidates, candidates >= 0, 1.0, 1.3)[1, 0]
+    return costs.of_gap(rows, 0, missed + 1, True, 1.0, 1.3)
 
 
 def test_a_short_gap_is_explained_by_someone_in_the_way_and_a_long_one_by_the_scenery():

@@ -1,4 +1,4 @@
-"""Tables that grow at the end and are dropped from the front, as a sliding window is, and the memory that they share."""
+"""Tables that grow at the end and are dropped from the front, as a sliding window is, and the memory they share."""
 
 import bisect
 import math
@@ -125,3 +125,31 @@ class Table(Saved):
         self.start += count
         self.room -= count
         self.base += count
+
+
+class Row(Saved):
+    """What one camera knows, as a row of a structured dtype. A state holds each column as a field."""
+
+    def __init__(self, dtype: np.dtype, **columns: Any) -> None:
+        """It is zero except for `columns`."""
+        self.rows = np.zeros(1, dtype)
+        for name, value in columns.items():
+            self.rows[name] = value
+
+    def _known(self) -> dict[str, Any]:
+        row = self.rows[0]
+        return {name: row[name] if row[name].ndim else row[name].item() for name in row.dtype.names}
+
+    def _restore(self, fields: Fields) -> None:
+        for name, like in self._known().items():
+            self.rows[name] = fields.take(name, like)
+
+
+def gathered(parts: Sequence[Row]) -> Array:
+    """(C,): the rows of C cameras. Each goes on living there, so what is written to the array is theirs."""
+    if len(parts) == 1:
+        return parts[0].rows
+    rows = joined([part.rows for part in parts])
+    for camera, part in enumerate(parts):
+        part.rows = rows[camera : camera + 1]
+    return rows

@@ -47,7 +47,7 @@ def _now_and_then(source: Path, config: Config) -> Iterator[McmcTracker]:
             runner.step()
             if pipeline and (pipeline.window.now >= due or not runner.feeds):
                 assert isinstance(pipeline.tracker, McmcTracker)
-                pipeline.association.label_up_to(pipeline.window.now)
+                pipeline.label_up_to(pipeline.window.now)
                 yield pipeline.tracker
                 due += _LEARN_EVERY
     if feed.error:

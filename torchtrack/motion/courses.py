@@ -19,7 +19,7 @@ from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 from ..core.priors import HABIT, MOMENT, RARE
 from ..core.window import ACCELERATION, AGILITY, ANCHOR, COURSE, DIFFUSION, HIDDEN, NOISE, SPEED, SURPRISE
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
-from .history import History, flow_velocity
+from .history import Histories, History, flow_velocity, history_at
 from .kalman1d import State, glide, predict, see_position, see_velocity
 
 # The rows of what `advance` reports, by axis: the error of its prediction in heights, that error's variance,
@@ -33,9 +33,10 @@ _SPOT, _POSTURE = 0.3, 1.3  # deviations if they have: of place and of log area,
 
 
 def motion_of(learned: Array, diffusion: tuple, acceleration: tuple, speed: tuple) -> Array:
-    """A camera's motion, from what it has `learned` and from priors for the four axes."""
-    motion = np.array([learned[NOISE], diffusion, acceleration, learned[ANCHOR], speed])
-    motion[DIFFUSION:ANCHOR] *= learned[DIFFUSION:ANCHOR]
+    """The (..., 5, 4) motion of cameras, from what they have (..., 4, 4) `learned` and from priors for the axes."""
+    motion = np.empty((*learned.shape[:-2], SPEED + 1, 4))
+    motion[..., :SPEED, :], motion[..., SPEED, :] = learned, speed
+    motion[..., DIFFUSION:ANCHOR, :] *= diffusion, acceleration
     return motion
 
 
@@ -196,12 +197,10 @@ def see_flow(history: History, course: Array, seen: np.void, dt: float, fps: flo
     return math.log(density + 1e-300)
 
 
-@jit
-def follow(history: History, start: int, fps: float, motion: Array, options: Array) -> None:
-    """Work out `course` and `body` from row `start` on, along each track from where it is not `followed`."""
-    rows, settings = history.observations, options[0]
+@inline
+def _follow(history: History, start: int, fps: float, motion: Array, settings: np.void, out: Array) -> None:
+    rows = history.observations
     start = start if len(rows) and rows[0]["followed"] else 0  # as in a state of an earlier version
-    out = np.empty((4, 4))
     for row in range(start, len(rows)):
         seen, before = rows[row], row - rows[row]["previous"]
         if seen["followed"]:
@@ -217,3 +216,29 @@ def follow(history: History, start: int, fps: float, motion: Array, options: Arr
         for axis in range(4):
             seen["body"][axis] = out[BODY, axis] if dt < np.inf else seen["shape"][axis]
         see_flow(history, seen["course"], seen, dt, fps, settings)
+
+
+@jit
+def follow(histories: Histories, starts: Array, motions: Array, options: Array) -> None:
+    """Work out `course` and `body` from each camera's row in `starts` on, along tracks that are not `followed`."""
+    out = np.empty((4, 4))
+    for camera in range(len(starts)):
+        history, fps = history_at(histories, camera), histories.cameras[camera]["fps"]
+        _follow(history, starts[camera], fps, motions[camera], options[0], out)
+
+
+@jit
+def reopen(histories: Histories) -> Array:
+    """Mark the rows that are to be followed again, and return the (C,) first of them.
+
+    They are those of the last scans. Flow has gone on since, and now gives their velocities better.
+    """
+    starts = np.empty(len(histories.cameras), np.int64)
+    for camera in range(len(starts)):
+        rows, own = history_at(histories, camera).observations, histories.cameras[camera]
+        row = len(rows)
+        while own["has_flow"] and row and rows[row - 1]["time"] > own["scan_time"] - own["interval"] - MOMENT:
+            row -= 1
+            rows[row]["followed"] = False
+        starts[camera] = row
+    return starts

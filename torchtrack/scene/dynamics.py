@@ -1,4 +1,8 @@
-"""Learns how a camera's people move and how noisy its detector is, from its own tracks."""
+"""Learns how a camera's people move and how noisy its detector is, from its own tracks.
+
+The method is recursive maximum likelihood: now and then a step of Fisher scoring, on the last seconds of a few tracks.
+The parameters are the anchor, and the logs of the other rows of `Window.learned`. Each has a standard normal prior.
+"""
 
 import math
 
@@ -9,14 +13,17 @@ from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import POSITION, PV
 
 from ..core.priors import MEMORY, MOMENT
-from ..core.state import Saved, saved
-from ..core.window import ANCHOR, COURSE, HIDDEN, LIKELY, Window
+from ..core.table import Row
+from ..core.window import ANCHOR, COURSE, HIDDEN, LIKELY
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..motion.courses import ERROR, VARIANCE, advance, begin
+from ..motion.history import Histories, history_at
 
 _SAMPLE = 12  # a step looks at this many tracks, and at this many of each one's last boxes
 _NUDGE = 0.01  # of a parameter, for a derivative
 _PLAIN = ANCHOR + 1  # filter p has parameter p nudged, and this last one has none
+# What a camera has before its first step: the information of its steps, as they fade, and the time of the last.
+UNLEARNED = Row(np.dtype([("information", "f8", (4, _PLAIN, _PLAIN)), ("time", "f8")]), time=-math.inf)
 
 
 @inline
@@ -45,61 +52,79 @@ def _add_evidence(outs: Array, axis: int, tails: float, gradient: Array, informa
             information[p, q] += weight * shift * (outs[q, ERROR, axis] - error) / _NUDGE
 
 
-@jit
-def _evidence(rows: Array, lasts: Array, motions: Array, tails: float) -> tuple[Array, Array]:
-    """The (axes, 4) gradient and (axes, 4, 4) Fisher information of the tracks' log likelihood."""
-    gradient, information = np.zeros((4, _PLAIN)), np.zeros((4, _PLAIN, _PLAIN))
-    courses, outs = np.empty((len(motions), *COURSE)), np.empty((len(motions), 4, 4))
-    picks = np.empty(_SAMPLE, np.int64)
-    for last in lasts:
-        count = _last_boxes(rows, last, picks)
+@inline
+def _add_track(rows: Array, picks: Array, motions: Array, tails: float, work: tuple, sums: tuple) -> None:
+    """Run a filter for each of `motions` over a track's `picks`, and add to the `sums` of `_evidence`."""
+    courses, outs = work
+    gradient, information = sums
+    for p in range(len(motions)):
+        begin(rows[picks[-1]], motions[p], courses[p])
+    for n in range(len(picks) - 2, -1, -1):
+        dt = rows[picks[n]]["time"] - rows[picks[n + 1]]["time"]
+        across = down = anew = 0
         for p in range(len(motions)):
-            begin(rows[picks[count - 1]], motions[p], courses[p])
-        for n in range(count - 2, -1, -1):
-            dt = rows[picks[n]]["time"] - rows[picks[n + 1]]["time"]
-            across = down = anew = 0
-            for p in range(len(motions)):
-                advance(courses[p], rows[picks[n]], dt, motions[p], tails, outs[p])
-                across += courses[p, LOG_WIDTH, HIDDEN] > 0
-                down += courses[p, LOG_HEIGHT, HIDDEN] > 0
-                anew += courses[p, X, PV] == 0
-            if across % len(motions) or down % len(motions) or anew % len(motions):  # the filters have parted
-                break
-            for axis in range(4):
-                if not (across if axis in (X, LOG_WIDTH) else down):
-                    _add_evidence(outs, axis, tails, gradient[axis], information[axis])
+            advance(courses[p], rows[picks[n]], dt, motions[p], tails, outs[p])
+            across += courses[p, LOG_WIDTH, HIDDEN] > 0
+            down += courses[p, LOG_HEIGHT, HIDDEN] > 0
+            anew += courses[p, X, PV] == 0
+        if across % len(motions) or down % len(motions) or anew % len(motions):  # the filters have parted
+            break
+        for axis in range(4):
+            if not (across if axis in (X, LOG_WIDTH) else down):
+                _add_evidence(outs, axis, tails, gradient[axis], information[axis])
+
+
+@jit
+def _evidence(
+    histories: Histories, due: Array, bounds: Array, lasts: Array, nudged: Array, tails: float
+) -> tuple[Array, Array]:
+    """The (D, axes, 4) gradient and (D, axes, 4, 4) Fisher information of the log likelihood of D cameras' tracks."""
+    gradient, information = np.zeros((len(due), 4, _PLAIN)), np.zeros((len(due), 4, _PLAIN, _PLAIN))
+    work = np.empty((_PLAIN + 1, *COURSE)), np.empty((_PLAIN + 1, 4, 4))
+    picks = np.empty(_SAMPLE, np.int64)
+    for d, camera in enumerate(due):
+        rows, own = history_at(histories, camera).observations, lasts[bounds[camera] : bounds[camera + 1]]
+        for n in range(min(len(own), _SAMPLE)):  # tracks take turns
+            count = _last_boxes(rows, own[(n - _SAMPLE * histories.cameras[camera]["scans"]) % len(own)], picks)
+            _add_track(rows, picks[:count], nudged[d], tails, work, (gradient[d], information[d]))
     return gradient, information
 
 
-class Dynamics(Saved):
-    """Recursive maximum likelihood: now and then a step of Fisher scoring, on the last seconds of a few tracks.
+@jit
+def _move_anchors(histories: Histories, due: Array, shifts: Array) -> None:
+    for d, camera in enumerate(due):
+        for seen in history_at(histories, camera).observations:
+            seen["course"][Y, POSITION] += shifts[d] * math.exp(seen["course"][LOG_HEIGHT, POSITION])
 
-    The parameters are the anchor, and the logs of the other rows of `Window.learned`. Each has a standard normal prior.
+
+def learn(histories: Histories, known: Array, cameras: Array, lasts: Array, motions: Array, tails: float) -> None:
+    """Move what each camera has `learned` in `histories` towards what its tracks show.
+
+    Args:
+        known: (C,) rows like `UNLEARNED`, which are updated.
+        cameras: (T,) the camera of each track, in order.
+        lasts: (T,) the row at which each ends, among its camera's observations.
+        motions: (C, 5, 4) by what has been learned so far.
     """
+    now, learned = histories.cameras["scan_time"], histories.cameras["learned"]
+    elapsed = np.minimum(now - known["time"], 2.0)
+    bounds = cameras.searchsorted(np.arange(len(known) + 1))
+    (due,) = ((elapsed >= 2 * MOMENT) & (bounds[1:] > bounds[:-1])).nonzero()
+    if not len(due):
+        return
+    nudged = np.repeat(motions[due, None], _PLAIN + 1, 1)
+    nudged[:, range(ANCHOR), range(ANCHOR)] *= 1 + _NUDGE
+    nudged[:, ANCHOR, ANCHOR, Y] += _NUDGE
+    gradient, information = _evidence(histories, due, bounds, lasts, nudged, tails)
 
-    _information: Array = saved("information", np.zeros((4, _PLAIN, _PLAIN)))  # of the steps so far, as they fade
-    _time: float = saved("time", -math.inf)  # of the last step
-
-    def learn(self, window: Window, lasts: Array, motion: Array, tails: float) -> None:
-        """Move `window.learned`, which gave `motion`, towards what the tracks that end at the rows `lasts` show."""
-        elapsed = min(window.scan_time - self._time, 2.0)
-        if elapsed < 2 * MOMENT or not len(lasts):
-            return
-        self._time = window.scan_time
-        motions = np.repeat(motion[None], _PLAIN + 1, 0)
-        motions[range(ANCHOR), range(ANCHOR)] *= 1 + _NUDGE
-        motions[ANCHOR, ANCHOR, Y] += _NUDGE
-        rows = window.observations.rows
-        lasts = np.roll(lasts, _SAMPLE * window.scans)[:_SAMPLE]
-        gradient, information = _evidence(rows, lasts, motions, tails)
-
-        share, kept = elapsed / 2, math.exp(-elapsed / MEMORY)  # steps look at many of the same boxes
-        self._information = kept * self._information + share * information
-        old = window.learned
-        values = np.vstack([np.log(old[:ANCHOR]), old[ANCHOR]]).T
-        pull = share * gradient - (1 - kept) * values
-        step = np.linalg.solve(self._information + np.eye(_PLAIN), pull[..., None])[..., 0]
-        values = (values + step / np.maximum(abs(step).max(1, keepdims=True), 1)).T
-        window.learned = np.vstack([np.exp(values[:ANCHOR]), values[ANCHOR].clip(-0.5, 0.5)])
-        courses = rows["course"]
-        courses[:, Y, POSITION] += (window.learned - old)[ANCHOR, Y] * np.exp(courses[:, LOG_HEIGHT, POSITION])
+    elapsed = elapsed[due, None, None]
+    share, kept = elapsed / 2, np.exp(-elapsed / MEMORY)  # steps look at many of the same boxes
+    information = kept[..., None] * known["information"][due] + share[..., None] * information
+    old = learned[due]
+    values = np.hstack([np.log(old[:, :ANCHOR]), old[:, ANCHOR:]]).mT  # (D, axes, 4)
+    pull = share * gradient - (1 - kept) * values
+    step = np.linalg.solve(information + np.eye(_PLAIN), pull[..., None])[..., 0]
+    values = (values + step / np.maximum(abs(step).max(2, keepdims=True), 1)).mT
+    learned[due] = np.hstack([np.exp(values[:, :ANCHOR]), values[:, ANCHOR:].clip(-0.5, 0.5)])
+    known["information"][due], known["time"][due] = information, now[due]
+    _move_anchors(histories, due, learned[due, ANCHOR, Y] - old[:, ANCHOR, Y])

@@ -9,15 +9,15 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import flat, inline
+from torchtrack_kernels.jit import inline, jit
 from torchtrack_kernels.mcmc.layout import POSITION, PP
 
 from ..core.priors import MOMENT, RARE
-from ..core.state import Saved, saved
-from ..core.window import ANCHOR, SPEED, Window
+from ..core.table import Row
+from ..core.window import ANCHOR, SPEED
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..motion.courses import ahead
-from ..motion.history import History, history_of
+from ..motion.history import Histories, History, history_at
 
 ENTERS, LEAVES, HIDES = range(3)  # what can become of someone
 _SEEN, _EXPECTED = range(2)  # the two counts of each
@@ -26,12 +26,17 @@ _MARGIN = 0.25  # a detector loses a box whose centre is this many widths from t
 _FAINT = 0.15  # the chance that someone who is hard to see comes or goes, or comes back from beyond the edge
 _PRIOR = 6.0  # events' worth of belief that a cell is like any other
 _REMEMBERED = 5000  # events
+# What a camera has before it counts. `counted` is the number of the next observation to count. A cell's `factors` say
+# how much more often than elsewhere each event has come true in it, and multiply the event's prior.
+UNCOUNTED = Row(
+    np.dtype([("counts", "f8", (2, _GRID**2, 3)), ("counted", "i8"), ("factors", "f8", (_GRID**2, 3))]), factors=1
+)
 
 
 @inline
-def _outside(history: History, seen: np.void, dt: float, view: tuple, motion: Array) -> float:
+def _outside(history: History, camera: np.void, seen: np.void, dt: float, motion: Array) -> float:
     """The chance that someone is out of the frame `dt` seconds after they were `seen`, or before if it is negative."""
-    size, fps = view
+    size, fps = camera["size"], camera["fps"]
     if not size[0]:
         return 0.0
     frames = history.frames
@@ -50,61 +55,74 @@ def _outside(history: History, seen: np.void, dt: float, view: tuple, motion: Ar
     return 1 - inside
 
 
-@flat
-def _priors(history: History, rows: Array, step: float, view: tuple, motion: Array, out: Array, cells: Array) -> None:
-    """Fill in the cell of each of the observations `rows`, and (N, 3) `out` with its prior for each event.
+@inline
+def _priors(history: History, camera: np.void, seen: np.void, motion: Array, out: Array) -> int:
+    """Fill (3,) `out` with an observation's prior for each event, and return its cell."""
+    step = max(camera["interval"], MOMENT)  # someone who is about to cross the frame's edge does so in this time
+    unseen = _FAINT * (1 - seen["confidence"] * (1 - seen["covered"])) + RARE
+    gone = _outside(history, camera, seen, step, motion)
+    out[ENTERS] = (_outside(history, camera, seen, -step, motion) + unseen) / MOMENT
+    out[LEAVES] = (gone + unseen) / MOMENT
+    out[HIDES] = 1 - gone * (1 - _FAINT)
+    offset, size, cell = history.frames[seen["frame"] - history.frame_base]["offset"], camera["size"], 0
+    for axis in (X, Y):
+        share = (seen["shape"][axis] + offset[axis]) / size[1 - axis] if size[0] else 0.0
+        cell = cell * _GRID + min(max(int(share * _GRID), 0), _GRID - 1)
+    return cell
 
-    Someone who is about to cross the frame's edge does so within `step` seconds.
+
+@jit
+def odds(histories: Histories, known: Array, cameras: Array, rows: Array, motions: Array) -> Array:
+    """(N, M, 3): the log rate per second of ENTERS and LEAVES, and the log odds factor of HIDES.
+
+    Args:
+        known: (C,) rows like `UNCOUNTED`.
+        cameras: (N,) the camera of each of `rows`.
+        rows: (N, M) among that camera's observations. All is 0 for a row of -1.
+        motions: (C, 5, 4).
     """
-    size = view[0]
-    for n in range(len(rows)):
-        if rows[n] < 0:
+    out = np.zeros((*rows.shape, 3))
+    for n, camera in enumerate(cameras):
+        history, own = history_at(histories, camera), histories.cameras[camera]
+        for m, row in enumerate(rows[n]):
+            if row >= 0:
+                cell = _priors(history, own, history.observations[row], motions[camera], out[n, m])
+                for event in range(3):
+                    out[n, m, event] = math.log(out[n, m, event] * known[camera]["factors"][cell, event])
+    return out
+
+
+@inline
+def _refit(counts: Array, factors: Array) -> None:
+    """Let old counts fade, and work the factors out."""
+    for event in range(3):
+        seen, expected = counts[_SEEN, :, event], counts[_EXPECTED, :, event]
+        fading = max(seen.sum() / _REMEMBERED, 1.0)
+        for cell in range(len(seen)):
+            seen[cell], expected[cell] = seen[cell] / fading, expected[cell] / fading
+        rate = seen.sum() / (expected.sum() + 1e-9)
+        for cell in range(len(seen)):
+            factors[cell, event] = (seen[cell] + _PRIOR) / (expected[cell] * rate + _PRIOR)
+
+
+@jit
+def learn(histories: Histories, known: Array, motions: Array, delay: float) -> None:
+    """Count the people who were seen `delay` seconds ago, whose links are final. A second's are counted at once."""
+    priors = np.empty(3)
+    for camera in range(len(known)):
+        history, own, counts = history_at(histories, camera), histories.cameras[camera], known[camera]["counts"]
+        rows, row = history.observations, max(known[camera]["counted"] - own["observation_base"], 0)
+        if row >= len(rows) or rows[row]["time"] > own["scan_time"] - delay - 1:
             continue
-        seen = history.observations[rows[n]]
-        unseen = _FAINT * (1 - seen["confidence"] * (1 - seen["covered"])) + RARE
-        gone = _outside(history, seen, step, view, motion)
-        out[n, ENTERS] = (_outside(history, seen, -step, view, motion) + unseen) / MOMENT
-        out[n, LEAVES] = (gone + unseen) / MOMENT
-        out[n, HIDES] = 1 - gone * (1 - _FAINT)
-        offset = history.frames[seen["frame"] - history.frame_base]["offset"]
-        for axis in (X, Y):
-            share = (seen["shape"][axis] + offset[axis]) / size[1 - axis] if size[0] else 0.0
-            cells[n] = cells[n] * _GRID + min(max(int(share * _GRID), 0), _GRID - 1)
-
-
-class Passages(Saved):
-    """Multiplies the prior of each event by how much more often than elsewhere it has come true in that cell."""
-
-    _counts: Array = saved("counts", np.zeros((2, _GRID**2, 3)))
-    _counted: int = saved("counted", 0)  # the number of the next observation to count
-    _factors: Array = saved("factors", np.ones((_GRID**2, 3)))
-
-    def odds(self, window: Window, rows: Array, motion: Array) -> Array:
-        """(N, 3) for observations: the log rate per second of ENTERS and LEAVES, and the log odds factor of HIDES."""
-        priors, cells = self._priors(window, rows, motion)
-        return np.log(priors * self._factors[cells])
-
-    def learn(self, window: Window, motion: Array, delay: float) -> None:
-        """Count the people who were seen `delay` seconds ago, whose links are final. A second's are counted at once."""
-        table, start = window.observations.rows, max(self._counted - window.observations.base, 0)
-        if start == len(table) or table[start]["time"] > window.scan_time - delay - 1:
-            return
-        stop = int(np.searchsorted(table["time"], window.scan_time - delay))
-        self._counted = window.observations.base + stop
-        rows = start + np.flatnonzero((table["identity"][start:stop] > 0) & (table["scan"][start:stop] > 1))
-        following = table["following"][rows]
-        gaps = table["scan"][rows + following] > table["scan"][rows] + 1
-        events = np.column_stack([table["previous"][rows] == 0, following == 0, gaps])
-        priors, cells = self._priors(window, rows, motion)
-        np.add.at(self._counts[_SEEN], cells, events)
-        np.add.at(self._counts[_EXPECTED], cells, priors * window.interval)
-        self._counts /= np.maximum(self._counts[_SEEN].sum(0) / _REMEMBERED, 1)
-        seen, expected = self._counts
-        self._factors = (seen + _PRIOR) / (expected * seen.sum(0) / (expected.sum(0) + 1e-9) + _PRIOR)
-
-    @staticmethod
-    def _priors(window: Window, rows: Array, motion: Array) -> tuple[Array, Array]:
-        priors, cells = np.ones((len(rows), 3)), np.zeros(len(rows), np.int64)
-        view = window.size or (0, 0), window.fps
-        _priors(history_of(window, None), rows, max(window.interval, MOMENT), view, motion, priors, cells)
-        return priors, cells
+        while row < len(rows) and rows[row]["time"] < own["scan_time"] - delay:
+            seen = rows[row]
+            if seen["identity"] > 0 and seen["scan"] > 1:
+                cell = _priors(history, own, seen, motions[camera], priors)
+                counts[_SEEN, cell, ENTERS] += seen["previous"] == 0
+                counts[_SEEN, cell, LEAVES] += seen["following"] == 0
+                counts[_SEEN, cell, HIDES] += rows[row + seen["following"]]["scan"] > seen["scan"] + 1
+                for event in range(3):
+                    counts[_EXPECTED, cell, event] += priors[event] * own["interval"]
+            row += 1
+        known[camera]["counted"] = own["observation_base"] + row
+        _refit(counts, known[camera]["factors"])

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..appearance.histograms import Descriptor
 from ..config import Config
-from ..core.runtime.batching import Request
-from ..core.runtime.deferred import Deferred
+from ..core.runtime.batching import Request, Step
 from ..core.state import Saved
 from ..core.window import Scan, Window
 from ..geometry.boxes import CENTRE
@@ -45,10 +44,10 @@ class BaseTracker(Saved, ABC):
         self.min_confidence = getattr(config, config.tracker).min_confidence  # weaker detections never reach it
 
     @abstractmethod
-    def update(self, scan: Scan) -> Generator[Request, Any, Deferred[None] | None] | None:
+    def update(self, scan: Scan) -> Generator[Request, Any, Step | None] | None:
         """Take in a scan, and set `identity` on the window's observations.
 
-        A tracker that needs the device is a generator of requests, and defers the labelling until they are answered.
+        A tracker that needs the device is a generator of requests. It returns the step that labels, to be run later.
         """
 
     def forget_appearance(self) -> None:

@@ -1,8 +1,8 @@
 """How cameras share launches.
 
-A camera's step is a generator. Where it needs the device it yields a `Request` and is sent the
-answer. `run` advances all cameras together and serves like requests with one launch, so the code of
-a step reads as if its camera were alone.
+A camera's step is a generator. Where it needs the device or a pass of the model, it yields a `Request` and is sent the
+answer. `run` advances all cameras together and serves like requests with one launch, so the code of a step reads as if
+its camera were alone.
 """
 
 import enum
@@ -16,11 +16,11 @@ from .device import Device
 
 Key = TypeVar("Key")
 # Earlier stages are served first, which keeps cameras in step.
-Stage = enum.IntEnum("Stage", "DETECT AWAIT INGEST FOLLOW READ_BACK ASSOCIATE")
+Stage = enum.IntEnum("Stage", "DETECT AWAIT INGEST FOLLOW READ_BACK LEARN WEIGH ASSOCIATE")
 
 
 class Request:
-    """Work for the device that a step yields, and that can be done for many cameras in one launch."""
+    """Work that a step yields, and that can be done for many cameras in one launch."""
 
     stage: ClassVar[Stage]
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from ...core.runtime.batching import ReadBack, Step
-from ...core.runtime.deferred import Deferred
 from ...core.state import Saved, saved
 from ...core.window import Scan
 from ...detectors.intake.confidence import with_evidence
@@ -28,21 +27,21 @@ class Association(Saved):
         self._tracker = tracker
         self._window = tracker.window
         self._fixtures = Fixtures() if tracker.config.detection.foreground else None
-        self.pending: Deferred[None] | None = None
+        self.pending: Step | None = None
 
     def update(self, scans: Sequence[Scan]) -> Step:
         """Take in the last step's labels, and then give the tracker each of this step's `scans`."""
         yield ReadBack()
-        self._apply()
+        yield from self._apply()
         for scan in scans:
-            self._apply()
+            yield from self._apply()
             self._window.count(scan)
             self.pending = yield from self._tracker.update(self._in_its_scene(scan)) or ()
 
-    def label_up_to(self, time: float) -> None:
+    def label_up_to(self, time: float) -> Step:
         """Make sure that the window holds every label that bears on the frames up to `time`, in seconds."""
         if self._window.scan_time - time < _REMOTE / self._window.fps:
-            self._apply()
+            yield from self._apply()
 
     def _in_its_scene(self, scan: Scan) -> Scan:
         """Weigh foreground, leave out fixtures, and tell the tracker if people no longer look as they did."""
@@ -58,7 +57,6 @@ class Association(Saved):
         fixtures = self._fixtures(scan, seen.stirring[scan.rows], seen.new_view) & seen.textured[scan.rows]
         return scan.select(~fixtures) if fixtures.any() else scan
 
-    def _apply(self) -> None:
+    def _apply(self) -> Step:
         pending, self.pending = self.pending, None
-        if pending:
-            pending.result()
+        yield from pending or ()

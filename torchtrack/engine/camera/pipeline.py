@@ -126,7 +126,7 @@ class Pipeline(Saved):
         if due := self._count_due():
             if self.flow and self.flow.reached < self._first_open + due - 1:
                 yield from self.flow.catch_up(self.flow.ring.newest)
-            self._smooth(due)
+            yield from self._smooth(due)
 
     def finish(self) -> Step:
         """Wait for the detector, and make every frame so far final."""
@@ -141,16 +141,21 @@ class Pipeline(Saved):
         """Make the `count` oldest open frames final, or all of them, on the detections that are already in."""
         self._catch_up()
         still_open = self.window.frames.end - self._first_open
-        self._smooth(still_open if count is None else min(count, still_open))
+        self._resources.run_alone(self._smooth(still_open if count is None else min(count, still_open)))
 
     def current(self) -> Result:
         """The best estimate for the newest frame."""
         if self.final and self._first_open == self.window.frames.end:
             return copy.deepcopy(self.final[-1])  # the caller may edit it
         self._catch_up()
-        self.association.label_up_to(self.window.now)
+        self.label_up_to(self.window.now)
         stop = len(self.window.frames)
         return self._smoother(self.window, self.flow, stop - 1, stop, online=True)[0]
+
+    def label_up_to(self, time: float) -> None:
+        """Outside a step, make sure that the window holds every label that bears on the frames up to `time`."""
+        if self.association.pending:
+            self._resources.run_alone(self.association.label_up_to(time))
 
     @property
     def heads(self) -> bool:
@@ -178,7 +183,7 @@ class Pipeline(Saved):
         self._view, self._scene, self._confidence = learned.values()
 
     def _known(self) -> dict[str, Any]:
-        self.association.label_up_to(math.inf)
+        self.label_up_to(math.inf)
         for requested in self._requested:
             requested.scan.wait()
         return super()._known() | {"size": self.window.size, "scene": self.learned()}
@@ -319,14 +324,14 @@ class Pipeline(Saved):
             return 0
         return max(int(np.searchsorted(times, window.now - latency * (1 - _CHUNK) + _EPSILON)), 1)
 
-    def _smooth(self, count: int) -> None:
+    def _smooth(self, count: int) -> Step:
         """Make the `count` oldest open frames final, and forget what nothing can need any more."""
         if count <= 0:
             return
         window = self.window
         config = self.config
         start = self._first_open - window.frames.base
-        self.association.label_up_to(window.frames.rows["time"][start + count - 1])
+        yield from self.association.label_up_to(window.frames.rows["time"][start + count - 1])
         online = config.latency < config.output.live_coast
         results = self._smoother(window, self.flow, start, start + count, online)
         self._silence.update(results, self.scans)

@@ -1,6 +1,7 @@
 """Appearance as evidence for a link, on a scale that each camera learns for itself."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray as Array
@@ -52,14 +53,14 @@ def _cosine(a: Array, b: Array, usual: Array) -> float:
 
 
 @jit
-def _similarities(before: Array, after: Array, candidates: Array, start: int, usual: Array) -> Array:
+def _similarities(before: Array, after: Array, candidates: Array, cameras: Array, start: int, usual: Array) -> Array:
     out = np.full(candidates.shape, np.nan)
-    stop = start + len(usual)
+    stop = start + usual.shape[1]
     seen = [row[start:stop].any() for row in before]
     for j in range(len(candidates)):
         for k in range(candidates.shape[1] if after[j, start:stop].any() else 0):
             if candidates[j, k] >= 0 and seen[candidates[j, k]]:
-                out[j, k] = _cosine(before[candidates[j, k], start:], after[j, start:], usual)
+                out[j, k] = _cosine(before[candidates[j, k], start:], after[j, start:], usual[cameras[j]])
     return out
 
 
@@ -71,43 +72,58 @@ class Cue(Saved):
 
     name: str = saved("name", "")
     start: int = saved("start", 0)
-    _usual: Array = saved("usual", like=np.zeros(0, np.float32))  # padded to whole SIMD vectors
+    usual: Array = saved("usual", like=np.zeros(0, np.float32))  # padded to whole SIMD vectors
     _seen: float = saved("seen", 0.0)  # how many detections that is the mean of
-    _sums: Array = saved("sums")  # of similarity, and its count: for different people, and for one person
+    sums: Array = saved("sums")  # of similarity, and its count: for different people, and for one person
 
     def __init__(self, name: str, start: int, length: int) -> None:
         self.name = name
         self.start = start
-        self._usual = np.zeros(-(-length // LANES) * LANES, np.float32)
-        self._sums = _BELIEF * np.array([[0, 1], [_SAME, 1]])
+        self.usual = np.zeros(-(-length // LANES) * LANES, np.float32)
+        self.sums = _BELIEF * np.array([[0, 1], [_SAME, 1]])
 
     @property
     def stop(self) -> int:
         """The column after its last."""
-        return self.start + len(self._usual)
+        return self.start + len(self.usual)
 
     def note(self, vectors: Array, dt: float) -> None:
         """Add the (N, length) vectors of one scan to the usual look. A lone person is only half of what is usual."""
         self._seen = math.exp(-dt / MEMORY) * self._seen + len(vectors) + 1
-        self._usual *= 1 - (len(vectors) + 1) / self._seen
-        self._usual[: vectors.shape[1]] += vectors.sum(0) / self._seen
+        self.usual *= 1 - (len(vectors) + 1) / self._seen
+        self.usual[: vectors.shape[1]] += vectors.sum(0) / self._seen
 
     def forget(self) -> None:
         """Let the next scans alone say what is usual."""
         self._seen = 0.0
 
-    def similarities(self, before: Array, after: Array, candidates: Array) -> Array:
-        """(N, K) cosines of each node's `after` features with its candidates' `before`; NaN for none."""
-        return _similarities(before, after, candidates, self.start, self._usual)
 
-    def evidence(self, similarities: Array, balance: float) -> Array:
-        """How far past `balance` they are, from different people's similarity (0) to one person's (1)."""
-        different, same = self._sums[:, 0] / self._sums[:, 1]
-        position = (similarities - different) / max(same - different, 0.05)
-        return np.nan_to_num(np.minimum(position, 1) - balance)
+# These take one kind of cue from each of C cameras, and the (N,) camera index of each row.
 
-    def learn(self, different: Array, same: Array, dt: float) -> None:
-        """Update the typical similarity of pairs of different people, and of one person. `dt` seconds have passed."""
-        self._sums *= math.exp(-dt / MEMORY)
-        for sums, values in zip(self._sums, (different, same), strict=True):
-            sums += np.nansum(values), np.isfinite(values).sum()
+
+def similarities(cues: Sequence[Cue], cameras: Array, before: Array, after: Array, candidates: Array) -> Array:
+    """(N, K) cosines of each node's `after` features with its candidates' `before`; NaN for none."""
+    return _similarities(before, after, candidates, cameras, cues[0].start, np.array([cue.usual for cue in cues]))
+
+
+def evidence(cues: Sequence[Cue], cameras: Array, cosines: Array, balance: float) -> Array:
+    """How far past `balance` (N, K) cosines are, from different people's similarity (0) to one person's (1)."""
+    sums = np.array([cue.sums for cue in cues])
+    different, same = (sums[..., 0] / sums[..., 1])[cameras].T[..., None]
+    position = (cosines - different) / np.maximum(same - different, 0.05)
+    return np.where(np.isnan(position), 0.0, np.minimum(position, 1) - balance)
+
+
+def learn(cues: Sequence[Cue], cameras: Array, before: Array, after: Array, intervals: Array) -> None:
+    """Update the typical similarity of different people, and of one person, at cameras that have two people or more.
+
+    (N, D) `before` and `after` are each person's features at the two ends of a link. (C,) `intervals` are in seconds.
+    """
+    counts, own = np.bincount(cameras, minlength=len(cues)), np.arange(len(cameras))
+    firsts = (counts.cumsum() - counts)[cameras]
+    pairs = np.column_stack([firsts + (own - firsts - 1) % counts[cameras], own]).astype(np.int32)
+    cosines = similarities(cues, cameras, before, after, pairs)
+    known, added = np.isfinite(cosines), np.zeros((len(cues), 2, 2))
+    np.add.at(added, cameras, np.stack([np.where(known, cosines, 0.0), known], 2))
+    for camera in np.flatnonzero(counts > 1).tolist():
+        cues[camera].sums = math.exp(-intervals[camera] / MEMORY) * cues[camera].sums + added[camera]

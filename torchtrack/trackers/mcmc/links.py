@@ -13,7 +13,8 @@ from ...core.window import COURSE, NOISE
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ...motion.bundles import covers, place
 from ...motion.courses import ERROR, MOVED, VARIANCE, advance, ahead, anchored, begin, copy, see_flow
-from ...motion.history import History, carried
+from ...motion.history import Histories, History, carried, history_at
+from .nodes import Graph
 
 _HOPELESS = 18.0  # nats: no appearance or scene could make up for so poor a density
 _STALE = 4  # a rank's power of the scans between two nodes, which stands in for the cost of a gap
@@ -47,25 +48,30 @@ def _forecast(history: History, last: np.void, first: np.void, motion: Array, me
 
 
 @jit
-def choose(history: History, nodes: Array, ends: Array, motion: Array, options: Array) -> Array:
+def choose(histories: Histories, graph: Graph, motions: Array, options: Array) -> Array:
     """(N, K) likeliest predecessors of each open node, with its present one.
 
     They are ranked by a power of Student's density, which takes no logarithm for a pair.
     """
-    rows, settings, tails = history.observations, options[0], options[0]["tails"]
+    nodes, cameras, ends = graph
+    settings, tails = options[0], options[0]["tails"]
     candidates = np.full((len(nodes), int(settings["candidates"])), -1, np.int32)
     cheapest, sources = np.empty(candidates.shape[1]), np.empty(len(nodes), np.int64)
     mean, precision = np.empty((_FLOWED + 2, len(nodes))), np.empty((4, len(nodes)))
     breadth, costs = np.empty(len(nodes)), np.empty(len(nodes))
-    time, count = np.nan, 0
-    for j in range(len(nodes)):
+    time, count, oldest = np.nan, 0, 0
+    for j, camera in enumerate(cameras):
+        if camera != cameras[oldest]:
+            time, oldest = np.nan, j
         previous = candidates[j, 0] = nodes[j]["previous"]
         if ends[j, START] < 0:
             continue
+        history, motion = history_at(histories, camera), motions[camera]
+        rows = history.observations
         first = rows[ends[j, START]]
         if first["time"] != time:  # nodes are in order of time, so those of one scan share their forecasts
             time, count = first["time"], 0
-            for i in range(j):
+            for i in range(oldest, j):
                 if ends[i, END] >= 0 and rows[ends[i, END]]["time"] < time:
                     volume = _forecast(history, rows[ends[i, END]], first, motion, mean[:, count], precision[:, count])
                     volume *= (first["scan"] - rows[ends[i, END]]["scan"]) ** _STALE
@@ -155,17 +161,19 @@ def _go_on(
 
 
 @jit
-def score(history: History, ends: Array, candidates: Array, fps: float, motion: Array, options: Array) -> Array:
+def score(histories: Histories, graph: Graph, candidates: Array, motions: Array, options: Array) -> Array:
     """(N, K): the log density of each node's first box given each candidate's course.
 
     To that is added how much better the course predicts the node's future than a new one would.
     """
-    rows, settings = history.observations, options[0]
+    ends, settings = graph.ends, options[0]
     scores = np.zeros(candidates.shape)
     course, out, picks = np.empty(COURSE), np.empty((4, 4)), np.empty(1 + _FUTURE, np.int64)
-    for j in range(len(ends)):
+    for j, camera in enumerate(graph.cameras):
         if ends[j, START] < 0:
             continue
+        history, fps, motion = history_at(histories, camera), histories.cameras[camera]["fps"], motions[camera]
+        rows = history.observations
         first, future = rows[ends[j, START]], picks[: _sample_future(rows, ends[j, START], settings, picks)]
         begin(first, motion, course)
         alone = _go_on(history, course, future, np.inf, fps, motion, settings, out)

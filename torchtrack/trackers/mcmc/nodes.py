@@ -4,6 +4,8 @@ Settling keeps the graph about as large as the crowd, whatever the detection rat
 sampler's effort to the links that are in doubt.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import ndarray as Array
 
@@ -33,6 +35,14 @@ NODE = np.dtype(
 )
 _CERTAIN = 30.0  # evidence for a type is capped here, so that a track can still change its mind
 _PATIENT_SCANS = 5
+
+
+class Graph(NamedTuple):
+    """The N nodes of many cameras, one camera's after another's. Links number nodes through all of them."""
+
+    nodes: Array  # (N,) `NODE`
+    cameras: Array  # (N,) each one's camera index
+    ends: Array  # (N, 2) the rows of its first and last observation in that camera's; -1 where an end is not in play
 
 
 @inline

@@ -1,6 +1,5 @@
 """The default tracker's loop: add a scan, rescore the open links, sample, settle."""
 
-import functools
 import math
 from collections.abc import Generator
 from typing import Any
@@ -13,7 +12,7 @@ from torchtrack_kernels.mcmc.layout import END, PEDESTRIAN
 from ...appearance.histograms import PARTS
 from ...config import Config, record
 from ...core.priors import MOMENT, RARE
-from ...core.runtime.batching import Request
+from ...core.runtime.batching import Request, Step
 from ...core.runtime.deferred import Deferred
 from ...core.state import saved
 from ...core.table import joined
@@ -25,11 +24,11 @@ from ..base import BaseTracker, add_observations, noise_of
 from . import appearance, nodes
 from .associate import BIRTH_COST, TEMPERATURE, Answer, Associate
 from .marginals import link_marginals, record_doubts
-from .models import DefaultModel, Model, PublishedModel
+from .models import Batch, DefaultModel, Evidence, Model, PublishedModel
 from .nodes import NODE
+from .passes import Learn, Looks, Weigh
 
 _EGOMOTION_TRACKS = 24  # people that judge the camera's motion; more add cost and no accuracy
-_PINNED = 2000.0  # outweighs any link score
 
 
 class McmcTracker(BaseTracker):
@@ -52,9 +51,8 @@ class McmcTracker(BaseTracker):
         self.model = (PublishedModel if config.mcmc.paper else DefaultModel)(config, window)
         self.descriptor = PARTS if self.settings.appearance else None
         self.memory = max(self.settings.memory, self.settings.window)
-        self._compared = self._features, self._features
 
-    def update(self, scan: Scan) -> Generator[Request, Any, Deferred[None] | None]:
+    def update(self, scan: Scan) -> Generator[Request, Any, Step | None]:
         settings = self.settings
         if settings.box_camera_motion and not self.flow:
             self._follow_camera(scan)
@@ -67,14 +65,15 @@ class McmcTracker(BaseTracker):
             self._revised = scan.time
         else:
             active[: len(active) - len(scan)] = False
-        request = self.request(active, revise)
+        evidence, looks = yield self.weighing(active)
+        request = self.sampling(evidence, active, revise)
         answer = yield request
-        return answer.then(functools.partial(self._adopt, scan, active, request))
+        return self._adopt(scan, active, request, looks, answer)
 
-    def _adopt(self, scan: Scan, active: Array, request: Associate, answer: Answer) -> None:
+    def _adopt(self, scan: Scan, active: Array, request: Associate, looks: Looks, answer: Deferred[Answer]) -> Step:
         """Label the window with the sampler's hypothesis, and settle the links that it leaves in no doubt."""
         window, settings = self.window, self.settings
-        hypothesis, scores, draws = answer
+        hypothesis, scores, draws = answer.result()
         candidates = request.evidence.candidates
         self.nodes["previous"], self.nodes["kind"] = hypothesis
         changed = nodes.thread(self.nodes, window.observations.rows, window.observations.base)
@@ -89,37 +88,24 @@ class McmcTracker(BaseTracker):
         table = window.observations
         record_doubts(self.nodes, active, candidates, marginals, table.rows, table.base)
         way_in = (chosen[:, None].astype(np.float32) @ scores)[:, 0]
-        self._learn(scan, changed)
+        yield from self._learn(scan, changed, looks)
         count = nodes.settle(self.nodes, self._features, margin, way_in, scan.time, window.scans, record(settings))
         self.nodes = self.nodes[:count]
         self._features = self._features[:count]
 
-    def request(self, active: Array, revise: bool) -> Associate:
-        """Describe the window to the sampler. Only `active` nodes can change their way in."""
+    def weighing(self, active: Array) -> Weigh:
+        """Describe the window to the model. Only (N,) `active` nodes can change their way in."""
+        return Weigh(self.model, self.flow, self._cues, self.nodes, active, self._features)
+
+    def sampling(self, evidence: Evidence, active: Array, revise: bool) -> Associate:
+        """Describe the window to the sampler. Unless it is to `revise`, it only improves the hypothesis greedily."""
         window, settings, graph = self.window, self.settings, self.nodes
-        ends = np.column_stack([np.where(active, graph["first"], -1), graph["last"]]) - window.observations.base
-        pinned = ~active & (graph["previous"] >= 0)
-        ends[graph["previous"][pinned], END] = -1
-        ends = np.maximum(ends, -1)
-        evidence = self.model.evidence(graph, ends, self.flow)
-        alike = self._appearance_evidence(evidence.candidates)
-        evidence.links[:] += (alike + _PINNED * pinned[:, None])[..., None]
         key = (self.config.seed * 0x9E3779B1 + window.scans) & 0x7FFFFFFF
         hypothesis = np.stack([graph["previous"], graph["kind"]]).astype(np.int32)
         times = (graph["times"] - window.now).astype(np.float32)
         counts = graph["count"].astype(np.float32)
         steps = round(settings.sweeps * settings.candidates * active.sum()) * revise
         return Associate(settings, self.model.length_prior, key, steps, hypothesis, times, counts, evidence)
-
-    def _appearance_evidence(self, candidates: Array) -> Array:
-        """(N, K) log odds."""
-        evidence = np.zeros(candidates.shape)
-        if self._cues:
-            before, after = self._compared = appearance.along_tracks(self.nodes, self._features)
-            for cue in self._cues:
-                weight = self.settings.appearance if cue.name == "colour" else self.settings.embedding
-                evidence += weight * cue.evidence(cue.similarities(before, after, candidates), self.settings.likeness)
-        return evidence
 
     def forget_appearance(self) -> None:
         self._features[:] = self.nodes["weight"] = 0
@@ -174,25 +160,19 @@ class McmcTracker(BaseTracker):
                 cue.note(vectors[scan.confidence > LIKELY], self.window.interval)
         return features
 
-    def _learn(self, scan: Scan, changed: int) -> None:
-        """Learn how people move and how alike they look, from the newest confident links."""
-        window = self.window
-        newest = np.arange(len(self.nodes) - len(scan), len(self.nodes))
-        graph = self.nodes[len(self.nodes) - len(scan) :]
+    def _learn(self, scan: Scan, changed: int, looks: Looks) -> Step:
+        """Have the model learn from the newest confident links."""
+        observations, newest = self.window.observations, slice(len(self.nodes) - len(scan), None)
+        graph, (before, after) = self.nodes[newest], looks
         sure = (graph["kind"] == PEDESTRIAN) & (graph["previous"] >= 0) & (scan.confidence > LIKELY)
-        self.model.learn(changed, graph["last"][sure] - window.observations.base, self.flow)
+        lasts = graph["last"] - observations.base
+        looks = before[graph["previous"][sure]], after[newest][sure]
+        yield Learn(self.model, self.flow, self._cues, changed, lasts[sure], looks)
         if self._cues:  # now that its person is known, a box that shows only a part of them counts for less
-            seen = window.observations.rows[graph["last"] - window.observations.base]
+            seen = observations.rows[lasts]
             shown = np.exp(2 * (seen["shape"] - seen["body"])[:, LOG_HEIGHT:].sum(1))
             graph["weight"] *= shown
             self._features[newest] *= shown[:, None]
-        if self._cues and sure.sum() > 1:
-            before, after = self._compared
-            own = graph["previous"][sure].astype(np.int32)
-            others_and_own = np.column_stack([np.roll(own, 1), own])
-            for cue in self._cues:
-                different, same = cue.similarities(before, after[newest[sure]], others_and_own).T
-                cue.learn(different, same, window.interval)
 
     def _follow_camera(self, scan: Scan) -> None:
         """With no pixels, take the camera's motion from how all the boxes moved."""
@@ -200,5 +180,6 @@ class McmcTracker(BaseTracker):
         recent = (graph["kind"] == PEDESTRIAN) & (graph["scans"][:, END] == window.scans - 1)
         rows = graph["last"][recent] - window.observations.base
         rows = rows[rows >= 0][:: len(rows) // _EGOMOTION_TRACKS + 1]
-        motion = self.model.follow(None, len(window.observations))
-        self._camera.follow(window, scan, window.observations.rows[rows], motion, self.settings.tails)
+        batch = Batch([self.model], [None])
+        batch.follow(np.array([len(window.observations)]))
+        self._camera.follow(window, scan, window.observations.rows[rows], batch.motions[0], self.settings.tails)
