@@ -14,7 +14,7 @@ from torchtrack.motion.kalman1d import glide, predict
 from torchtrack.scene import passages
 from torchtrack.scene.passages import ENTERS, HIDES, LEAVES
 from torchtrack.trackers.mcmc import costs
-from torchtrack.trackers.mcmc.models import Batch
+from torchtrack.trackers.mcmc.models import Batch, motion_of
 from torchtrack_kernels.jit import jit
 from torchtrack_kernels.mcmc.layout import PP
 
@@ -49,7 +49,7 @@ def tracked(boxes, fps, **options):
 
 
 def motion(tracker):
-    return Batch([tracker.model], [None]).motions[0]
+    return motion_of(tracker.settings, tracker.window.learned)
 
 
 def crowd(noise=0.01, acceleration=0.01, bobbing=0.0, seconds=12, fps=5):

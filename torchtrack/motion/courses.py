@@ -8,6 +8,7 @@ A camera's *motion* is (5, 4), by axis, with the rows that `core.window` names. 
 that is steadiest there, such as the feet of dancers. ANCHOR says how many heights below the centre that is.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -34,10 +35,16 @@ _SPOT, _POSTURE = 0.3, 1.3  # deviations if they have: of place and of log area,
 
 def motion_of(learned: Array, diffusion: tuple, acceleration: tuple, speed: tuple) -> Array:
     """The (..., 5, 4) motion of cameras, from what they have (..., 4, 4) `learned` and from priors for the axes."""
-    motion = np.empty((*learned.shape[:-2], SPEED + 1, 4))
-    motion[..., :SPEED, :], motion[..., SPEED, :] = learned, speed
-    motion[..., DIFFUSION:ANCHOR, :] *= diffusion, acceleration
-    return motion
+    factors = np.ones((*learned.shape[:-2], SPEED + 1, 4))
+    factors[..., :SPEED, :] = learned
+    return factors * _priors(diffusion, acceleration, speed)
+
+
+@functools.lru_cache
+def _priors(diffusion: tuple, acceleration: tuple, speed: tuple) -> Array:
+    priors = np.ones((SPEED + 1, 4))
+    priors[[DIFFUSION, ACCELERATION, SPEED]] = diffusion, acceleration, speed
+    return priors
 
 
 @inline

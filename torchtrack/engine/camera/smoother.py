@@ -134,11 +134,12 @@ class Smoother(Saved):
     def _place(self, values: Array, heads: Array, pull: float, window: Window) -> tuple[Array, Array, Array]:
         """The boxes to report for rows of `render`, their bodies, and which to show. (N,) `heads` marks heads."""
         settings = self._settings
-        values[heads, LOG_HEIGHT:VX] -= math.log(HEADS_PER_BODY)
+        if some_heads := heads.any():
+            values[heads, LOG_HEIGHT:VX] -= math.log(HEADS_PER_BODY)
         pulls = pull * ~heads
         boxes, shown = _boxes(values, settings.aspect, pulls, settings.inside, *(window.size or (0, 0)))
         bodies = boxes.copy()
-        if heads.any():
+        if some_heads:
             bodies[heads] = head_to_body(boxes[heads], self._calibration)
         if self._heads:
             boxes[~heads] = body_to_head(boxes[~heads], self._calibration)

@@ -39,18 +39,23 @@ class Evidence(NamedTuple):
     unscored: dict[str, Array] | None = None  # the states, flows and parameters of a `score_links` to add
 
 
+def motion_of(settings: McmcSettings, learned: Array) -> Array:
+    """The (..., 5, 4) noise and motion, as `motion.courses` takes them, of cameras that have `learned` this."""
+    diffusion, acceleration, speed = settings.diffusion, settings.acceleration, settings.speed
+    priors = (*diffusion, WIDER * diffusion[-1]), (*acceleration, acceleration[-1]), (*speed, speed[-1])
+    return courses.motion_of(learned, *priors)
+
+
 class Batch:
     """C cameras whose models share a `group`, as the model's passes read them. It is valid for one request."""
 
     def __init__(self, models: Sequence["Model"], flows: Sequence[Flow | None]) -> None:
         self.models: Sequence[Any] = models
         self.flows = flows
-        self.settings = settings = models[0].settings
-        self.options = record(settings)
+        self.settings = models[0].settings
+        self.options = record(self.settings)
         self.histories = histories_of([model.window for model in models], flows)
-        diffusion, acceleration, speed = settings.diffusion, settings.acceleration, settings.speed
-        priors = (*diffusion, WIDER * diffusion[-1]), (*acceleration, acceleration[-1]), (*speed, speed[-1])
-        self.motions = courses.motion_of(self.histories.cameras["learned"], *priors)  # (C, 5, 4)
+        self.motions = motion_of(self.settings, self.histories.cameras["learned"])  # (C, 5, 4)
 
     def follow(self, starts: Array) -> None:
         """Bring the observations' courses up to date, from each camera's row in (C,) `starts` on."""

@@ -24,7 +24,7 @@ from ..base import BaseTracker, add_observations, noise_of
 from . import appearance, nodes
 from .associate import BIRTH_COST, TEMPERATURE, Answer, Associate
 from .marginals import link_marginals, record_doubts
-from .models import Batch, DefaultModel, Evidence, Model, PublishedModel
+from .models import Batch, DefaultModel, Evidence, Model, PublishedModel, motion_of
 from .nodes import NODE
 from .passes import Learn, Looks, Weigh
 
@@ -180,6 +180,7 @@ class McmcTracker(BaseTracker):
         recent = (graph["kind"] == PEDESTRIAN) & (graph["scans"][:, END] == window.scans - 1)
         rows = graph["last"][recent] - window.observations.base
         rows = rows[rows >= 0][:: len(rows) // _EGOMOTION_TRACKS + 1]
-        batch = Batch([self.model], [None])
-        batch.follow(np.array([len(window.observations)]))
-        self._camera.follow(window, scan, window.observations.rows[rows], batch.motions[0], self.settings.tails)
+        if not window.observations.rows["followed"][rows].all():  # as in a state of an earlier version
+            Batch([self.model], [None]).follow(np.zeros(1, np.int64))
+        motion = motion_of(self.settings, window.learned)
+        self._camera.follow(window, scan, window.observations.rows[rows], motion, self.settings.tails)
