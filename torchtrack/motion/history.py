@@ -16,7 +16,7 @@ from .flow import Flow
 
 _NO_BUNDLES = Bundles(Pools(), 1, 0)
 # Where each of a camera's tables begins and ends in its pool, the numbers of their first rows, and its `Window`'s own
-# values. `size` is 0 where it is unknown.
+# values. Spans are in the order of `Histories`. `size` is 0 where it is unknown.
 _CAMERA = np.dtype(
     [
         ("spans", "i8", (5, 2)),

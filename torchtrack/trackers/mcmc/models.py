@@ -4,7 +4,7 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy import ndarray as Array
@@ -25,6 +25,7 @@ from ...scene import dynamics, passages
 from . import costs, links, published_links
 from .nodes import Graph
 
+M = TypeVar("M", bound="Model")
 log = logging.getLogger("torchtrack")
 _MOTION_VOTES = 4  # a detection's flow steps are far from independent: its histogram counts as this many
 
@@ -46,11 +47,11 @@ def motion_of(settings: McmcSettings, learned: Array) -> Array:
     return courses.motion_of(learned, *priors)
 
 
-class Batch:
+class Batch(Generic[M]):
     """C cameras whose models share a `group`, as the model's passes read them. It is valid for one request."""
 
-    def __init__(self, models: Sequence["Model"], flows: Sequence[Flow | None]) -> None:
-        self.models: Sequence[Any] = models
+    def __init__(self, models: Sequence[M], flows: Sequence[Flow | None]) -> None:
+        self.models = models
         self.flows = flows
         self.settings = models[0].settings
         self.options = record(self.settings)
@@ -82,12 +83,12 @@ class Model(Saved, ABC):
 
     @staticmethod
     @abstractmethod
-    def evidence(batch: Batch, graph: Graph) -> Evidence:
+    def evidence(batch: Batch[Any], graph: Graph) -> Evidence:
         """Score the nodes and their links, but for appearance."""
 
     @staticmethod
     @abstractmethod
-    def learn(batch: Batch, changed: Array, cameras: Array, lasts: Array) -> None:
+    def learn(batch: Batch[Any], changed: Array, cameras: Array, lasts: Array) -> None:
         """Take in each camera's hypothesis, which is new from its row in (C,) `changed` on.
 
         The surest tracks end at the (T,) rows `lasts` of (T,) `cameras`.
@@ -115,21 +116,19 @@ class DefaultModel(Model):
         return self.settings
 
     @staticmethod
-    def evidence(batch: Batch, graph: Graph) -> Evidence:
+    def evidence(batch: Batch["DefaultModel"], graph: Graph) -> Evidence:
         models, histories, motions, options = batch.models, batch.histories, batch.motions, batch.options
         batch.follow(courses.reopen(histories))
         candidates = links.choose(histories, graph, motions, options)
         scores = links.score(histories, graph, candidates, motions, options)
         odds = passages.odds(histories, gathered([own._passages for own in models]), graph.cameras, graph.ends, motions)
-        independence, mixed = (
-            np.array([own._independence() for own in models]),
-            np.array([own._mixed for own in models]),
-        )
+        independence = np.array([own._independence() for own in models])
+        mixed = np.array([own._mixed for own in models])
         start, by_type = costs.by_type(histories, graph, (candidates, scores), odds, independence, mixed, options)
         return Evidence(graph.nodes["unary"].astype(np.float32), start, candidates, by_type)
 
     @staticmethod
-    def learn(batch: Batch, changed: Array, cameras: Array, lasts: Array) -> None:
+    def learn(batch: Batch["DefaultModel"], changed: Array, cameras: Array, lasts: Array) -> None:
         models, histories, motions, settings = batch.models, batch.histories, batch.motions, batch.settings
         batch.follow(changed)
         passages.learn(histories, gathered([own._passages for own in models]), motions, float(settings.window))
@@ -158,11 +157,11 @@ class PublishedModel(Model):
         return self
 
     @staticmethod
-    def evidence(batch: Batch, graph: Graph) -> Evidence:
+    def evidence(batch: Batch["PublishedModel"], graph: Graph) -> Evidence:
         return batch.models[0]._evidence(graph.nodes, graph.ends, batch.flows[0])
 
     @staticmethod
-    def learn(batch: Batch, changed: Array, cameras: Array, lasts: Array) -> None:
+    def learn(batch: Batch["PublishedModel"], changed: Array, cameras: Array, lasts: Array) -> None:
         if batch.settings.box_camera_motion and not batch.flows[0]:  # the camera's motion is judged by courses
             batch.follow(changed)
 

@@ -35,7 +35,7 @@ class _Pass(Request):
         return self.model.group(), pools_of(self.model.window, self.flow), cues
 
 
-def _batch(requests: Sequence[_Pass]) -> Batch:
+def _batch(requests: Sequence[_Pass]) -> Batch[Model]:
     return Batch([own.model for own in requests], [own.flow for own in requests])
 
 
