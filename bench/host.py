@@ -3,7 +3,8 @@
 Host time is the processor time of all threads, less that inside the ops' back ends. Frames are decoded and converted
 beforehand. PyTorch's own tensor ops count as host time, although a GPU would take most of theirs.
 
-CHECKOUT is another version of torchtrack with the same modules, to measure in turns with this one.
+CHECKOUT is another version of torchtrack, to measure in turns with this one. Each runs its own copy of this file, which
+knows where that version's stages are.
 """
 
 import argparse
@@ -128,7 +129,7 @@ def measure(video: str, cameras: int) -> dict[str, float]:
 
 def _in_process(checkout: Path, video: str, cameras: int) -> dict[str, float]:
     settings = {"PYTHONPATH": f"{checkout}{os.pathsep}{checkout / 'kernels'}", "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, "--measure", video, "--cameras", str(cameras)]
+    command = [sys.executable, str(checkout / "bench/host.py"), "--measure", video, "--cameras", str(cameras)]
     return json.loads(subprocess.check_output(command, env=os.environ | settings))
 
 
