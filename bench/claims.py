@@ -185,7 +185,6 @@ def tracklets() -> None:
             view = view or View(frame.picture.size, detector, dense=True)
             [found] = detector(CPU.stack([frame.picture.rgb(view.size)]), [view], CPU)
             scan = as_scan(frame.index, frame.time, found)
-            scan.confidence = found.scores
             labels = truth.boxes[truth.rows_of(frame.index)]
             total += len(labels)
             for (least, length), volume, kept in zip(variants, volumes, ranked, strict=True):

@@ -14,7 +14,7 @@ from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.recorded import Recorded
 from torchtrack.engine.camera.pipeline import Pipeline
-from torchtrack.engine.resources import Resources
+from torchtrack.engine.engine import Engine
 from torchtrack.io.formats.annotations import Annotations, read_annotations
 from torchtrack.io.sources.open_source import open_path
 
@@ -54,22 +54,23 @@ class Run:
 
 def results_of(folder: Path, runs: Sequence[Run], device: str = "auto") -> list[list[Result]]:
     """Each run's results. A run uses the sequence's `det/det.txt` unless its options name a detector or a file."""
-    with contextlib.closing(open_path(folder, None)) as source, contextlib.closing(Resources(device)) as resources:
+    with contextlib.closing(open_path(folder, None)) as source, contextlib.closing(Engine(device)) as engine:
         recorded: dict[Pipeline, Recorded | None] = {}
         for run in runs:
             options = {"detect_every": run.stride(source.fps), "latency": 0 if run.online else None} | run.options
             settings = config.load(**options)
             file = settings.detections or "det/det.txt"
-            pipeline = Pipeline(resources, settings, source.fps, "", source.size)
+            pipeline = Pipeline(engine, settings, source.fps, "", source.size)
             recorded[pipeline] = None if settings.detector else Recorded(file, folder, settings)
         for frame in source.frames():
             for conversion in ("grey", "rgb") if frame.picture else ():
                 setattr(frame.picture, conversion, functools.cache(getattr(frame.picture, conversion)))
-            steps = {own: own.step(frame, file(frame.index) if file else None) for own, file in recorded.items()}
-            for error in resources.run(steps).values():
+            for pipeline, file in recorded.items():
+                engine.take(pipeline, frame, file(frame.index) if file else None)
+            for error in engine.step(list(recorded)).values():
                 raise error
         for pipeline in recorded:
-            resources.run_alone(pipeline.finish())
+            engine.finish(pipeline)
     return [pipeline.final for pipeline in recorded]
 
 

@@ -32,8 +32,8 @@ _OPS = {
 # Where each stage's work is.
 _STAGES = {
     "Detection and appearance": ("engine.camera.detection.Detect._detect",),
-    "Pyramids": ("motion.pyramids.Ingest.serve",),
-    "Flow": ("motion.flow.Flow.step", "motion.follow.Follow.serve"),
+    "Pyramids": ("motion.flow.pyramids.Ingest.serve",),
+    "Flow": ("motion.flow.Flow.step", "motion.flow.follow.Follow.serve"),
     "Association": (
         "engine.camera.association.Association.update",
         "trackers.mcmc.tracker.McmcTracker.update",

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torchtrack.trackers.mcmc.passes import Weigh
 
 import torchtrack
 from torchtrack.appearance.histograms import Descriptor
@@ -14,10 +15,9 @@ from torchtrack.detectors.hog import detector as hog
 from torchtrack.engine.camera import detection
 from torchtrack.engine.camera.smoother import Smoother
 from torchtrack.io.frames.decoded import DecodedPicture
-from torchtrack.motion.follow import Follow
-from torchtrack.motion.pyramids import Ingest
+from torchtrack.motion.flow.follow import Follow
+from torchtrack.motion.flow.pyramids import Ingest
 from torchtrack.trackers.mcmc.associate import Associate
-from torchtrack.trackers.mcmc.passes import Weigh
 
 from .harness import markdown
 

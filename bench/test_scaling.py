@@ -16,7 +16,7 @@ from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.detectors.detections import Detections
 from torchtrack.engine.camera.pipeline import Pipeline
-from torchtrack.engine.resources import Resources
+from torchtrack.engine.engine import Engine
 from torchtrack.io.frames.pictures import ArrayPicture, Frame
 from torchtrack.io.synthetic.street import Street
 
@@ -51,7 +51,7 @@ def crowd(tracker, people):
 
     Yields after each frame.
     """
-    random, side, engine = np.random.default_rng(0), 100 * (12 * people) ** 0.5, Resources("cpu")
+    random, side, engine = np.random.default_rng(0), 100 * (12 * people) ** 0.5, Engine("cpu")
     camera = Pipeline(engine, config.load(tracker=tracker), 25, "", (int(side) + 100,) * 2)
     place, velocity = random.uniform(0, side, (people, 2)), random.normal(0, (50, 20), (people, 2))
     for index in itertools.count():
@@ -68,19 +68,21 @@ def crowd(tracker, people):
                 np.c_[seen, seen + np.array([38, 100])] + random.normal(0, 2, (len(seen), 4)),
                 random.uniform(0.7, 1, len(seen)),
             )
-        engine.run_alone(camera.step(Frame(index, index / 25, None), found))
+        engine.take(camera, Frame(index, index / 25, None), found)
+        engine.step_alone(camera)
         camera.final.clear()
         yield
 
 
 def street():
     """Track a synthetic street that repeats, from its pixels, with HOG at 1 Hz. Yields after each frame."""
-    engine, pictures = Resources("cpu"), [ArrayPicture(image) for image, _ in Street((192, 320), 25, 8).frames()]
+    engine, pictures = Engine("cpu"), [ArrayPicture(image) for image, _ in Street((192, 320), 25, 8).frames()]
     settings = config.load(detector="hog", detect_hz=1)
     models = engine.models(settings)._replace(thread=None)  # so that its time is counted
     camera = Pipeline(engine, settings, 25, models=models)
     for index, picture in enumerate(itertools.cycle(pictures)):
-        engine.run_alone(camera.step(Frame(index, index / 25, picture)))
+        engine.take(camera, Frame(index, index / 25, picture))
+        engine.step_alone(camera)
         camera.final.clear()
         yield
 

@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchtrack import config
 from torchtrack.core.runtime.device import Device
 from torchtrack.engine.camera.pipeline import Pipeline
-from torchtrack.engine.resources import Resources
+from torchtrack.engine.engine import Engine
 from torchtrack.io.sources.open_source import open_path
 from torchtrack_kernels.flow.layout import halved
 from torchtrack_kernels.hog import table, window_counts
@@ -72,7 +72,7 @@ def _copies(method: str) -> Any:
 def record(path: Path, cameras: int, frames: int) -> list[Counter[str]]:
     """The counts of each step of `cameras` that all show `path`, with HOG on every fifth frame."""
     source = open_path(path, None)
-    engine = Resources("cpu")
+    engine = Engine("cpu")
     settings = config.load(detector="hog", detect_every=5)
     models = engine.models(settings)._replace(thread=None)  # the recorder sees only its own thread
     group = [Pipeline(engine, settings, source.fps, models=models) for _ in range(cameras)]

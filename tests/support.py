@@ -98,6 +98,13 @@ def drive(tracker, frames, detections):
     return tracker.flush()
 
 
+def step(engine, cameras, frame):
+    """Take cameras through one frame together, and return their failures."""
+    for camera in cameras:
+        engine.take(camera, frame)
+    return engine.step(cameras)
+
+
 class Recorder(TorchDispatchMode):
     """Counts the ops that its own thread calls, except those that only pass memory to or from NumPy."""
 

@@ -20,7 +20,7 @@ from torchtrack import InputError, LineCounter, Tracker, ZoneCounter, config
 from torchtrack.config import schema
 from torchtrack.io.formats.state_files import read_state
 from torchtrack.jobs.checkpoints import SceneFile
-from torchtrack.trackers.mcmc.tracker import McmcTracker
+from torchtrack.trackers.mcmc.graph import Graph
 
 STOP = 13  # a detection is under way at this frame
 DOCS = Path(__file__).parents[1] / "docs" / "state.md"
@@ -65,11 +65,11 @@ def test_the_manual_names_every_field(states):
 
 def test_an_attribute_can_be_renamed(states, monkeypatch):
     """The field that is stored as `identities` goes to whichever attribute declares it."""
-    fields = dict(McmcTracker._fields)
-    fields["_renamed"] = fields.pop("_issued")
-    monkeypatch.setattr(McmcTracker, "_fields", fields)
+    fields = dict(Graph._fields)
+    fields["_renamed"] = fields.pop("issued")
+    monkeypatch.setattr(Graph, "_fields", fields)
     (tracker := new("mcmc")).load_state_dict(states["mcmc"])
-    assert tracker._pipeline.tracker._renamed == 3
+    assert tracker._pipeline.tracker.graph._renamed == 3
 
 
 def change_defaults(monkeypatch, **changes):
@@ -209,7 +209,7 @@ def test_a_streams_scene_outlives_a_default_but_not_a_choice(tmp_path, monkeypat
 
     caplog.set_level("INFO")
     path = Path(shutil.copy(released.RELEASE / "stream.npz", tmp_path))
-    assert recalled() == 14 and read_state(path)["version"] == 3
+    assert recalled() == 14 and read_state(path)["version"] == 4
     change_defaults(monkeypatch, detection={"scale_step": 1.2})
     assert recalled() == 14
     assert recalled(min_height=60) == 0 and "detection.min_height was None" in caplog.text

@@ -10,6 +10,7 @@ import pkgutil
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 
 
 def _internal(name: str) -> Any:
@@ -23,6 +24,9 @@ def _internal(name: str) -> Any:
 _FunctionCache = _internal("caching:FunctionCache")
 _Library = _internal("codegen:CPUCodeLibrary")
 _TargetOptions = _internal("cpu:CPUTargetOptions")
+_Context = _internal("cpu:CPUContext")
+_make_function = _internal("cpu:_dynfunc.make_function")
+_TIDYING = ("sroa", "simplify_cfg", "instruction_combine", "simplify_cfg")
 _runtime = _internal("runtime:rtsys")
 
 
@@ -71,6 +75,31 @@ def _skip_function_passes(undo: contextlib.ExitStack) -> None:
     undo.callback(setattr, _Library, "_optimize_functions", stock)
 
 
+def _leave_helpers_unfinished(undo: contextlib.ExitStack) -> None:
+    """Numba optimises a helper and makes machine code of it, although only its callers' copies will ever run."""
+    if (stock := getattr(_Context, "get_executable", None)) is None or _make_function is None:
+        return
+
+    def get_executable(context: Any, library: Any, description: Any, environment: Any) -> Any:
+        try:
+            if description.llvm_cpython_wrapper_name in {own.name for own in library._final_module.functions}:
+                raise LookupError
+            tidy, builder = llvm.create_new_module_pass_manager(), library.codegen._pass_builder()
+            for name in _TIDYING:
+                getattr(tidy, f"add_{name}_pass")()
+            callees = [own._get_module_for_linking() for own in dict.fromkeys(library._linking_libraries)]
+        except (AttributeError, LookupError):
+            return stock(context, library, description, environment)
+        tidy.run(library._final_module, builder)
+        for callee in callees:
+            library._final_module.link_in(callee, preserve=True)
+        library._finalized = True
+        return _make_function(description.lookup_module(), "helper", "", 0, environment, (library,))
+
+    _Context.get_executable = get_executable
+    undo.callback(setattr, _Context, "get_executable", stock)
+
+
 class _Compiling:
     """Says once that the long pause is compilation, and shortens it. Numba's lock is held from start to end."""
 
@@ -96,6 +125,7 @@ class _Compiling:
             gc.disable()
             self._undo.callback(gc.enable)
         _skip_function_passes(self._undo)
+        _leave_helpers_unfinished(self._undo)
 
     def on_end(self, ended: Any) -> None:
         self._depth = max(self._depth - 1, 0)

@@ -6,7 +6,8 @@ import pytest
 from tests.support import follow, identities, person
 from torchtrack.config import DetectorSettings
 from torchtrack.detectors.detections import Detections
-from torchtrack.detectors.intake.confidence import Confidence, ScoreScale
+from torchtrack.detectors.intake.confidence import Confidence, judge
+from torchtrack.detectors.intake.scores import ScoreScale
 from torchtrack.engine.camera.detection import as_scan
 from torchtrack.scene.perspective import Perspective
 
@@ -54,8 +55,10 @@ def test_one_wild_score_is_forgotten():
 
 
 def test_a_box_is_doubted_for_not_fitting_its_scene():
-    def scan(rows):
-        return as_scan(0, 0.0, Detections(np.array(rows)[:, :4], np.array(rows)[:, 4]))
+    def believed(belief, rows):
+        scan = as_scan(0, 0.0, Detections(np.array(rows)[:, :4], np.array(rows)[:, 4]))
+        judge([belief], [scan])
+        return scan.confidence
 
     def standing(x, y, score, stature=1.0):
         return person(x, y, 0.3 * y * stature, 0.12 * y * stature, score)
@@ -66,10 +69,10 @@ def test_a_box_is_doubted_for_not_fitting_its_scene():
         belief.perspective = Perspective((720, 1280), None)
     for places in random.uniform((100, 300, 0.5), (1200, 700, 0.9), (40, 6, 3)):
         for belief in beliefs:
-            belief(scan([standing(*place) for place in places]))
+            believed(belief, [standing(*place) for place in places])
     rows = [standing(200, 600, 0.9), standing(400, 600, 0.5), standing(210, 600, 0.5)]
     rows += [standing(700, 600, 0.5, stature=1.8), standing(1000, 200, 0.5)]
-    (sure, fitting, *misfits), (_, *alike) = (belief(scan(rows)) for belief in beliefs)
+    (sure, fitting, *misfits), (_, *alike) = (believed(belief, rows) for belief in beliefs)
     assert sure > 0.95 and alike == pytest.approx([fitting] * 4)
     assert max(misfits) < fitting - 0.1
 

@@ -6,12 +6,12 @@ import pytest
 import torch
 
 import torchtrack
-from tests.support import FPS, TRACKERS, Recorder, assert_same, street, write_video
+from tests.support import FPS, TRACKERS, Recorder, assert_same, step, street, write_video
 from torchtrack import CameraGroup, config
 from torchtrack.engine.camera.pipeline import Pipeline
-from torchtrack.engine.resources import Resources
+from torchtrack.engine.engine import Engine
 from torchtrack.io.frames.pictures import ArrayPicture, Frame
-from torchtrack.motion.pyramids import Arena
+from torchtrack.motion.flow import follow
 
 
 def by_camera(results):
@@ -73,25 +73,31 @@ def test_a_frame_that_cannot_be_converted_fails_its_camera_alone(conversion):
     def broken(size):
         raise ValueError("no such pixel format")
 
-    engine, settings = Resources("cpu"), config.load(detector="hog", latency=0)
+    engine, settings = Engine("cpu"), config.load(detector="hog", latency=0)
     cameras = [Pipeline(engine, settings, FPS) for _ in range(3)]
     pictures = [ArrayPicture(street()[0][0]) for _ in cameras]
     setattr(pictures[1], conversion, broken)
     pictures[1].kept = lambda: pictures[1]
-    failures = engine.run({n: cameras[n].step(Frame(0, 0.0, pictures[n])) for n in range(3)})
-    assert {n: str(error) for n, error in failures.items()} == {1: "no such pixel format"}
+    failures = {}
+    for camera, picture in zip(cameras, pictures, strict=True):
+        try:
+            engine.take(camera, Frame(0, 0.0, picture))
+        except ValueError as error:
+            failures[camera] = error
+    failures |= engine.step([camera for camera in cameras if camera.busy])
+    assert {camera: str(error) for camera, error in failures.items()} == {cameras[1]: "no such pixel format"}
     assert cameras[0].window.scans == cameras[2].window.scans == 1
 
 
 def test_a_launch_that_fails_costs_only_the_cameras_in_it(mixed_files, monkeypatch):
-    store = Arena.store
+    store = follow.build_pyramids_into
 
-    def short_of_memory(arena, *tensors):
-        if arena.source_size == (200, 240):
+    def short_of_memory(pyramids, slots, frames, *more):
+        if frames[0].shape[1:] == (200, 240):
             raise torch.OutOfMemoryError("out of memory")
-        store(arena, *tensors)
+        store(pyramids, slots, frames, *more)
 
-    monkeypatch.setattr(Arena, "store", short_of_memory)
+    monkeypatch.setattr(follow, "build_pyramids_into", short_of_memory)
     with CameraGroup(mixed_files[:2], detect_hz=0.5) as group:
         list(group)
     assert [(stats.state, stats.error) for stats in group.stats().values()] == [
@@ -101,14 +107,14 @@ def test_a_launch_that_fails_costs_only_the_cameras_in_it(mixed_files, monkeypat
 
 
 def test_a_signal_handler_may_stop_a_group_in_the_middle_of_a_step(clip, monkeypatch):
-    store, stored = Arena.store, itertools.count(1)
+    store, stored = follow.build_pyramids_into, itertools.count(1)
 
     def interrupted(*arguments):
         if next(stored) == 12:
             signal.raise_signal(signal.SIGUSR1)
         store(*arguments)
 
-    monkeypatch.setattr(Arena, "store", interrupted)
+    monkeypatch.setattr(follow, "build_pyramids_into", interrupted)
     with CameraGroup([clip.video], detections=clip.detections) as group:
         before = signal.signal(signal.SIGUSR1, lambda *_: group.stop())
         try:
@@ -119,12 +125,12 @@ def test_a_signal_handler_may_stop_a_group_in_the_middle_of_a_step(clip, monkeyp
 
 
 def launches(cameras):
-    engine, settings = Resources("cpu"), config.load(detector="hog", latency=99)
+    engine, settings = Engine("cpu"), config.load(detector="hog", latency=99)
     models = engine.models(settings)._replace(thread=None)  # the recorder sees only its own thread
     group = [Pipeline(engine, settings, FPS, models=models) for _ in range(cameras)]
     with Recorder() as recorder:
         for n, frame in enumerate(street()[0][:12]):
-            assert not engine.run({camera: camera.step(Frame(n, n / FPS, ArrayPicture(frame))) for camera in group})
+            assert not step(engine, group, Frame(n, n / FPS, ArrayPicture(frame)))
     return recorder.calls
 
 

@@ -8,19 +8,20 @@ import torch
 import torchtrack
 from tests.engine.stand_in import META, Decoded, Elsewhere, Gpu, Stream, installed
 from tests.engine.stand_in_libraries import nvdec_that_declines
-from tests.support import FPS, TRACKERS, assert_same, scores, street, write_video
+from tests.support import FPS, TRACKERS, assert_same, scores, step, street, write_video
 from torchtrack import config
 from torchtrack.core.runtime import device, gpus
 from torchtrack.detectors.detections import as_detections
 from torchtrack.detectors.hog.detector import HogDetector
 from torchtrack.engine.camera.pipeline import Pipeline
-from torchtrack.engine.resources import Resources
+from torchtrack.engine.engine import Engine
 from torchtrack.io.frames import nvdec
 from torchtrack.io.frames.decoded import Pictures
 from torchtrack.io.frames.pictures import ArrayPicture, Frame
 from torchtrack.io.sources.open_source import open_path
-from torchtrack.motion import flow, follow
-from torchtrack.motion.pyramids import Arena, Ring
+from torchtrack.motion.flow import camera as flow
+from torchtrack.motion.flow import follow
+from torchtrack.motion.flow.pyramids import Arena, Ring
 from torchtrack_kernels import toolchain
 from torchtrack_kernels.flow.layout import STEPS
 
@@ -47,17 +48,17 @@ def test_a_step_mixes_no_devices_and_races_with_no_stream(monkeypatch, detector)
     ]
 
     def run():
-        engine, waits = Resources("cpu"), []
+        engine, waits = Engine("cpu"), []
         cameras = [Pipeline(engine, config.load(detector=detector, **own), FPS) for own in options]
         for n in range(30):
-            start, steps = len(Gpu.waits), {}
+            start = len(Gpu.waits)
             for camera, (frames, truth) in zip(cameras, footage, strict=True):
                 given = None if detector else as_detections(truth[n][:, 1:])
-                steps[camera] = camera.step(Frame(n, n / FPS, ArrayPicture(frames[n])), given)
-            assert not engine.run(steps)
+                engine.take(camera, Frame(n, n / FPS, ArrayPicture(frames[n])), given)
+            assert not engine.step(cameras)
             waits.append([op for thread, op, _ in Gpu.waits[start:] if "detector" not in thread])
         for camera in cameras:
-            engine.run_alone(camera.finish())
+            engine.finish(camera)
         return [result for camera in cameras for result in camera.final], waits, sum(c.window.scans for c in cameras)
 
     Gpu.reset()
@@ -121,9 +122,9 @@ def test_cameras_that_join_late_move_no_pyramid():
     for _ in range(64):
         rings.append(Ring(arena, 10, 0))
         arena.house(rings)
-        rings[-1].address = rings[-1].bank.pyramids.data_ptr()
+        rings[-1].memory = rings[-1].bank.pyramids.data_ptr()
     banks = {ring.bank for ring in rings}
-    assert all(ring.address == ring.bank.pyramids.data_ptr() for ring in rings)
+    assert all(ring.memory == ring.bank.pyramids.data_ptr() for ring in rings)
     assert sum(len(bank.pyramids) for bank in banks) == 640 and len(banks) == 11
 
 
@@ -137,26 +138,27 @@ def test_a_detectors_batch_is_capped_and_split_when_memory_runs_out(monkeypatch)
         return real(detector, images, *more)
 
     monkeypatch.setattr(HogDetector, "__call__", short_of_memory)
-    engine, picture = Resources("cpu"), ArrayPicture(street((96, 128))[0][0])
+    engine, picture = Engine("cpu"), ArrayPicture(street((96, 128))[0][0])
     cameras = [Pipeline(engine, config.load(detector="hog", latency=0), FPS) for _ in range(20)]
-    assert not engine.run({camera: camera.step(Frame(0, 0.0, picture)) for camera in cameras})
+    assert not step(engine, cameras, Frame(0, 0.0, picture))
     assert sizes == [16, 8, 8, 4] and all(camera.scans == 1 for camera in cameras)
 
 
 def test_long_routes_are_cut_and_neither_that_nor_waiting_changes_a_result(monkeypatch):
-    frames, truth = street((192, 320), 4.0, 3, fps=30)
+    frames, truth = street((192, 320), 5.0, 3, fps=30)
     frames = [np.roll(frame, n // 2 * (n < 40), 0) for n, frame in enumerate(frames)]  # the camera moves at first
     longest, real = [], follow.track_points
     monkeypatch.setattr(follow, "track_points", lambda *a: longest.append(int(a[3][:, STEPS].max())) or real(*a))
 
     def run(eager):
-        engine = Resources("cpu")
+        engine = Engine("cpu")
         camera = Pipeline(engine, config.load(), 30)
         for n, frame in enumerate(frames):
-            given = as_detections(truth[n][:, 1:]) if n in (60, 75, 110) else None
-            engine.run_alone(camera.step(Frame(n, n / 30, ArrayPicture(frame)), given))
-            eager and camera.current()
-        engine.run_alone(camera.finish())
+            given = as_detections(truth[n][:, 1:]) if n in (90, 105, 140) else None
+            engine.take(camera, Frame(n, n / 30, ArrayPicture(frame)), given)
+            engine.step_alone(camera)
+            eager and engine.current(camera)
+        engine.finish(camera)
         return camera.final
 
     lazy = run(eager=False)

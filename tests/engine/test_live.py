@@ -17,8 +17,8 @@ from tests.support import FPS, Recorder, assert_same, scores, street, write_vide
 from torchtrack import CameraGroup, config
 from torchtrack.engine.camera.pipeline import Pipeline
 from torchtrack.engine.camera.schedule import Schedule
+from torchtrack.engine.engine import Engine
 from torchtrack.engine.overload import LoadShedder
-from torchtrack.engine.resources import Resources
 from torchtrack.engine.stats import CameraStats, Meter
 from torchtrack.io.frames.pictures import Frame
 from torchtrack.io.sources import live, streams
@@ -228,7 +228,7 @@ def test_overload_thins_detection_and_then_drops_frames(monkeypatch, tmp_path, c
 
 @pytest.mark.parametrize(("queue", "overloaded"), [(range(30, 20, -1), False), (range(20, 30), True)])
 def test_a_queue_is_overload_only_if_it_does_not_drain(caplog, queue, overloaded):
-    tracked, shed_load = Pipeline(Resources("cpu"), config.load(), 25), LoadShedder("yard")
+    tracked, shed_load = Pipeline(Engine("cpu"), config.load(), 25), LoadShedder("yard")
     for n, waiting in enumerate(queue):
         shed_load(tracked, SimpleNamespace(waiting=waiting, dropped=0), n / 5, 0.5 if n else 0)
     assert (tracked.schedule.slowdown > 1) == ("yard: cannot keep up" in caplog.text) == overloaded
@@ -251,11 +251,12 @@ def test_a_live_camera_has_run_every_kernel_before_it_connects(clip):
 
 
 def test_a_window_that_only_the_clock_empties_stays_small():
-    engine = Resources("cpu")
+    engine = Engine("cpu")
     tracked = Pipeline(engine, config.load(tracker="imm"), FPS, phase=0.0)
     for n in range(1000):
-        engine.run_alone(tracked.step(Frame(n, n / FPS, None)))
-        tracked.flush(int(n >= 5))
+        engine.take(tracked, Frame(n, n / FPS, None))
+        engine.step_alone(tracked)
+        engine.flush(tracked, int(n >= 5))
     assert [result.index for result in tracked.final] == list(range(995)) and len(tracked.window.frames) < 200
 
 

@@ -36,7 +36,7 @@ def test_a_stored_tracker_and_a_stored_scene_go_on_from_pixels(tmp_path, caplog)
     restored, fresh = (Tracker(FPS, detector="hog", flow={"seconds": 0.2}) for _ in range(2))
     restored.load_state_dict(read_state(FORMATS / "pixels-1.npz"))
     path = Path(shutil.copy(FORMATS / "scene-1.npz", tmp_path))
-    SceneFile(path, fresh._pipeline, fresh._settings, (64, 96), fresh._resources.device.torch)
+    SceneFile(path, fresh._pipeline, fresh._settings, (64, 96), fresh._engine.device.torch)
     assert fresh._pipeline._view.memory.scans == restored._pipeline._view.memory.scans > 0
     for frame in street((64, 96), 1.0, 1)[0]:
         results = restored.update(frame), fresh.update(frame)

@@ -1,4 +1,4 @@
-"""The model's passes over many cameras at once, and the pools that they read."""
+"""Passes over many cameras at once, and the pools that they read."""
 
 import gc
 import weakref
@@ -10,13 +10,14 @@ import torch
 from tests.support import person, street
 from torchtrack import config
 from torchtrack.core.state import pack
-from torchtrack.core.table import Pools, Table
+from torchtrack.core.table import Pools, Table, drop_before
 from torchtrack.detectors.detections import as_detections
 from torchtrack.engine.camera.pipeline import Pipeline
-from torchtrack.engine.resources import Resources
+from torchtrack.engine.engine import Engine
 from torchtrack.io.frames.pictures import ArrayPicture, Frame
-from torchtrack.motion.bundles import Bundles
-from torchtrack.trackers.mcmc.passes import Learn, Weigh
+from torchtrack.motion.flow.bundles import Bundles, add_bundle
+from torchtrack.trackers.mcmc import McmcTracker
+from torchtrack_kernels.jit import jit
 
 ROW = np.dtype([("value", "i8")])
 STEPS = 60
@@ -47,16 +48,15 @@ def walkers(seed):
 
 def run(scenes, mcmc):
     """All that each camera knows in the end. Each joins two steps after the last."""
-    engine = Resources("cpu")
+    engine = Engine("cpu")
     cameras = [Pipeline(engine, config.load(mcmc=mcmc, **own), fps, size=size) for own, fps, size, _ in scenes]
     for step in range(STEPS + 2 * len(scenes)):
-        steps = {}
         for n, (camera, (_, fps, _, inputs)) in enumerate(zip(cameras, scenes, strict=True)):
             if 0 <= (index := step - 2 * n) < STEPS:
                 picture, boxes = inputs[index]
                 found = None if boxes is None else as_detections(boxes)
-                steps[n] = camera.step(Frame(index, index / fps, picture), found)
-        assert not engine.run(steps)
+                engine.take(camera, Frame(index, index / fps, picture), found)
+        assert not engine.step([camera for camera in cameras if camera.busy])
     return [pack(camera) for camera in cameras]
 
 
@@ -70,22 +70,23 @@ def leaves(tree, path=""):
 @pytest.fixture
 def batches(monkeypatch):
     """The number of cameras in each pass."""
-    sizes = {Weigh: [], Learn: []}
-    for kind, own in sizes.items():
+    sizes = {"associate": [], "label": []}
+    for name, own in sizes.items():
+        stock = getattr(McmcTracker, name)
 
-        def serve(requests, device, stock=kind.serve, own=own):
-            own.append(len(requests))
-            return stock(requests, device)
+        def counted(trackers, *more, stock=stock, own=own):
+            own.append(len(trackers))
+            stock(trackers, *more)
 
-        monkeypatch.setattr(kind, "serve", staticmethod(serve))
+        monkeypatch.setattr(McmcTracker, name, staticmethod(counted))
     return sizes
 
 
-@pytest.mark.parametrize(("scene", "count", "together"), [(wanderers, 5, 4), (walkers, 3, 3)])
+@pytest.mark.parametrize(("scene", "count", "together"), [(wanderers, 5, 5), (walkers, 3, 3)])
 def test_cameras_in_one_pass_know_exactly_what_each_would_alone(batches, scene, count, together):
     scenes, mcmc = [scene(seed) for seed in range(count)], {"window": 2, "memory": 3}
     states = run(scenes, mcmc)
-    assert max(batches[Weigh]) == together and max(batches[Learn]) >= 3
+    assert max(batches["associate"]) == together and max(batches["label"]) >= 3
     for own, state in zip(scenes, states, strict=True):
         torch.testing.assert_close(leaves(state), leaves(run([own], mcmc)[0]), rtol=0, atol=0, equal_nan=True)
     for state in states[1:]:
@@ -107,7 +108,7 @@ def test_tables_of_one_pool_keep_their_rows_as_others_grow_slide_and_leave():
         else:
             tables[n].drop(min(count, len(tables[n])))
             del expected[n][:count]
-        assert [pools[ROW].rows[slice(*table.span)]["value"].tolist() for table in tables] == expected
+        assert [pools[ROW].rows[table.start : table.stop]["value"].tolist() for table in tables] == expected
         assert [table.rows["value"].tolist() for table in tables] == expected
         largest = max(largest, len(pools[ROW].rows))
     assert largest < 4 * 5 * 130  # of 15,000 rows added
@@ -123,6 +124,16 @@ def test_a_pool_goes_with_its_last_table():
     assert pool() is None
 
 
+@jit
+def slide(bundles, count, time):
+    """Add bundles whose paths and centres hold their numbers, and drop old ones."""
+    for _ in range(count):
+        bundle = add_bundle(bundles, 0)
+        bundle["time"], number = time, bundles.base + len(bundles.rows) - 1
+        bundles.paths.rows[bundle["slot"], 0, 0, 0] = bundles.centres.rows[bundle["slot"], 0, 0] = number
+    drop_before(bundles, time - 10)
+
+
 def test_paths_stay_with_their_bundles_as_slots_wrap_and_cameras_join():
     random, pools = np.random.default_rng(0), Pools()
     cameras = [Bundles(pools, 2, 1)]
@@ -130,11 +141,10 @@ def test_paths_stay_with_their_bundles_as_slots_wrap_and_cameras_join():
         if step % 20 == 0:
             cameras.append(Bundles(pools, 2, 1))
         for n, bundles in enumerate(cameras):
-            first = bundles.end
-            slots = bundles.append(random.integers(0, 20 + 30 * n), time=step)["slot"]
-            bundles.paths.rows[slots, 0, 0, 0] = bundles.centres.rows[slots, 0, 0] = np.arange(first, bundles.end)
-            bundles.drop_before("time", step - 10)
+            count = int(random.integers(0, 20 + 30 * n))
+            bundles.reserve(count)
+            slide(bundles, count, step)
         for bundles in cameras:
-            rows, paths, centres = bundles.arrays
+            rows, paths, centres = bundles.rows, bundles.paths.rows, bundles.centres.rows
             numbers = list(range(bundles.base, bundles.end))
             assert paths[rows["slot"], 0, 0, 0].tolist() == centres[rows["slot"], 0, 0].tolist() == numbers

@@ -17,7 +17,7 @@ from torchtrack import Tracker
 from torchtrack.config import ImmSettings
 from torchtrack.core.window import OBSERVATION
 from torchtrack.trackers.imm import edge_weights
-from torchtrack.trackers.mcmc.marginals import link_marginals
+from torchtrack.trackers.mcmc.marginals import weigh_swaps
 from torchtrack.trackers.occlusion.linking import LinkModel
 from torchtrack.trackers.tracklets import sampler, tracker
 from torchtrack_kernels.mcmc import Graphs, sample
@@ -109,7 +109,11 @@ def test_link_marginals_are_near_the_exact_ones(seed):
     links = torch.from_numpy(candidates)[None], torch.from_numpy(gains)[None, ..., None].repeat(1, 1, 1, 2)
     graphs = Graphs(ints(6), times, torch.ones(1, 6), people, torch.zeros(1, 6, 2), *links, torch.zeros(1))
     draws = sample(graphs, ints([[[-1] * 6, [0] * 6]] * chains), ints(seed), ints(1000))[0][0, :, 0].long().numpy()
-    np.testing.assert_allclose(link_marginals(draws, candidates, gains), exact / exact.sum(1, keepdims=True), atol=0.1)
+    masses = np.empty((chains, 6, 4))
+    for draw, own in zip(draws, masses, strict=True):
+        weigh_swaps.py_func(draw, candidates, gains, np.empty(7, int), np.empty(7), own)
+    marginals = (masses / masses.sum(2, keepdims=True)).mean(0)
+    np.testing.assert_allclose(marginals, exact / exact.sum(1, keepdims=True), atol=0.1)
 
 
 def test_imm_weights_are_jiangs_equations():

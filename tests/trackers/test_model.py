@@ -9,12 +9,13 @@ from tests.support import follow, identities, person, scores, street
 from tests.trackers.test_scenes import BLUE, GRAIN, RED, painted
 from torchtrack import Tracker
 from torchtrack.core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, OBSERVATION, SPEED
+from torchtrack.engine.camera.smoother import smooth
 from torchtrack.geometry.boxes import LOG_HEIGHT, X, Y, to_shapes
 from torchtrack.motion.kalman1d import glide, predict
 from torchtrack.scene import passages
 from torchtrack.scene.passages import ENTERS, HIDES, LEAVES
 from torchtrack.trackers.mcmc import costs
-from torchtrack.trackers.mcmc.models import Batch, motion_of
+from torchtrack.trackers.mcmc.intake import follow_courses
 from torchtrack_kernels.jit import jit
 from torchtrack_kernels.mcmc.layout import PP
 
@@ -49,7 +50,8 @@ def tracked(boxes, fps, **options):
 
 
 def motion(tracker):
-    return motion_of(tracker.settings, tracker.window.learned)
+    follow_courses([tracker.graph])
+    return tracker.graph.motion
 
 
 def crowd(noise=0.01, acceleration=0.01, bobbing=0.0, seconds=12, fps=5):
@@ -84,7 +86,7 @@ def test_a_camera_learns_that_heads_bob_while_feet_stay():
 
 def test_a_camera_that_may_not_learn_keeps_its_priors():
     tracker = tracked(crowd(bobbing=0.15, seconds=4), 5, mcmc={"learn_noise": False})
-    assert motion(tracker)[DIFFUSION, :3].tolist() == list(tracker.settings.diffusion)
+    assert motion(tracker)[DIFFUSION, :3].tolist() == list(tracker.graph.settings.diffusion)
 
 
 def test_one_dodges_about_while_the_others_stand():
@@ -146,15 +148,21 @@ def test_a_newcomer_in_the_very_frame_after_a_leaver_is_new(every):
     assert results[5].ids.tolist() == [1] and results[-5].ids.tolist() == [2]
 
 
+@jit
+def passage_odds(graph, out):
+    for n, seen in enumerate(graph.window.observations.rows):
+        passages.odds(graph.passages, graph.window, seen, graph.motion, out[n])
+
+
 def test_a_camera_finds_its_door_and_its_pillar():
     """People come out of a door at x = 100, pass behind a pillar at 260, and take the stairs at 380."""
     places = [[x for x in range(100 + 20 * (n % 8), 381, 160) if x != 260] for n in range(400)]
     tracker = Tracker(5, flow={"enabled": False}, mcmc={"appearance": 0}, detection={"foreground": False})
     for own in places:
         tracker.update(BLANK, [person(x, 160, 80) for x in own])
-    model, window = tracker._pipeline.tracker.model, tracker._pipeline.window
-    batch, rows = Batch([model], [None]), np.arange(len(window.observations))
-    odds = passages.odds(batch.histories, model._passages.rows, np.zeros(1, int), rows[None], batch.motions)[0]
+    window = tracker._pipeline.window
+    odds = np.empty((len(window.observations), 3))
+    passage_odds(tracker._pipeline.tracker.graph, odds)
     likeliest = window.observations.rows["shape"][odds.argmax(0), X]
     assert likeliest[[ENTERS, HIDES, LEAVES]] == pytest.approx([100, 240, 380], abs=20)  # a cell is 40 wide
     assert (odds.max(0) - np.median(odds, 0) > 1).all()
@@ -180,13 +188,18 @@ def test_a_swaying_camera_is_found_from_boxes_though_someone_runs_through(seed, 
     assert len(np.unique(rows[["detection", "identity"]])) == len(np.unique(rows["identity"])) == 7
 
 
+@jit
+def of_gap(rows, later):
+    return costs.of_gap(rows, 0, later, True, 1.0, 1.3)
+
+
 def gap_cost(missed, other):
     """Of someone who walks from x = 100 to 300 unseen, while an `other` box is in each scan."""
     boxes = np.array([person(100, 200), *[other] * missed, person(300, 200)])
     rows = np.zeros(len(boxes), OBSERVATION)
     rows["shape"] = rows["body"] = to_shapes(boxes[:, :4])
     rows["scan"], rows["confidence"] = np.arange(len(rows)), boxes[:, 4]
-    return costs.of_gap(rows, 0, missed + 1, True, 1.0, 1.3)
+    return of_gap(rows, missed + 1)
 
 
 def test_a_short_gap_is_explained_by_someone_in_the_way_and_a_long_one_by_the_scenery():
@@ -215,7 +228,8 @@ def test_a_frame_is_smoothed_alike_alone_and_with_the_others(flow):
     together = tracker.flush()
     assert len(together[-1]) > 0
     for n, expected in enumerate(together):
-        [alone] = pipeline._smoother(pipeline.window, pipeline.flow, n, n + 1, online=False)
+        pipeline.smoother.task.choose(n, n + 1, online=False)
+        [[alone]] = smooth([pipeline.smoother])
         np.testing.assert_allclose(alone.boxes, expected.boxes, atol=1e-3)
 
 

@@ -18,8 +18,8 @@ from ..core.errors import InputError
 from ..core.results import Result
 from ..detectors.detections import as_detections
 from ..engine.camera.pipeline import Pipeline
+from ..engine.engine import Engine
 from ..engine.metrics import serving
-from ..engine.resources import Resources
 from ..engine.runner import Runner
 from ..io.frames.levels import Levels
 from ..io.frames.pictures import Frame, as_picture
@@ -93,12 +93,12 @@ class Tracker:
             raise InputError("start and end choose a part of a source; give a Tracker only the frames that you want")
         self._settings = settings
         self._fps = settings.fps or DEFAULT_FPS
-        self._resources = Resources(settings.device)
-        weakref.finalize(self, self._resources.close)
+        self._engine = Engine(settings.device)
+        weakref.finalize(self, self._engine.close)
         self._begin()
 
     def _begin(self) -> None:
-        self._pipeline = Pipeline(self._resources, self._settings, self._fps)
+        self._pipeline = Pipeline(self._engine, self._settings, self._fps)
         self._levels = Levels()
         self._index = 0
         self._time = -math.inf
@@ -130,8 +130,9 @@ class Tracker:
         picture = None if frame is None else as_picture(frame, self._levels)
         self._index = self._index + 1
         self._time = float(time)
-        self._resources.run_alone(self._pipeline.step(Frame(self._index - 1, self._time, picture), found))
-        return self._pipeline.current()
+        self._engine.take(self._pipeline, Frame(self._index - 1, self._time, picture), found)
+        self._engine.step_alone(self._pipeline)
+        return self._engine.current(self._pipeline)
 
     def finished(self) -> list[Result]:
         """Take the results that have become final since the last call. They never change."""
@@ -141,7 +142,7 @@ class Tracker:
 
     def flush(self) -> list[Result]:
         """Make every frame so far final, and take all results not yet taken."""
-        self._resources.run_alone(self._pipeline.finish())
+        self._engine.finish(self._pipeline)
         return self.finished()
 
     def state_dict(self) -> dict[str, Any]:
@@ -162,11 +163,11 @@ class Tracker:
 
             def new(then: list[state.Setting]) -> dict[str, Any]:
                 settings = matched(self._settings, self._described(self._settings), then)
-                camera = Pipeline(self._resources, settings, self._fps, models=models)
+                camera = Pipeline(self._engine, settings, self._fps, models=models)
                 unused.callback(camera.close)
                 return {"camera": camera, "levels": Levels(), "next_frame": 0, "time": 0.0}
 
-            known = state.load("tracker", state_dict, new, self._resources.device.torch)
+            known = state.load("tracker", state_dict, new, self._engine.device.torch)
             unused.pop_all()
         self._pipeline.close()
         self._pipeline, self._levels, self._index, self._time = known.values()

@@ -7,6 +7,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "benfold-reid": {
         "tracker": "mcmc",
         "flow": {
+            "rate": 1000,
             "columns": 2,
             "rows": 2,
             "quorum": 1,

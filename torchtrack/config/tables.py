@@ -38,6 +38,7 @@ class FlowSettings:
 
     enabled: StrictBool = True
     seconds: Annotated[float, positive(30)] = 4.0  # how far a corner is followed, each way
+    rate: Positive = 12.0  # frames a second that are followed, at least; all of them while the motion is fast
     columns: Annotated[int, within(1, 8)] = 3  # the grid of corners on a detection
     rows: Annotated[int, within(1, 8)] = 5
     width: Annotated[float, positive(1)] = 0.55  # the share of the box that the grid covers

@@ -12,7 +12,7 @@ from ..core.runtime.device import Device
 from ..core.state import Saved, saved
 from ..geometry.boxes import Size, scale_between
 from ..geometry.calibration import Calibration
-from ..motion.pyramids import halvings
+from ..motion.flow.pyramids import halvings
 from .detections import Detections
 from .vocabularies import Vocabulary
 

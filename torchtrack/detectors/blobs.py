@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..config import DetectorSettings
 from ..core.runtime.device import Device
+from ..core.scan import Kind
 from ..core.state import OnDevice, Saved, saved
-from ..core.window import Kind
 from ..geometry.boxes import BODY_ASPECT, Size, heights, widths
 from ..scene.perspective import Perspective
 from .base import Detector, View, magnification

@@ -32,8 +32,9 @@ class Detections:
 
     def select(self, keep: Array) -> "Detections":
         """The detections that an (N,) mask or an array of rows picks."""
-        columns = {name: getattr(self, name) for name in _COLUMNS}
-        return replace(self, **{name: column[keep] for name, column in columns.items() if column is not None})
+        kinds, classes, rows = (None if own is None else own[keep] for own in (self.kinds, self.classes, self.rows))
+        boxes, scores = self.boxes[keep], self.scores[keep]
+        return Detections(boxes, scores, kinds, self.volume, self.calibrated, classes, self.vocabulary, rows)
 
 
 def concatenate(parts: Sequence[Detections]) -> Detections:

@@ -7,12 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from ..core.runtime.device import Device
-from ..core.window import Kind
+from ..core.scan import Kind
 from ..geometry.boxes import Size, overlaps
 from .base import Detector, View, resized
 from .detections import Detections, concatenate
 from .intake.classes import people_among
-from .intake.confidence import ScoreScale
+from .intake.scores import ScoreScale
 
 _SAME_PERSON = 0.3  # overlap
 _SEEN = 0.5  # confidence

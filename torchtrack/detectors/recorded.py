@@ -39,7 +39,7 @@ class Recorded:
         self._size = source.size if source else None  # of the latest frame
         if self._table.shares and not (source and (source.pixels or source.size)):
             raise InputError(f"the labels in {self._path} are shares of the frame, so give their video or images too")
-        self._threshold = -np.inf if config.detection.threshold is None else config.detection.threshold
+        self._threshold = config.detection.threshold
         self.length = self._table.length
         if not self.length:
             raise InputError(f"{self._path} has no detections")
@@ -76,7 +76,7 @@ class Recorded:
         classes = None if table.classes is None else table.classes[rows]
         order = np.arange(len(boxes))
         found = Detections(boxes, table.scores[rows], classes=classes, vocabulary=self.vocabulary, rows=order)
-        return found.select(~(found.scores < self._threshold))
+        return found if self._threshold is None else found.select(~(found.scores < self._threshold))
 
     def check_length(self, frames: int) -> None:
         """Warn if the file goes on past a source of this many frames."""

@@ -1,7 +1,6 @@
 """A source, the pipeline that tracks it, and the sinks that take its results."""
 
 import bisect
-import inspect
 import logging
 import math
 import os
@@ -10,13 +9,12 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ..config import Config
 from ..core.errors import InputError
 from ..core.redaction import redact
 from ..core.results import Result
-from ..core.runtime.batching import Step
 from ..core.sightings import Linker
 from ..detectors.intake.classes import with_given_names
 from ..detectors.recorded import Recorded
@@ -30,9 +28,9 @@ from ..io.sources.memory import InMemory
 from ..io.sources.open_source import open_path
 from ..io.sources.source import DEFAULT_FPS, Blank, Part, Source
 from .camera.pipeline import Pipeline
+from .engine import Engine
 from .overload import LoadShedder
 from .relay import Relay
-from .resources import Resources
 from .stats import CameraStats, Meter
 
 log = logging.getLogger("torchtrack")
@@ -87,7 +85,7 @@ class Feed:
 
     def __init__(
         self,
-        resources: Resources,
+        engine: Engine,
         name: str,
         spec: Any,
         config: Config,
@@ -99,11 +97,11 @@ class Feed:
     ) -> None:
         """Opens and checks everything that can be checked before the first frame."""
         self.name = name
-        self.device = resources.device.torch
-        self._resources = resources
+        self.device = engine.device.torch
+        self._engine = engine
         self._sinks = sinks
         self._phase = phase
-        gpu = resources.device.torch.index if resources.device.cuda else None
+        gpu = engine.device.torch.index if engine.device.cuda else None
         opened = _open(spec, config, gpu)
         try:
             self._config, self._recorded = _find_detections(spec, opened, in_its_sequence(config, spec))
@@ -116,11 +114,12 @@ class Feed:
                 self._source = opened
             else:
                 self._source = LiveSource(spec, name, config.fps, gpu, patient, wake, opened)
-            self._models = resources.models(self._config)
+            self.live = isinstance(self._source, LiveSource)  # its frames come by the clock
+            self._models = engine.models(self._config)
             if self.live:
                 from .warm_up import warm_up
 
-                warm_up(resources, self._config, self._models)
+                warm_up(engine, self._config, self._models)
         except BaseException:
             if opened:
                 opened.close()
@@ -132,7 +131,6 @@ class Feed:
         self._frames = self._source.frames() if isinstance(self._source, Source) else iter(())
         self._meter = Meter(self.stats, self.live, 0.0)
         self._shed_load = LoadShedder(name)
-        self._step: Step | None = None
         self._exhausted = False
         self._start = 0.0  # the first frame's time
         self._wall_clock = WallClock()
@@ -147,11 +145,6 @@ class Feed:
         return isinstance(self._source, LiveSource) and not self._source.finite
 
     @property
-    def live(self) -> bool:
-        """Whether its frames come by the clock."""
-        return isinstance(self._source, LiveSource)
-
-    @property
     def has_pixels(self) -> bool:
         """False for recorded boxes alone."""
         return self._source.pixels
@@ -161,11 +154,6 @@ class Feed:
         """Whether it is live, and has more than its next frame waiting."""
         return isinstance(self._source, LiveSource) and self._source.waiting > 1 and not self.ending
 
-    @property
-    def parked(self) -> Step | None:
-        """The step that was left waiting for the detector, if one was."""
-        return self._step if self._step and inspect.getgeneratorstate(self._step) == inspect.GEN_SUSPENDED else None
-
     def class_name(self, number: int) -> str:
         """What to call one of its results' classes."""
         finder = self._recorded or self._models.detector
@@ -174,26 +162,24 @@ class Feed:
             return vocabulary.names.get(number) or f"class {number}"
         return "head" if self.pipeline and self.pipeline.heads else "person"
 
-    def advance(self) -> Step | None:
-        """The camera's next step. None if there is no frame yet; StopIteration if there will be none."""
-        if self.ending:
-            return None
-        if not self.parked:
-            now = time.monotonic()
-            self._step = self._live(self._source, now) if isinstance(self._source, LiveSource) else self._file(now)
-        return self._step
-
-    def _file(self, now: float) -> Step | None:
-        if self.relay and self.relay.ahead:
-            return None
-        if frame := next(self._frames, None):
-            return self._take(frame, now, now)
-        if self._exhausted or not self.pipeline:
+    def advance(self) -> None:
+        """Make its pipeline `busy` with the next frame, if there is one yet. StopIteration if there will be none."""
+        if self.ending or (self.pipeline and self.pipeline.busy):
+            return
+        now = time.monotonic()
+        if self.live:
+            self._live(cast(LiveSource, self._source), now)
+        elif self.relay and self.relay.ahead:
+            return
+        elif frame := next(self._frames, None):
+            self._take(frame, now, now)
+        elif self._exhausted or not self.pipeline:
             raise StopIteration
-        self._exhausted = True
-        return self.pipeline.finish()
+        else:
+            self._exhausted = True
+            self.pipeline.end()
 
-    def _live(self, source: LiveSource, now: float) -> Step | None:
+    def _live(self, source: LiveSource, now: float) -> None:
         waiting = source.poll()
         latency = self._config.latency
         self.stats.dropped = source.dropped
@@ -204,15 +190,14 @@ class Feed:
                 self._shed_load(self.pipeline, source, now, now - arrival)
             self.stats.last_frame = self._wall_clock(frame.time, arrival)
             self._open.append((arrival, self.stats.last_frame))
-            return self._take(frame, arrival, now)
-        if source.ended:
+            self._take(frame, arrival, now)
+        elif source.ended:
             raise source.error or StopIteration
         # The delay holds by the clock too: results wait neither for a stalled stream nor for slow timestamps.
-        if self.pipeline and self._open and now - self._open[0][0] > latency + _OVERDUE:
-            self.pipeline.flush(bisect.bisect(self._open, (now - latency, math.inf)))
-        return None
+        elif self.pipeline and self._open and now - self._open[0][0] > latency + _OVERDUE:
+            self._engine.flush(self.pipeline, bisect.bisect(self._open, (now - latency, math.inf)))
 
-    def _take(self, frame: Frame, arrival: float, now: float) -> Step:
+    def _take(self, frame: Frame, arrival: float, now: float) -> None:
         given = self._recorded(frame.index, frame.picture.size if frame.picture else None) if self._recorded else None
         pipeline = self.pipeline or self._begin(frame, now)
         if self.origin != (0, 0):
@@ -221,12 +206,12 @@ class Feed:
         if self.relay:
             self.relay.hold(frame)
         self._meter.took(arrival)
-        return pipeline.step(frame, given)
+        self._engine.take(pipeline, frame, given)
 
     def _begin(self, frame: Frame, now: float) -> Pipeline:
         config, fps = self._config, self._source.fps
         phase = self._phase if self.live else None
-        self.pipeline = Pipeline(self._resources, config, fps, self.name, self._source.size, phase, self._models)
+        self.pipeline = Pipeline(self._engine, config, fps, self.name, self._source.size, phase, self._models)
         self.pipeline.looks = deque() if self.relay else None
         backlog = config.latency + (config.site.delay if self.relay else 0)
         self.outbox = Outbox(self._sinks(self, frame) if self._sinks else (), backlog * fps)
@@ -236,7 +221,7 @@ class Feed:
 
     def deliver(self) -> list[Result]:
         """Pass on the results that have become final."""
-        if self.pipeline is None or not len(self.pipeline.window.frames):
+        if self.pipeline is None or self.pipeline.window.frames.stop == self.pipeline.window.frames.start:
             return []
         results = self.pipeline.final
         self.pipeline.final = []
@@ -247,7 +232,8 @@ class Feed:
             results = self.relay.linked()
         now = time.monotonic()
         window = self.pipeline.window
-        self._meter.gave(results, now)
+        if results:
+            self._meter.gave(results, now)
         self._meter.tick(now, window.now - self._start + 1 / window.fps, self.pipeline.scans)
         for result in results:
             self.outbox.write(result)
@@ -278,4 +264,4 @@ class Feed:
         self.stats.state = state
         self.error = error
         self.stats.error = redact(error) if error else None
-        self.pipeline = self._step = None
+        self.pipeline = None

@@ -11,8 +11,8 @@ from numpy import ndarray as Array
 from ..appearance.histograms import PARTS
 from ..config import Config
 from ..core.results import Result
+from ..core.scan import Scan
 from ..core.sightings import Linker, Sighting
-from ..core.window import Scan
 from ..geometry.boxes import hidden, overlaps, scale_between
 from ..geometry.ground import ground_covariance
 from ..geometry.heads import head_to_body
@@ -78,7 +78,7 @@ class Relay:
         size = pipeline.window.size or (1, 1)
         boxes = result.boxes.numpy() * scale_between(result.size or size, size)
         bodies = head_to_body(boxes, pipeline.calibration) if pipeline.heads else boxes
-        covered = hidden(bodies, np.ones(len(bodies), bool))
+        covered = hidden(bodies)
         ground, covariance = np.full((len(boxes), 2), np.nan), np.zeros((len(boxes), 2, 2))
         if pipeline.calibration and result.ground is not None and len(boxes):
             ground = result.ground.numpy().astype(float)
@@ -103,7 +103,7 @@ def _appearance(scan: Scan, bodies: Array, boxes: Array) -> tuple[dict[str, Arra
     confidence = scan.confidence[best] * (overlap.max(1) > _SAME_BOX)
     if not scan.colours:
         return {}, confidence
-    parts = PARTS.histograms(scan.colours.result()[scan.rows[best]])
+    parts = PARTS.histograms(scan.colours.result()[scan.sources[best]])
     # Another camera sees the left as the right, so the two sides of each band go together.
     bands = np.concatenate([parts[:, :1], (parts[:, 1::2] + parts[:, 2::2]) / 2], 1)
     cues = {"colour": np.sqrt(bands / bands.shape[1]).reshape(len(boxes), -1)}

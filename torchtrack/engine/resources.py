@@ -1,17 +1,13 @@
-"""What cameras share: a device, detectors, the memory of tables and pyramids, and launches."""
+"""What cameras share: a device, detectors, the memory of tables and pyramids."""
 
-import contextlib
 import weakref
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
-
-import torch
 
 from .. import detectors
 from ..appearance import embeddings
 from ..appearance.embeddings import Embedder
 from ..config import Config
-from ..core.runtime.batching import Key, Step, run
 from ..core.runtime.device import Device
 from ..core.runtime.gpus import resolve
 from ..core.table import Pools
@@ -20,7 +16,7 @@ from ..detectors.intake.classes import check_classes
 from ..geometry.boxes import Size
 from ..geometry.calibration import Calibration
 from ..io.formats.calibration_files import read_calibration
-from ..motion.pyramids import Arena
+from ..motion.flow.pyramids import Arena
 from .detector_thread import DetectorThread
 
 
@@ -44,7 +40,7 @@ class Resources:
         """`wake` is called whenever a detector has finished a batch."""
         self.device = Device(resolve(device))
         self.pools = Pools()
-        self._wake = wake
+        self.wake = wake
         self._detectors: dict[Hashable, tuple[Detector, DetectorThread]] = {}
         self._embedders: dict[Hashable, Embedder] = {}
         self._arenas: weakref.WeakValueDictionary[Size, Arena] = weakref.WeakValueDictionary()
@@ -63,7 +59,7 @@ class Resources:
         key = (_identity(config.detector), config.detection)
         if key not in self._detectors:
             detector = detectors.create(config.detector, config.detection, self.device)
-            self._detectors[key] = detector, DetectorThread(self.device.torch, self._wake)
+            self._detectors[key] = detector, DetectorThread(self.device.torch, self.wake)
         return self._detectors[key]
 
     def _embedder(self, config: Config) -> Embedder:
@@ -75,17 +71,6 @@ class Resources:
         """The pyramid memory of all cameras of this frame size."""
         arena = self._arenas[size] = self._arenas.get(size) or Arena(size, self.device)
         return arena
-
-    def run(self, steps: Mapping[Key, Step], park: bool = False) -> dict[Key, Exception]:
-        """Run one step of each camera together, and return the errors of those that failed."""
-        device = self.device
-        with torch.no_grad(), device.runtime.device(device.torch) if device.cuda else contextlib.nullcontext():
-            return run(steps, self.device, self._wake if park else None)
-
-    def run_alone(self, step: Step) -> None:
-        """Run one camera's step, and raise its error if it fails."""
-        for error in self.run({0: step}).values():
-            raise error
 
     def close(self) -> None:
         """End the detectors' threads."""

@@ -6,10 +6,9 @@ from typing import Any
 from ..config import Config
 from ..core.errors import InputError
 from ..core.results import Result
-from ..core.runtime.batching import Step
 from ..core.sightings import Linker
+from .engine import Engine
 from .feed import Feed, Sinks
-from .resources import Resources
 
 _IDLE = 0.05  # seconds
 
@@ -22,7 +21,7 @@ class Runner:
         self._site = site
         self._news = threading.Event()  # a frame has arrived, or a detector has finished
         self._joined = 0
-        self.resources = Resources(device, self._news.set)
+        self.engine = Engine(device, self._news.set)
         self.feeds: dict[str, Feed] = {}
 
     def add(self, name: str, spec: Any, config: Config, sinks: Sinks | None = None, patient: bool = False) -> Feed:
@@ -30,7 +29,7 @@ class Runner:
         if name in self.feeds:
             raise InputError(f"there is already a camera named {name!r}")
         phase = self._joined * 0.618034 % 1  # evenly spread, however many cameras join
-        self.feeds[name] = Feed(self.resources, name, spec, config, sinks, phase, patient, self._news.set, self._site)
+        self.feeds[name] = Feed(self.engine, name, spec, config, sinks, phase, patient, self._news.set, self._site)
         self._joined += 1
         return self.feeds[name]
 
@@ -42,18 +41,18 @@ class Runner:
         """
         self._news.clear()
         feeds = list(self.feeds.values())
-        steps = dict[Feed, Step]()
         results = []
-        live_only = hold_files or any(feed.behind for feed in feeds)
-        for feed in [feed for feed in feeds if feed.live] if live_only else feeds:
+        live = [feed for feed in feeds if feed.live]
+        turn = live if hold_files or any(feed.behind for feed in live) else feeds
+        for feed in turn:
             try:
-                if step := feed.advance():
-                    steps[feed] = step
+                feed.advance()
             except StopIteration:
                 results += self.end(feed, "finished")
             except Exception as error:
                 results += self.end(feed, "failed", error)
-        failures = self.resources.run(steps, park=any(feed.live for feed in feeds))
+        cameras = [feed.pipeline for feed in turn if feed.pipeline and feed.pipeline.busy and not feed.ending]
+        failures = self.engine.step(cameras, park=bool(live))
         for feed in list(self.feeds.values()):
             try:
                 results += feed.deliver()
@@ -61,11 +60,11 @@ class Runner:
                 del self.feeds[feed.name]
                 feed.close("failed", error)
             else:
-                if feed in failures:
-                    results += self.end(feed, "failed", failures[feed])
+                if feed.pipeline in failures:
+                    results += self.end(feed, "failed", failures[feed.pipeline])
                 elif feed.ending:
                     self._close_if_answered(feed)
-        if self.feeds and not results and all(feed.parked for feed in steps):
+        if self.feeds and not results and all(camera.busy for camera in cameras):
             self._news.wait(_IDLE)
         return results
 
@@ -74,17 +73,17 @@ class Runner:
         if feed.ending:
             return []
         try:
-            if feed.parked:
-                self.resources.run_alone(feed.parked)
+            if feed.pipeline and feed.pipeline.busy:
+                self.engine.step_alone(feed.pipeline)
             # A file that ran to its end has had `finish` as its last step, and a live camera's results are due now.
             if feed.pipeline and state == "stopped" and not feed.live:
-                self.resources.run_alone(feed.pipeline.finish())
+                self.engine.finish(feed.pipeline)
         except Exception as failure:
             state, error = "failed", error or failure
         results = []
         try:
             if feed.pipeline:
-                feed.pipeline.flush()
+                self.engine.flush(feed.pipeline)
             results = feed.deliver()
         except Exception as failure:
             state, error = "failed", error or failure
@@ -105,4 +104,4 @@ class Runner:
         """Close every feed without flushing it, and end the detectors' threads."""
         while self.feeds:
             self.feeds.popitem()[1].close("stopped")
-        self.resources.close()
+        self.engine.close()

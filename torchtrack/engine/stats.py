@@ -2,7 +2,6 @@
 
 from collections import deque
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ..core.results import Result
 
@@ -29,13 +28,7 @@ class CameraStats:
     last_frame: float | None = None  # when a live camera's newest frame arrived, in seconds since 1970
 
 
-class _Reading(NamedTuple):
-    """The totals at one moment."""
-
-    clock: float
-    frames: int
-    seconds: float  # of video
-    scans: int
+_Reading = tuple[float, int, float, int]  # the clock; and the frames, seconds of video and scans by then
 
 
 class Meter:
@@ -44,7 +37,7 @@ class Meter:
     def __init__(self, stats: CameraStats, live: bool, now: float) -> None:
         self._stats = stats
         self._live = live
-        self._first = self._last = _Reading(now, 0, 0.0, 0)
+        self._first = self._last = now, 0, 0.0, 0
         self._readings = deque([self._first])
         self.arrivals: deque[float] = deque()  # of the frames that are not final
         self._recent: set[int] = set()
@@ -58,26 +51,25 @@ class Meter:
 
     def gave(self, results: list[Result], now: float) -> None:
         """Note the results that have become final by this time of the monotonic clock."""
-        if results:
-            self._stats.delay = now - self.arrivals[0]
-            self._stats.present = len(results[-1])
+        self._stats.delay = now - self.arrivals[0]
+        self._stats.present = len(results[-1])
         for result in results:
             self.arrivals.popleft()
             if result.time - self._turned > _REMEMBERED:
                 self._earlier = self._recent
                 self._recent = set()
                 self._turned = result.time
-            new = set(result.ids.tolist()) - self._recent
-            self._stats.people += len(new - self._earlier)
-            self._recent |= new
+            if new := {*result.ids.tolist()} - self._recent:
+                self._stats.people += len(new - self._earlier)
+                self._recent |= new
 
     def tick(self, now: float, seconds: float, scans: int) -> None:
         """Update the rates, given the totals so far."""
-        self._last = _Reading(now, self._stats.frames, seconds, scans)
+        self._last = now, self._stats.frames, seconds, scans
         readings = self._readings
-        if self._live and now - readings[-1].clock >= 1:
+        if self._live and now - readings[-1][0] >= 1:
             readings.append(self._last)
-            while now - readings[1].clock >= _LATELY:
+            while now - readings[1][0] >= _LATELY:
                 readings.popleft()
         self._rates_since(readings[0])
 
@@ -86,6 +78,7 @@ class Meter:
         self._rates_since(self._first)
 
     def _rates_since(self, start: _Reading) -> None:
-        self._stats.fps = (self._last.frames - start.frames) / max(self._last.clock - start.clock, 1e-9)
-        seconds = self._last.seconds - start.seconds
-        self._stats.detection_rate = (self._last.scans - start.scans) / seconds if seconds else 0.0
+        last = self._last
+        clock, frames, seconds, scans = last[0] - start[0], last[1] - start[1], last[2] - start[2], last[3] - start[3]
+        self._stats.fps = frames / (clock or 1e-9)
+        self._stats.detection_rate = scans / seconds if seconds else 0.0

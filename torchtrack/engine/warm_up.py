@@ -7,21 +7,23 @@ from ..detectors.detections import as_detections
 from ..io.frames.pictures import ArrayPicture, Frame
 from ..io.synthetic.street import Street
 from .camera.pipeline import Pipeline
-from .resources import Models, Resources
+from .engine import Engine
+from .resources import Models
 
 _STREET = Street(size=(192, 320), fps=8, seconds=2, people=2)
 
 
-def warm_up(resources: Resources, config: Config, models: Models) -> None:
+def warm_up(engine: Engine, config: Config, models: Models) -> None:
     """Track a short synthetic street, once for each tracker and detector. The user's own code is not called."""
     detector = None if callable(config.detector) else models.detector
-    if (key := (config.tracker, id(detector))) in resources.warmed_up:
+    if (key := (config.tracker, id(detector))) in engine.warmed_up:
         return
-    resources.warmed_up.add(key)
+    engine.warmed_up.add(key)
     config = replace(config, latency=0.5, detect_every=None, detect_hz=None, ignore=())
-    pipeline = Pipeline(resources, config, _STREET.fps, models=Models(detector, None, None, None))
+    pipeline = Pipeline(engine, config, _STREET.fps, models=Models(detector, None, None, None))
     for index, (image, people) in enumerate(_STREET.frames()):
         given = None if index in (0, 8) else as_detections(people[:, 1:])
-        if resources.run({0: pipeline.step(Frame(index, index / _STREET.fps, ArrayPicture(image)), given)}):
+        engine.take(pipeline, Frame(index, index / _STREET.fps, ArrayPicture(image)), given)
+        if engine.step([pipeline]):
             break  # whatever is wrong will be reported of the real camera, if it is wrong there too
     pipeline.close()

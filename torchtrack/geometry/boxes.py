@@ -95,23 +95,25 @@ def overlaps(first: Array, second: Array) -> Array:
     return out
 
 
+@inline
+def share_hidden(box: Array, other: Array) -> float:
+    """The share of a box that another covers, if that one has lower feet, and so is nearer."""
+    abreast = (other[LEFT] < box[RIGHT]) & (box[LEFT] < other[RIGHT])
+    return shared_area(box, other) / area(box) if abreast & (other[BOTTOM] > box[BOTTOM]) else 0.0
+
+
 @jit
-def hidden(boxes: Array, solid: Array) -> Array:
-    """The largest share of each box that a `solid` box with lower feet, and so nearer, covers."""
+def hidden(boxes: Array) -> Array:
+    """(N,): the largest share of each box that a nearer one covers."""
     out = np.zeros(len(boxes))
     for i in range(len(boxes)):
         for j in range(len(boxes)):
-            if solid[j] and boxes[j, BOTTOM] > boxes[i, BOTTOM]:
-                out[i] = max(out[i], shared_area(boxes[i], boxes[j]) / area(boxes[i]))
+            out[i] = max(out[i], share_hidden(boxes[i], boxes[j]))
     return out
 
 
-@jit
-def cut_sides(boxes: Array, height: int, width: int) -> Array:
-    """(N, 2) for x and y: -1 or 1 if a box ends at the frame's low or high edge, and else 0."""
-    out = np.zeros((len(boxes), 2), np.int64)
-    for n, box in enumerate(boxes):
-        near = TOUCHING * (box[BOTTOM] - box[TOP]) + 1
-        out[n, X] = int(abs(box[RIGHT] - width) < near) - int(abs(box[LEFT]) < near)
-        out[n, Y] = int(abs(box[BOTTOM] - height) < near) - int(abs(box[TOP]) < near)
-    return out
+@inline
+def cut_side(box: Array, axis: int, side: int) -> int:
+    """-1 or 1 if a box ends at the low or high edge of a frame that is `side` long on this axis, and else 0."""
+    near = TOUCHING * (box[BOTTOM] - box[TOP]) + 1
+    return int(abs(box[RIGHT + axis] - side) < near) - int(abs(box[LEFT + axis]) < near)

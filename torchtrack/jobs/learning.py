@@ -9,10 +9,11 @@ import numpy as np
 
 from ..config import Config
 from ..core.errors import InputError
-from ..core.window import ACCELERATION, ANCHOR, DIFFUSION, NOISE
+from ..core.table import Pools
+from ..core.window import ACCELERATION, ANCHOR, DIFFUSION, NOISE, Window
 from ..engine.runner import Runner
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH
-from ..motion.smoothing import options_for
+from ..motion.smoothing import Smoothing, fit_settings
 from ..trackers.mcmc import McmcTracker
 from ..trackers.mcmc.learning import Learner
 
@@ -47,7 +48,7 @@ def _now_and_then(source: Path, config: Config) -> Iterator[McmcTracker]:
             runner.step()
             if pipeline and (pipeline.window.now >= due or not runner.feeds):
                 assert isinstance(pipeline.tracker, McmcTracker)
-                pipeline.label_up_to(pipeline.window.now)
+                pipeline.label()
                 yield pipeline.tracker
                 due += _LEARN_EVERY
     if feed.error:
@@ -57,8 +58,10 @@ def _now_and_then(source: Path, config: Config) -> Iterator[McmcTracker]:
 def _as_priors(learned: np.ndarray, config: Config) -> Config:
     """The config with which a camera starts out as one that has `learned` this."""
     learned[DIFFUSION:ANCHOR, LOG_WIDTH] = learned[DIFFUSION:ANCHOR, LOG_HEIGHT]  # the width's priors follow from these
-    output = options_for(config.output, learned, interval=0.0, online=False)[0]
-    smoothed, pull = output["motion"], output["aspect_pull"]
+    task = Smoothing(config.output, Window(1.0, Pools()))
+    task.window.learned[:] = learned
+    fit_settings([task])
+    smoothed, pull = task.motion, task.aspect_pull
     tables = {
         "mcmc": {
             "noise": config.mcmc.noise * np.sqrt(learned[NOISE]),

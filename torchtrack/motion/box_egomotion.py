@@ -5,13 +5,16 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP
+from torchtrack_kernels.structs import Struct, struct
 
+from ..core.loops import clip
 from ..core.priors import RARE
+from ..core.scan import LIKELY
 from ..core.state import Saved, saved
-from ..core.window import LIKELY, NOISE, Scan, Window
-from ..geometry.boxes import CENTRE, LOG_HEIGHT, X, Y
+from ..core.window import NOISE, Window
+from ..geometry.boxes import LOG_HEIGHT, X, Y
 from .courses import LOOSE, ahead, anchored, student
 
 _PAN = 0.05  # the deviation of a moving scene's speed, in frame widths per second
@@ -20,45 +23,34 @@ _SUREST = -math.log(RARE)  # the most nats by which past scans can say that the 
 _FARTHEST = 5.0  # deviations of the shift within which it is looked for
 _STARTS, _STEPS = 12, 3  # the search climbs from about this many shifts, for this many steps
 # The columns of a pair of a track and a detection: the shift that it implies, that shift's variance, its weight.
-_TRACK, _DX, _DY, _VARIANCE_X, _VARIANCE_Y, _WEIGHT = range(6)
+_TRACK, _DX, _DY, _VARIANCE_X, _VARIANCE_Y, _WEIGHT, PAIR = range(7)
 
 
-class BoxEgomotion(Saved):
+@struct
+class BoxEgomotion(Saved, Struct):
     """Some shift always fits a crowd a little better than none, so it is used only while the camera seems to move."""
 
-    _moves: float = saved("moves", 0.0)  # log odds
-    _frame: int = saved("frame", 0)  # of the last scan
-
-    def follow(self, window: Window, scan: Scan, last: Array, motion: Array, tails: float) -> None:
-        """Shift the frames since the last scan. `last` are its (N,) observations of people."""
-        frames, dt = window.frames.rows, window.interval
-        start = max(self._frame - window.frames.base, 0)
-        self._frame = scan.frame
-        shapes = scan.shapes[scan.confidence > LIKELY]
-        if min(len(last), len(shapes)) < 2:
-            return
-        shapes[:, CENTRE] -= frames[-1]["offset"]
-        width = max(window.size) if window.size else scan.boxes.max() - scan.boxes.min()
-        prior = float(_PAN * width * dt) ** 2
-        shift, evidence = _best_shift(last, shapes, dt, motion, prior, float(tails))
-        self._moves = min(max(self._moves + evidence, -_SUREST), _SUREST)
-        if self._moves >= 0:
-            elapsed = frames["time"][start:, None] - frames["time"][start]
-            frames["offset"][start:] += shift * np.minimum(elapsed / dt, 1)
+    moves: float = saved("moves", 0.0)  # log odds
+    frame: int = saved("frame", 0)  # of the last scan
 
 
 @inline
-def _pair_up(last: Array, shapes: Array, dt: float, motion: Array, prior: float, tails: float, pairs: Array) -> int:
+def _pair_up(window: Window, lasts: Array, motion: Array, prior: float, tails: float, pairs: Array) -> int:
     """Fill `pairs`, in order of track, with those that some likely shift would make better than clutter."""
-    count = 0
-    for i in range(len(last)):
-        course, noise = last[i]["course"], last[i]["noise"]
+    count, dt, rows = 0, window.interval, window.observations.rows
+    offset = window.frames.rows[len(window.frames.rows) - 1]["offset"]
+    for i in range(len(lasts)):
+        course, noise = rows[lasts[i]]["course"], rows[lasts[i]]["noise"]
         x, y, tall = ahead(course, X, dt, motion), ahead(course, Y, dt, motion), ahead(course, LOG_HEIGHT, dt, motion)
         vx, vy = LOOSE * (x[PP] + noise[X] * motion[NOISE, X]), LOOSE * (y[PP] + noise[Y] * motion[NOISE, Y])
         size = LOOSE * (tall[PP] + noise[LOG_HEIGHT] * motion[NOISE, LOG_HEIGHT])
         unit = math.exp(2 * tall[POSITION])
-        for shape in shapes:
-            dx, dy = shape[X] - x[POSITION], anchored(shape, Y, motion) - y[POSITION]
+        for found in window.scan.rows:
+            shape = found["shape"]
+            dx = shape[X] - offset[X] - x[POSITION]
+            if found["confidence"] <= LIKELY or dx * dx >= _FARTHEST**2 * (vx * unit + prior):
+                continue
+            dy = anchored(shape, Y, motion) - offset[Y] - y[POSITION]
             if dx * dx / (vx * unit + prior) + dy * dy / (vy * unit + prior) < _FARTHEST**2:
                 weight = student((shape[LOG_HEIGHT] - tall[POSITION]) ** 2 / size, 1, tails) / math.sqrt(vx * vy * size)
                 pair = pairs[count]
@@ -95,19 +87,40 @@ def _climb(pairs: Array, x: float, y: float, prior: float, tails: float) -> tupl
     return score, sum_x / precision_x, sum_y / precision_y, occam
 
 
-@jit
-def _best_shift(
-    last: Array, shapes: Array, dt: float, motion: Array, prior: float, tails: float
-) -> tuple[Array, float]:
-    """The likeliest (2,) shift, and the log Bayes factor of there being a shift against none."""
-    pairs = np.empty((len(last) * len(shapes), _WEIGHT + 1))
-    pairs = pairs[: _pair_up(last, shapes, dt, motion, prior, tails, pairs)]
-    best, shift = -np.inf, np.zeros(2)
+@inline
+def _best_shift(pairs: Array, prior: float, tails: float) -> tuple[float, float, float]:
+    """The likeliest shift's x and y, and the log Bayes factor of there being a shift against none."""
+    best, best_x, best_y, still = -np.inf, 0.0, 0.0, 0.0
     for n in range(-1, len(pairs), 1 + len(pairs) // _STARTS):
         x, y = (0.0, 0.0) if n < 0 else (pairs[n, _DX], pairs[n, _DY])
         score = occam = 0.0
-        for _ in range(_STEPS):
+        for step in range(_STEPS):
             score, x, y, occam = _climb(pairs, x, y, prior, tails)
+            still = score if n < 0 and step == 0 else still
         if score + occam > best:
-            best, shift[X], shift[Y] = score + occam, x, y
-    return shift, best - _climb(pairs, 0.0, 0.0, prior, tails)[0]
+            best, best_x, best_y = score + occam, x, y
+    return best_x, best_y, best - still
+
+
+@inline
+def follow_boxes(own: BoxEgomotion, window: Window, lasts: Array, motion: Array, tails: float, pairs: Array) -> None:
+    """Shift the frames since the scan before the window's latest. `lasts` are that one's rows of people.
+
+    `pairs` is (len(lasts) * detections, PAIR) to work in.
+    """
+    frames, dt = window.frames.rows, window.interval
+    start, own.frame = max(own.frame - window.frames.base, 0), window.scan.frame
+    likely, low, high = 0, np.inf, -np.inf
+    for found in window.scan.rows:
+        likely += found["confidence"] > LIKELY
+        for side in range(4):
+            low, high = min(low, found["box"][side]), max(high, found["box"][side])
+    if min(len(lasts), likely) < 2:
+        return
+    prior = (_PAN * (max(window.height, window.width) if window.width else high - low) * dt) ** 2
+    x, y, evidence = _best_shift(pairs[: _pair_up(window, lasts, motion, prior, tails, pairs)], prior, tails)
+    own.moves = clip(own.moves + evidence, -_SUREST, _SUREST)
+    for row in range(start, len(frames) if own.moves >= 0 else 0):
+        share = min((frames[row]["time"] - frames[start]["time"]) / dt, 1.0)
+        frames[row]["offset"][X] += x * share
+        frames[row]["offset"][Y] += y * share

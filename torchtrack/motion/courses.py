@@ -8,19 +8,18 @@ A camera's *motion* is (5, 4), by axis, with the rows that `core.window` names. 
 that is steadiest there, such as the feet of dancers. ANCHOR says how many heights below the centre that is.
 """
 
-import functools
 import math
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
 from ..core.priors import HABIT, MOMENT, RARE
 from ..core.window import ACCELERATION, AGILITY, ANCHOR, COURSE, DIFFUSION, HIDDEN, NOISE, SPEED, SURPRISE
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
-from .history import Histories, History, flow_velocity, history_at
+from .history import History, flow_velocity
 from .kalman1d import State, glide, predict, see_position, see_velocity
 
 # The rows of what `advance` reports, by axis: the error of its prediction in heights, that error's variance,
@@ -33,18 +32,19 @@ _ON_COURSE = 10.0  # seconds after which someone is as likely to have left their
 _SPOT, _POSTURE = 0.3, 1.3  # deviations if they have: of place and of log area, and of log aspect
 
 
-def motion_of(learned: Array, diffusion: tuple, acceleration: tuple, speed: tuple) -> Array:
-    """The (..., 5, 4) motion of cameras, from what they have (..., 4, 4) `learned` and from priors for the axes."""
-    factors = np.ones((*learned.shape[:-2], SPEED + 1, 4))
-    factors[..., :SPEED, :] = learned
-    return factors * _priors(diffusion, acceleration, speed)
-
-
-@functools.lru_cache
-def _priors(diffusion: tuple, acceleration: tuple, speed: tuple) -> Array:
+def priors_of(diffusion: tuple, acceleration: tuple, speed: tuple) -> Array:
+    """The (5, 4) motion that a camera's learned factors multiply, from priors for the four axes."""
     priors = np.ones((SPEED + 1, 4))
     priors[[DIFFUSION, ACCELERATION, SPEED]] = diffusion, acceleration, speed
     return priors
+
+
+@inline
+def set_motion(learned: Array, priors: Array, motion: Array) -> None:
+    """Fill in the (5, 4) motion of a camera that has (4, 4) `learned` this."""
+    for row in range(SPEED + 1):
+        for axis in range(4):
+            motion[row, axis] = priors[row, axis] * (learned[row, axis] if row < SPEED else 1.0)
 
 
 @inline
@@ -205,7 +205,8 @@ def see_flow(history: History, course: Array, seen: np.void, dt: float, fps: flo
 
 
 @inline
-def _follow(history: History, start: int, fps: float, motion: Array, settings: np.void, out: Array) -> None:
+def follow(history: History, start: int, fps: float, motion: Array, settings: np.void, out: Array) -> None:
+    """Work out `course` and `body` from row `start` on, along tracks that are not `followed`. `out` is `advance`'s."""
     rows = history.observations
     start = start if len(rows) and rows[0]["followed"] else 0  # as in a state of an earlier version
     for row in range(start, len(rows)):
@@ -223,29 +224,3 @@ def _follow(history: History, start: int, fps: float, motion: Array, settings: n
         for axis in range(4):
             seen["body"][axis] = out[BODY, axis] if dt < np.inf else seen["shape"][axis]
         see_flow(history, seen["course"], seen, dt, fps, settings)
-
-
-@jit
-def follow(histories: Histories, starts: Array, motions: Array, options: Array) -> None:
-    """Work out `course` and `body` from each camera's row in `starts` on, along tracks that are not `followed`."""
-    out = np.empty((4, 4))
-    for camera in range(len(starts)):
-        history, fps = history_at(histories, camera), histories.cameras[camera]["fps"]
-        _follow(history, starts[camera], fps, motions[camera], options[0], out)
-
-
-@jit
-def reopen(histories: Histories) -> Array:
-    """Mark the rows that are to be followed again, and return the (C,) first of them.
-
-    They are those of the last scans. Flow has gone on since, and now gives their velocities better.
-    """
-    starts = np.empty(len(histories.cameras), np.int64)
-    for camera in range(len(starts)):
-        rows, own = history_at(histories, camera).observations, histories.cameras[camera]
-        row = len(rows)
-        while own["has_flow"] and row and rows[row - 1]["time"] > own["scan_time"] - own["interval"] - MOMENT:
-            row -= 1
-            rows[row]["followed"] = False
-        starts[camera] = row
-    return starts

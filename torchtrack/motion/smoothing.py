@@ -6,22 +6,25 @@ by how well it joins the two (Benfold and Reid, section 2.3); beyond a track's e
 and how fast they spread out is how fast the person grows.
 """
 
-import functools
 import math
+from typing import Annotated
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import flat, inline
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
+from torchtrack_kernels.passes import each
+from torchtrack_kernels.structs import Struct, struct
 
 from ..config.tables import OutputSettings, record
+from ..core.loops import VACANT, slot_of, table_size
 from ..core.priors import MOMENT
-from ..core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, SPEED, SURPRISE
+from ..core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, SPEED, SURPRISE, Window
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
-from .bundles import covers, place
-from .courses import anchored, damping, motion_of
-from .history import History
+from .courses import anchored, damping, priors_of, set_motion
+from .flow.bundles import Bundles, covers, place
+from .history import NO_BUNDLES, History, history_of
 from .kalman1d import Step, glide, predict, see_position, see_velocity
 
 # The columns of `render`'s table: a shape, and then these.
@@ -33,11 +36,51 @@ _MOST_SCANS = 15  # of context on each side of a frame. Any more would change li
 # The columns of a step after flow's x and y: their weight, the corners' growth and its weight, and from the last on,
 # each axis's extra diffusion.
 _WEIGHT, _GROWTH, _INERTIA, _EXTRA = 2, 3, 4, 5
-_IDENTITY, _FIRST_ROW = range(2)  # the columns of the hash table of tracks
+IDENTITY, _FIRST_ROW = range(2)  # the columns of a track
+
+
+@struct
+class Smoothing(Struct):
+    """One camera's task: to estimate everyone in rows `start` to `stop` of its window's frames."""
+
+    window: Window
+    bundles: Bundles
+    threaded: bool  # its observations have their `previous`
+    options: Annotated[Array, record(OutputSettings()).dtype, 1]
+    priors: Annotated[Array, float, SPEED + 1, 4]
+    start: int
+    stop: int
+    online: bool  # what comes after the frames is not known
+
+    # The settings that are fitted to what the camera has learned, and to its interval between scans.
+    motion: Annotated[Array, float, SPEED + 1, 4]
+    context: float
+    reach: float
+    waiting: float  # seconds for which a track is shown after its last detection
+    aspect_pull: float
+
+    following: Annotated[Array, int, 0]  # for each observation, the next of its track, or -1
+    tracks: Annotated[Array, int, 0, 2]  # in order of identity...
+    count: int  # ...and how many they are
+    # By track and then by frame: shape and velocity in the camera's pixels, CONFIDENCE (NaN where the person is not
+    # shown), CERTAINTY, EXTENDED (1 beyond the track's ends) and LATEST.
+    table: Annotated[Array, float, 0, LATEST + 1]
+
+    def __init__(self, settings: OutputSettings, window: Window, threaded: bool = False) -> None:
+        self.window, self.bundles, self.threaded, self.options = window, NO_BUNDLES, threaded, record(settings)
+        self.priors = priors_of(settings.diffusion, settings.acceleration, settings.speed)
+        self.motion = np.zeros((SPEED + 1, 4))
+        self.following, self.tracks, self.table = np.zeros(0, int), np.zeros((0, 2), int), np.zeros((0, LATEST + 1))
+
+    def choose(self, start: int, stop: int, online: bool) -> None:
+        """Set the task, for `find_tracks`."""
+        self.start, self.stop, self.online = start, stop, online
+        if (count := self.window.observations.stop - self.window.observations.start) > self.following.size:
+            self.following, self.tracks = np.empty(2 * count, int), np.empty((2 * count, 2), int)
 
 
 @inline
-def _add_steps(history: History, own: np.void, other: np.void, settings: np.void, steps: Array) -> None:
+def _add_steps(history: History, own: np.void, other: np.void, task: Smoothing, steps: Array) -> None:
     """Add the steps of `own`'s corners on the way to `other` to `steps`: (dx, dy, weight) by frame."""
     if own["bundle"] < history.bundle_base:
         return
@@ -67,7 +110,7 @@ def _add_steps(history: History, own: np.void, other: np.void, settings: np.void
             moved -= there["offset"][axis] - here["offset"][axis]
             square += ((moved - share * (other["body"][axis] - own["body"][axis])) / height) ** 2
         # A corner lost on the way is judged against a straight line, which is least sure in the middle.
-        variance = share * (settings["spread"] ** 2 + settings["motion"][ACCELERATION, X] * duration * (1 - share))
+        variance = share * (task.options[0]["spread"] ** 2 + task.motion[ACCELERATION, X] * duration * (1 - share))
         weight = share * math.exp(-0.5 * square / variance) / path.shape[1]
         for n in range(count):
             later = n + 1 if direction > 0 else -n
@@ -111,12 +154,12 @@ def _add_growth(path: Array, at: int, height: float, row: Array) -> None:
 
 
 @inline
-def _extend(history: History, end: np.void, direction: int, limit: int, settings: np.void, steps: Array) -> int:
+def _extend(history: History, end: np.void, direction: int, limit: int, task: Smoothing, steps: Array) -> int:
     """The furthest frame, up to `limit`, on which to show a track beyond its observation `end`."""
     frames, base = history.frames, history.frame_base
     frame = end["frame"] - base
     has_flow = end["bundle"] >= history.bundle_base
-    coast = settings["waiting"] if direction > 0 else settings["coast"]
+    coast = task.waiting if direction > 0 else task.options[0]["coast"]
     while (limit - frame) * direction > 0:
         to = frame + direction
         followed = has_flow and covers(history.bundles[end["bundle"] - history.bundle_base], to + base)
@@ -124,11 +167,11 @@ def _extend(history: History, end: np.void, direction: int, limit: int, settings
         scans = frames[to if direction > 0 else max(to - 1, 0)]["scans"]
         missed = scans - end["scan"] if direction > 0 else end["scan"] - scans - 1
         if missed > 0:
-            allowed = settings["follow"] * followed
+            allowed = task.options[0]["follow"] * followed
         elif followed or (direction > 0 and frames[-1]["scans"] == end["scan"]):
-            allowed = settings["max_gap"]  # nothing has yet said that the person is gone
+            allowed = task.options[0]["max_gap"]  # nothing has yet said that the person is gone
         else:
-            allowed = settings["reach"]
+            allowed = task.reach
         if abs(frames[to]["time"] - end["time"]) > max(allowed, coast):
             break
         if followed:
@@ -159,14 +202,14 @@ def _step(glides: Array, frame: int, axis: int) -> Step:
 
 
 @inline
-def _smooth(history: History, span: tuple, axis: int, settings: np.void, work: tuple) -> None:
+def _smooth(history: History, span: tuple, axis: int, task: Smoothing, work: tuple) -> None:
     """Filter frames `span[0]` to `span[2]`, and fill `out` with the smoothed state from `span[1]` on.
 
     `work` is by frame: the row that was `seen` or -1, the `steps`, each axis's `glides`, and `out`.
     """
     first, wanted, last = span
     seen, steps, glides, out = work
-    frames, observations, motion = history.frames, history.observations, settings["motion"]
+    frames, observations, motion = history.frames, history.observations, task.motion
     diffusion, acceleration = motion[DIFFUSION, axis], motion[ACCELERATION, axis]
     opening = first
     while seen[opening] < 0:
@@ -181,9 +224,9 @@ def _smooth(history: History, span: tuple, axis: int, settings: np.void, work: t
             dt = frames[f]["time"] - frames[f - 1]["time"]
             if axis <= Y and steps[f, _WEIGHT] > 1e-3:
                 step = steps[f, axis] / steps[f, _WEIGHT] - frames[f]["offset"][axis] + frames[f - 1]["offset"][axis]
-                state = see_velocity(state, step / dt, settings["drift"] / (dt * min(steps[f, _WEIGHT], 1.0)))
+                state = see_velocity(state, step / dt, task.options[0]["drift"] / (dt * min(steps[f, _WEIGHT], 1.0)))
             elif axis > Y and steps[f, _INERTIA] > 0:
-                noise = _CORNER_DRIFT * settings["drift"] / (dt * steps[f, _INERTIA])
+                noise = _CORNER_DRIFT * task.options[0]["drift"] / (dt * steps[f, _INERTIA])
                 state = see_velocity(state, steps[f, _GROWTH] / dt, noise)
             if f > wanted:
                 out[f - 1, POSITION], out[f - 1, VELOCITY], out[f - 1, PP], out[f - 1, PV], out[f - 1, VV] = state
@@ -233,22 +276,23 @@ def _weigh_doubts(history: History, head: int, closing: int, span: tuple, follow
 
 @inline
 def _draw(
-    history: History, run: tuple, span: tuple, following: Array, settings: np.void, work: tuple, out: Array
+    history: History, run: tuple, span: tuple, following: Array, task: Smoothing, work: tuple, out: Array
 ) -> None:
     """Fill one track's `out` for frames `span`, from a run of its observations with no long gap.
 
     `run` is four rows: its first, the first and last that are near enough to matter, and its last.
     """
-    observations, base, motion = history.observations, history.frame_base, settings["motion"]
+    observations, base, motion = history.observations, history.frame_base, task.motion
     head, opening, closing, tail = run
     start, stop = span
     seen, steps, glides, states = work
     first, last = observations[opening]["frame"] - base, observations[closing]["frame"] - base
     for f in range(min(first, start), max(last + 1, stop)):
         seen[f] = -1
-        steps[f, :] = 0.0
-    low = _extend(history, observations[head], -1, start, settings, steps) if opening == head else first
-    high = _extend(history, observations[tail], 1, stop - 1, settings, steps) if closing == tail else last
+        for column in range(_EXTRA + 4):
+            steps[f, column] = 0.0
+    low = _extend(history, observations[head], -1, start, task, steps) if opening == head else first
+    high = _extend(history, observations[tail], 1, stop - 1, task, steps) if closing == tail else last
     if high < start or low >= stop:
         return
     before, at, confidence, count = opening, opening, 0.0, 0
@@ -258,8 +302,8 @@ def _draw(
         count = count + 1
         if at == closing:
             break
-        _add_steps(history, observations[at], observations[following[at]], settings, steps)
-        _add_steps(history, observations[following[at]], observations[at], settings, steps)
+        _add_steps(history, observations[at], observations[following[at]], task, steps)
+        _add_steps(history, observations[following[at]], observations[at], task, steps)
         after = following[at] if following[at] == closing else following[following[at]]
         _add_diffusion(history, (before, at, following[at], after), motion, steps)
         before = at
@@ -272,7 +316,7 @@ def _draw(
     _weigh_doubts(history, head, closing, (start, max(low, start), min(high + 1, stop)), following, out)
     _fill_glides(history.frames, low, high, motion, glides)
     for axis in range(4):
-        _smooth(history, (low, max(low, start), high), axis, settings, work)
+        _smooth(history, (low, max(low, start), high), axis, task, work)
         for f in range(max(low, start), min(high + 1, stop)):
             cell = out[f - start]
             cell[axis] = states[f, POSITION]
@@ -285,99 +329,90 @@ def _draw(
                 cell[Y] -= motion[ANCHOR, Y] * math.exp(cell[axis])
 
 
-@flat
-def _thread(observations: Array, since: float, max_gap: float, table: Array, following: Array) -> bool:
-    """Group the rows that can bear on times from `since` on, in a hash table of (identity, first row).
-
-    Returns whether the table was large enough.
-    """
-    room = len(table) // 2
-    straddling = -1  # the last scan before `since`: its rows count however long ago it was
-    for row in range(len(observations) - 1, -1, -1):
-        seen = observations[row]
-        if seen["time"] < since and straddling < 0:
-            straddling = seen["scan"]
-        if seen["time"] < since - max_gap and seen["scan"] < straddling:
-            break
-        if seen["identity"]:
-            at = seen["identity"] & (len(table) - 1)
-            while table[at, _IDENTITY] != seen["identity"] and table[at, _IDENTITY] >= 0:
-                at = (at + 1) & (len(table) - 1)
-            room -= table[at, _IDENTITY] < 0
-            if room < 0:
-                return False
-            following[row] = table[at, _FIRST_ROW]
-            table[at, _IDENTITY] = seen["identity"]
-            table[at, _FIRST_ROW] = row
-    return True
+@each
+def fit_settings(task: Smoothing) -> None:
+    """Work out the `motion` to smooth by, and the settings that go with it."""
+    settings, learned, interval = task.options[0], task.window.learned, task.window.interval
+    set_motion(learned, task.priors, task.motion)
+    waiting = (
+        min(interval + settings["live_coast"], settings["max_gap"]) if task.online and settings["live_coast"] else 0
+    )
+    task.waiting = max(waiting, settings["coast"])
+    # Someone may have come or gone at any time between two scans.
+    task.reach = interval / 2 if math.isnan(settings["reach"]) else settings["reach"]
+    # Online, this runs for every frame, and only the newest is wanted.
+    task.context = min(settings["context"], 2 * MOMENT if task.online else _MOST_SCANS * interval)
+    # The pull is for a detector's error, so it grows with the width's noise against its real change.
+    task.aspect_pull = min(settings["aspect_pull"] * learned[NOISE, LOG_WIDTH] / learned[DIFFUSION, LOG_WIDTH], 1.0)
 
 
-@flat
-def _render(
-    history: History, span: tuple, firsts: Array, following: Array, options: Array, work: tuple, out: Array
-) -> None:
-    observations, settings = history.observations, options[0]
-    early = history.frames[span[0]]["time"]
-    late = history.frames[span[1] - 1]["time"]
-    for track in range(len(firsts)):
-        row = firsts[track]
-        while row >= 0 and observations[row]["time"] <= late + settings["max_gap"]:
+@each
+def find_tracks(task: Smoothing) -> None:
+    """Group the observations that can bear on the frames by their identity, as `tracks` and `following`."""
+    rows, settings, tracks, following = task.window.observations.rows, task.options[0], task.tracks, task.following
+    since = task.window.frames.rows[task.start]["time"] - max(
+        task.context, _LOOK_BACK, task.waiting, settings["follow"]
+    )
+    oldest = since - (0.0 if task.threaded else settings["max_gap"])
+    size, task.count = table_size(task.count), -1
+    while task.count < 0:  # until the hash table is large enough
+        size, task.count = 2 * size, 0
+        keys, firsts = np.full(size, VACANT), np.full(size, -1)
+        straddling = -1  # the last scan before `since`: its rows count however long ago it was
+        for row in range(len(rows) - 1, -1, -1):
+            seen = rows[row]
+            if seen["time"] < since and straddling < 0:
+                straddling = seen["scan"]
+            if seen["time"] < oldest and seen["scan"] < straddling:
+                break
+            if seen["identity"]:
+                slot = slot_of(keys, seen["identity"])
+                task.count += keys[slot] == VACANT
+                if 2 * task.count > size:
+                    task.count = -1
+                    break
+                following[row], firsts[slot], keys[slot] = firsts[slot], row, seen["identity"]
+    count = 0
+    for slot in range(size):
+        if keys[slot] == VACANT:
+            continue
+        first, at, count = firsts[slot], count, count + 1
+        if task.threaded and rows[first]["time"] >= since and 0 < rows[first]["previous"] <= first:
+            first -= rows[first]["previous"]
+            following[first] = firsts[slot]
+        while at and tracks[at - 1, IDENTITY] > keys[slot]:
+            tracks[at, IDENTITY], tracks[at, _FIRST_ROW], at = (
+                tracks[at - 1, IDENTITY],
+                tracks[at - 1, _FIRST_ROW],
+                at - 1,
+            )
+        tracks[at, IDENTITY], tracks[at, _FIRST_ROW] = keys[slot], first
+
+
+@each
+def render(task: Smoothing) -> None:
+    """Fill in the `table`, which has room."""
+    history, following, max_gap = history_of(task.window, task.bundles), task.following, task.options[0]["max_gap"]
+    observations, count, length = history.observations, len(history.frames), task.stop - task.start
+    early, late = history.frames[task.start]["time"], history.frames[task.stop - 1]["time"]
+    work = np.empty(count, np.int64), np.empty((count, _EXTRA + 4)), np.empty((count, 4, 4)), np.empty((count, 5))
+    for f in range(count):
+        work[2][f, X, 0] = 0.0
+    for track in range(task.count):
+        row, out = task.tracks[track, _FIRST_ROW], task.table[track * length :]
+        for f in range(length):
+            out[f, CONFIDENCE] = np.nan
+        while row >= 0 and observations[row]["time"] <= late + max_gap:
             head = opening = closing = tail = row
             row = following[tail]
             while row >= 0:
                 gap = observations[row]["time"] - observations[tail]["time"]
-                if gap > settings["max_gap"] and observations[row]["scan"] > observations[tail]["scan"] + 1:
+                if gap > max_gap and observations[row]["scan"] > observations[tail]["scan"] + 1:
                     break
-                if observations[row]["time"] <= early - settings["context"]:
+                if observations[row]["time"] <= early - task.context:
                     opening = tail
-                if observations[tail]["time"] < late + settings["context"]:
+                if observations[tail]["time"] < late + task.context:
                     closing = row
                 tail, row = row, following[row]
-            if observations[tail]["time"] >= early - settings["max_gap"]:
-                _draw(history, (head, opening, closing, tail), span, following, settings, work, out[track])
-
-
-def options_for(settings: OutputSettings, learned: Array, interval: float, online: bool) -> Array:
-    """The `record` of the settings, fitted to what a camera has `learned` and to its `interval` between scans.
-
-    It has two more fields: the `motion` to smooth by, and the seconds of `waiting` after a track's last detection.
-    """
-    row = record(settings)
-    motion = motion_of(learned, settings.diffusion, settings.acceleration, settings.speed)
-    waiting = min(interval + settings.live_coast, settings.max_gap) if online and settings.live_coast else 0
-    fields = _with_fields(row.dtype, ("motion", "f8", motion.shape), ("waiting", "f8"))
-    options = np.array([(*row[0], motion, max(waiting, settings.coast))], fields)
-    if settings.reach is None:  # someone may have come or gone at any time between two scans
-        options["reach"] = interval / 2
-    # Online, this runs for every frame, and only the newest is wanted.
-    options["context"] = min(settings.context, 2 * MOMENT if online else _MOST_SCANS * interval)
-    # The pull is for a detector's error, so it grows with the width's noise against its real change.
-    options["aspect_pull"] = min(settings.aspect_pull * learned[NOISE, LOG_WIDTH] / learned[DIFFUSION, LOG_WIDTH], 1)
-    return options
-
-
-@functools.cache
-def _with_fields(dtype: np.dtype, *fields: tuple) -> np.dtype:
-    return np.dtype([*dtype.descr, *fields])
-
-
-def render(history: History, start: int, stop: int, options: Array) -> tuple[Array, Array]:
-    """Estimate everyone in `history.frames[start:stop]`.
-
-    `options` are from `options_for`.
-    Returns the identities in order, and (frames, identities, 10): shape and velocity in the camera's
-    pixels, CONFIDENCE (NaN where the person is not shown), CERTAINTY, EXTENDED (1 beyond the track's ends)
-    and LATEST.
-    """
-    table = np.full((256, 2), -1)
-    following = np.empty(len(history.observations), np.int64)
-    since = history.frames["time"][start] - options["context"][0]
-    while not _thread(history.observations, since, options["max_gap"][0], table, following):
-        table = np.full((4 * len(table), 2), -1)
-    tracks = table[table[:, _IDENTITY] >= 0]
-    identities, firsts = tracks[tracks[:, _IDENTITY].argsort()].T.copy()
-    count = len(history.frames)
-    out = np.full((len(tracks), stop - start, LATEST + 1), np.nan)
-    work = np.empty(count, np.int64), np.empty((count, _EXTRA + 4)), np.zeros((count, 4, 4)), np.empty((count, 5))
-    _render(history, (int(start), int(stop)), firsts, following, options, work, out)
-    return identities, out.swapaxes(0, 1)
+            if observations[tail]["time"] >= early - max_gap:
+                _draw(history, (head, opening, closing, tail), (task.start, task.stop), following, task, work, out)

@@ -5,25 +5,47 @@ The parameters are the anchor, and the logs of the other rows of `Window.learned
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import POSITION, PV
+from torchtrack_kernels.structs import Struct, struct
 
+from ..core.loops import clip, solve
 from ..core.priors import MEMORY, MOMENT
-from ..core.table import Row
-from ..core.window import ANCHOR, COURSE, HIDDEN, LIKELY
+from ..core.scan import LIKELY
+from ..core.state import Saved, saved
+from ..core.window import ANCHOR, COURSE, HIDDEN, SPEED, Window
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..motion.courses import ERROR, VARIANCE, advance, begin
-from ..motion.history import Histories, history_at
 
 _SAMPLE = 12  # a step looks at this many tracks, and at this many of each one's last boxes
 _NUDGE = 0.01  # of a parameter, for a derivative
 _PLAIN = ANCHOR + 1  # filter p has parameter p nudged, and this last one has none
-# What a camera has before its first step: the information of its steps, as they fade, and the time of the last.
-UNLEARNED = Row(np.dtype([("information", "f8", (4, _PLAIN, _PLAIN)), ("time", "f8")]), time=-math.inf)
+_PULL = _PLAIN  # the last column of an axis's evidence, after its Fisher information: the gradient
+
+
+@struct
+class Dynamics(Saved, Struct):
+    """The information of a camera's steps, as they fade, and the time of the last."""
+
+    information: Annotated[Array, float, 4, _PLAIN, _PLAIN] = saved("information", np.zeros((4, _PLAIN, _PLAIN)))
+    time: float = saved("time", -math.inf)
+    # To work in: each filter's motion, course and report; a track's rows; each axis's evidence.
+    motions: Annotated[Array, float, _PLAIN + 1, SPEED + 1, 4]
+    courses: Annotated[Array, float, _PLAIN + 1, COURSE[0], COURSE[1]]
+    outs: Annotated[Array, float, _PLAIN + 1, 4, 4]
+    picks: Annotated[Array, int, _SAMPLE]
+    evidence: Annotated[Array, float, 4, _PLAIN, _PULL + 1]
+
+    def __init__(self) -> None:
+        self.motions, self.courses, self.outs = (
+            np.zeros((_PLAIN + 1, *own)) for own in [(SPEED + 1, 4), COURSE, (4, 4)]
+        )
+        self.picks, self.evidence = np.zeros(_SAMPLE, int), np.zeros((4, _PLAIN, _PULL + 1))
 
 
 @inline
@@ -39,27 +61,26 @@ def _last_boxes(rows: Array, row: int, picks: Array) -> int:
 
 
 @inline
-def _add_evidence(outs: Array, axis: int, tails: float, gradient: Array, information: Array) -> None:
+def _add_evidence(outs: Array, axis: int, tails: float, evidence: Array) -> None:
     """Add what one error says of its axis's parameters. `outs` are the reports of all the filters."""
     error, variance = outs[_PLAIN, ERROR, axis], outs[_PLAIN, VARIANCE, axis]
     weight = (tails + 1) / (tails * variance + error**2)
     for p in range(_PLAIN):
         shift = (outs[p, ERROR, axis] - error) / _NUDGE
         growth = (outs[p, VARIANCE, axis] / variance - 1) / _NUDGE
-        gradient[p] += growth * (weight * error**2 - 1) / 2 - weight * error * shift
+        evidence[p, _PULL] += growth * (weight * error**2 - 1) / 2 - weight * error * shift
         for q in range(_PLAIN):
-            information[p, q] += growth * (outs[q, VARIANCE, axis] / variance - 1) / _NUDGE * tails / (tails + 3) / 2
-            information[p, q] += weight * shift * (outs[q, ERROR, axis] - error) / _NUDGE
+            evidence[p, q] += growth * (outs[q, VARIANCE, axis] / variance - 1) / _NUDGE * tails / (tails + 3) / 2
+            evidence[p, q] += weight * shift * (outs[q, ERROR, axis] - error) / _NUDGE
 
 
 @inline
-def _add_track(rows: Array, picks: Array, motions: Array, tails: float, work: tuple, sums: tuple) -> None:
-    """Run a filter for each of `motions` over a track's `picks`, and add to the `sums` of `_evidence`."""
-    courses, outs = work
-    gradient, information = sums
+def _add_track(own: Dynamics, rows: Array, count: int, tails: float) -> None:
+    """Run a filter for each of the `motions` over a track's `count` picks, and add to the `evidence`."""
+    motions, courses, outs, picks = own.motions, own.courses, own.outs, own.picks
     for p in range(len(motions)):
-        begin(rows[picks[-1]], motions[p], courses[p])
-    for n in range(len(picks) - 2, -1, -1):
+        begin(rows[picks[count - 1]], motions[p], courses[p])
+    for n in range(count - 2, -1, -1):
         dt = rows[picks[n]]["time"] - rows[picks[n + 1]]["time"]
         across = down = anew = 0
         for p in range(len(motions)):
@@ -71,60 +92,50 @@ def _add_track(rows: Array, picks: Array, motions: Array, tails: float, work: tu
             break
         for axis in range(4):
             if not (across if axis in (X, LOG_WIDTH) else down):
-                _add_evidence(outs, axis, tails, gradient[axis], information[axis])
+                _add_evidence(outs, axis, tails, own.evidence[axis])
 
 
-@jit
-def _evidence(
-    histories: Histories, due: Array, bounds: Array, lasts: Array, nudged: Array, tails: float
-) -> tuple[Array, Array]:
-    """The (D, axes, 4) gradient and (D, axes, 4, 4) Fisher information of the log likelihood of D cameras' tracks."""
-    gradient, information = np.zeros((len(due), 4, _PLAIN)), np.zeros((len(due), 4, _PLAIN, _PLAIN))
-    work = np.empty((_PLAIN + 1, *COURSE)), np.empty((_PLAIN + 1, 4, 4))
-    picks = np.empty(_SAMPLE, np.int64)
-    for d, camera in enumerate(due):
-        rows, own = history_at(histories, camera).observations, lasts[bounds[camera] : bounds[camera + 1]]
-        for n in range(min(len(own), _SAMPLE)):  # tracks take turns
-            count = _last_boxes(rows, own[(n - _SAMPLE * histories.cameras[camera]["scans"]) % len(own)], picks)
-            _add_track(rows, picks[:count], nudged[d], tails, work, (gradient[d], information[d]))
-    return gradient, information
+@inline
+def _move(own: Dynamics, learned: Array, axis: int, elapsed: float) -> None:
+    """Take one axis's step."""
+    system, information = own.evidence[axis], own.information[axis]
+    share, kept = elapsed / 2, math.exp(-elapsed / MEMORY)  # steps look at many of the same boxes
+    for p in range(_PLAIN):
+        value = learned[p, axis] if p == ANCHOR else math.log(learned[p, axis])
+        system[p, _PULL] = share * system[p, _PULL] - (1 - kept) * value
+        for q in range(_PLAIN):
+            information[p, q] = kept * information[p, q] + share * system[p, q]
+            system[p, q] = information[p, q] + (p == q)
+    solve(system)
+    longest = 1.0
+    for p in range(_PLAIN):
+        longest = max(longest, abs(system[p, _PULL]))
+    for p in range(ANCHOR):
+        learned[p, axis] *= math.exp(system[p, _PULL] / longest)
+    learned[ANCHOR, axis] = clip(learned[ANCHOR, axis] + system[ANCHOR, _PULL] / longest, -0.5, 0.5)
 
 
-@jit
-def _move_anchors(histories: Histories, due: Array, shifts: Array) -> None:
-    for d, camera in enumerate(due):
-        for seen in history_at(histories, camera).observations:
-            seen["course"][Y, POSITION] += shifts[d] * math.exp(seen["course"][LOG_HEIGHT, POSITION])
+@inline
+def learn(own: Dynamics, window: Window, lasts: Array, motion: Array, tails: float) -> None:
+    """If a step is due, move what the window has `learned` towards what the tracks that end at rows `lasts` show.
 
-
-def learn(histories: Histories, known: Array, cameras: Array, lasts: Array, motions: Array, tails: float) -> None:
-    """Move what each camera has `learned` in `histories` towards what its tracks show.
-
-    Args:
-        known: (C,) rows like `UNLEARNED`, which are updated.
-        cameras: (T,) the camera of each track, in order.
-        lasts: (T,) the row at which each ends, among its camera's observations.
-        motions: (C, 5, 4) by what has been learned so far.
+    `motion` is by what has been learned so far.
     """
-    now, learned = histories.cameras["scan_time"], histories.cameras["learned"]
-    elapsed = np.minimum(now - known["time"], 2.0)
-    bounds = cameras.searchsorted(np.arange(len(known) + 1))
-    (due,) = ((elapsed >= 2 * MOMENT) & (bounds[1:] > bounds[:-1])).nonzero()
-    if not len(due):
+    elapsed, rows, anchor = min(window.scan_time - own.time, 2.0), window.observations.rows, window.learned[ANCHOR, Y]
+    if elapsed < 2 * MOMENT or not len(lasts):
         return
-    nudged = np.repeat(motions[due, None], _PLAIN + 1, 1)
-    nudged[:, range(ANCHOR), range(ANCHOR)] *= 1 + _NUDGE
-    nudged[:, ANCHOR, ANCHOR, Y] += _NUDGE
-    gradient, information = _evidence(histories, due, bounds, lasts, nudged, tails)
-
-    elapsed = elapsed[due, None, None]
-    share, kept = elapsed / 2, np.exp(-elapsed / MEMORY)  # steps look at many of the same boxes
-    information = kept[..., None] * known["information"][due] + share[..., None] * information
-    old = learned[due]
-    values = np.hstack([np.log(old[:, :ANCHOR]), old[:, ANCHOR:]]).mT  # (D, axes, 4)
-    pull = share * gradient - (1 - kept) * values
-    step = np.linalg.solve(information + np.eye(_PLAIN), pull[..., None])[..., 0]
-    values = (values + step / np.maximum(abs(step).max(2, keepdims=True), 1)).mT
-    learned[due] = np.hstack([np.exp(values[:, :ANCHOR]), values[:, ANCHOR:].clip(-0.5, 0.5)])
-    known["information"][due], known["time"][due] = information, now[due]
-    _move_anchors(histories, due, learned[due, ANCHOR, Y] - old[:, ANCHOR, Y])
+    own.time = window.scan_time
+    for axis in range(4):
+        for p in range(_PLAIN + 1):
+            for row in range(SPEED + 1):
+                own.motions[p, row, axis] = motion[row, axis] * (1 + _NUDGE * (row == p < ANCHOR))
+            for q in range(_PLAIN):
+                own.evidence[axis, q, p] = 0.0
+    own.motions[ANCHOR, ANCHOR, Y] += _NUDGE
+    for n in range(min(len(lasts), _SAMPLE)):  # tracks take turns
+        _add_track(own, rows, _last_boxes(rows, lasts[(n - _SAMPLE * window.scans) % len(lasts)], own.picks), tails)
+    for axis in range(4):
+        _move(own, window.learned, axis, elapsed)
+    for seen in rows:
+        course = seen["course"]
+        course[Y, POSITION] += (window.learned[ANCHOR, Y] - anchor) * math.exp(course[LOG_HEIGHT, POSITION])

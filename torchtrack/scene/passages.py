@@ -5,19 +5,20 @@ where its tracks do begin, end and break off, and so finds its doors and its pil
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP
+from torchtrack_kernels.structs import Struct, struct
 
 from ..core.priors import MOMENT, RARE
-from ..core.table import Row
-from ..core.window import ANCHOR, SPEED
+from ..core.state import Saved, saved
+from ..core.window import ANCHOR, SPEED, Window, frame_of
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..motion.courses import ahead
-from ..motion.history import Histories, History, history_at
 
 ENTERS, LEAVES, HIDES = range(3)  # what can become of someone
 _SEEN, _EXPECTED = range(2)  # the two counts of each
@@ -26,21 +27,25 @@ _MARGIN = 0.25  # a detector loses a box whose centre is this many widths from t
 _FAINT = 0.15  # the chance that someone who is hard to see comes or goes, or comes back from beyond the edge
 _PRIOR = 6.0  # events' worth of belief that a cell is like any other
 _REMEMBERED = 5000  # events
-# What a camera has before it counts. `counted` is the number of the next observation to count. A cell's `factors` say
-# how much more often than elsewhere each event has come true in it, and multiply the event's prior.
-UNCOUNTED = Row(
-    np.dtype([("counts", "f8", (2, _GRID**2, 3)), ("counted", "i8"), ("factors", "f8", (_GRID**2, 3))]), factors=1
-)
+
+
+@struct
+class Passages(Saved, Struct):
+    """What one camera has counted."""
+
+    counts: Annotated[Array, float, 2, _GRID**2, 3] = saved("counts", np.zeros((2, _GRID**2, 3)))
+    counted: int = saved("counted", 0)  # the number of the next observation to count
+    # How much more often than elsewhere each event has come true in a cell. They multiply the event's prior.
+    factors: Annotated[Array, float, _GRID**2, 3] = saved("factors", np.ones((_GRID**2, 3)))
 
 
 @inline
-def _outside(history: History, camera: np.void, seen: np.void, dt: float, motion: Array) -> float:
+def _outside(window: Window, seen: np.void, dt: float, motion: Array) -> float:
     """The chance that someone is out of the frame `dt` seconds after they were `seen`, or before if it is negative."""
-    size, fps = camera["size"], camera["fps"]
-    if not size[0]:
+    if not window.width:
         return 0.0
-    frames = history.frames
-    offset = frames[min(max(seen["frame"] - history.frame_base + round(dt * fps), 0), len(frames) - 1)]["offset"]
+    frames, size = window.frames.rows, (window.width, window.height)
+    offset = frames[min(max(seen["frame"] - window.frames.base + round(dt * window.fps), 0), len(frames) - 1)]["offset"]
     height = math.exp(seen["body"][LOG_HEIGHT])
     margin = _MARGIN * min(math.exp(seen["body"][LOG_WIDTH]), height)
     inside = 1.0
@@ -50,79 +55,69 @@ def _outside(history: History, camera: np.void, seen: np.void, dt: float, motion
             state = ahead(seen["course"], axis, dt, motion)
             place, spread = state[POSITION] - motion[ANCHOR, axis] * height, math.sqrt(state[PP])
         place += offset[axis]
-        room = (min(place, size[1 - axis] - place) - margin) / height
+        room = (min(place, size[axis] - place) - margin) / height
         inside *= math.erfc(-room / (spread + math.sqrt(seen["noise"][axis])) / math.sqrt(2)) / 2
     return 1 - inside
 
 
 @inline
-def _priors(history: History, camera: np.void, seen: np.void, motion: Array, out: Array) -> int:
-    """Fill (3,) `out` with an observation's prior for each event, and return its cell."""
-    step = max(camera["interval"], MOMENT)  # someone who is about to cross the frame's edge does so in this time
+def _priors(window: Window, seen: np.void, motion: Array) -> tuple[float, float, float]:
+    """An observation's prior for each event."""
+    step = max(window.interval, MOMENT)  # someone who is about to cross the frame's edge does so in this time
     unseen = _FAINT * (1 - seen["confidence"] * (1 - seen["covered"])) + RARE
-    gone = _outside(history, camera, seen, step, motion)
-    out[ENTERS] = (_outside(history, camera, seen, -step, motion) + unseen) / MOMENT
-    out[LEAVES] = (gone + unseen) / MOMENT
-    out[HIDES] = 1 - gone * (1 - _FAINT)
-    offset, size, cell = history.frames[seen["frame"] - history.frame_base]["offset"], camera["size"], 0
+    came, gone = _outside(window, seen, -step, motion), _outside(window, seen, step, motion)
+    return (came + unseen) / MOMENT, (gone + unseen) / MOMENT, 1 - gone * (1 - _FAINT)
+
+
+@inline
+def _cell(window: Window, seen: np.void) -> int:
+    offset, size, cell = frame_of(window, seen["frame"])["offset"], (window.width, window.height), 0
     for axis in (X, Y):
-        share = (seen["shape"][axis] + offset[axis]) / size[1 - axis] if size[0] else 0.0
+        share = (seen["shape"][axis] + offset[axis]) / size[axis] if window.width else 0.0
         cell = cell * _GRID + min(max(int(share * _GRID), 0), _GRID - 1)
     return cell
 
 
-@jit
-def odds(histories: Histories, known: Array, cameras: Array, rows: Array, motions: Array) -> Array:
-    """(N, M, 3): the log rate per second of ENTERS and LEAVES, and the log odds factor of HIDES.
-
-    Args:
-        known: (C,) rows like `UNCOUNTED`.
-        cameras: (N,) the camera of each of `rows`.
-        rows: (N, M) among that camera's observations. All is 0 for a row of -1.
-        motions: (C, 5, 4).
-    """
-    out = np.zeros((*rows.shape, 3))
-    for n, camera in enumerate(cameras):
-        history, own = history_at(histories, camera), histories.cameras[camera]
-        for m, row in enumerate(rows[n]):
-            if row >= 0:
-                cell = _priors(history, own, history.observations[row], motions[camera], out[n, m])
-                for event in range(3):
-                    out[n, m, event] = math.log(out[n, m, event] * known[camera]["factors"][cell, event])
-    return out
+@inline
+def odds(own: Passages, window: Window, seen: np.void, motion: Array, out: Array) -> None:
+    """Fill (3,) `out` for an observation: the log rate per second of ENTERS and LEAVES, and HIDES' log odds factor."""
+    priors, cell = _priors(window, seen, motion), _cell(window, seen)
+    for event in range(3):
+        out[event] = math.log(priors[event] * own.factors[cell, event])
 
 
 @inline
 def _refit(counts: Array, factors: Array) -> None:
     """Let old counts fade, and work the factors out."""
     for event in range(3):
-        seen, expected = counts[_SEEN, :, event], counts[_EXPECTED, :, event]
-        fading = max(seen.sum() / _REMEMBERED, 1.0)
-        for cell in range(len(seen)):
-            seen[cell], expected[cell] = seen[cell] / fading, expected[cell] / fading
-        rate = seen.sum() / (expected.sum() + 1e-9)
-        for cell in range(len(seen)):
-            factors[cell, event] = (seen[cell] + _PRIOR) / (expected[cell] * rate + _PRIOR)
+        seen = expected = 0.0
+        for cell in range(len(factors)):
+            seen, expected = seen + counts[_SEEN, cell, event], expected + counts[_EXPECTED, cell, event]
+        fading = max(seen / _REMEMBERED, 1.0)
+        rate = seen / (expected + 1e-9 * fading)
+        for cell in range(len(factors)):
+            counts[_SEEN, cell, event] /= fading
+            counts[_EXPECTED, cell, event] /= fading
+            factors[cell, event] = (counts[_SEEN, cell, event] + _PRIOR) / (
+                counts[_EXPECTED, cell, event] * rate + _PRIOR
+            )
 
 
-@jit
-def learn(histories: Histories, known: Array, motions: Array, delay: float) -> None:
+@inline
+def learn(own: Passages, window: Window, motion: Array, delay: float) -> None:
     """Count the people who were seen `delay` seconds ago, whose links are final. A second's are counted at once."""
-    priors = np.empty(3)
-    for camera in range(len(known)):
-        history, own, counts = history_at(histories, camera), histories.cameras[camera], known[camera]["counts"]
-        rows, row = history.observations, max(known[camera]["counted"] - own["observation_base"], 0)
-        if row >= len(rows) or rows[row]["time"] > own["scan_time"] - delay - 1:
-            continue
-        while row < len(rows) and rows[row]["time"] < own["scan_time"] - delay:
-            seen = rows[row]
-            if seen["identity"] > 0 and seen["scan"] > 1:
-                cell = _priors(history, own, seen, motions[camera], priors)
-                counts[_SEEN, cell, ENTERS] += seen["previous"] == 0
-                counts[_SEEN, cell, LEAVES] += seen["following"] == 0
-                counts[_SEEN, cell, HIDES] += rows[row + seen["following"]]["scan"] > seen["scan"] + 1
-                for event in range(3):
-                    counts[_EXPECTED, cell, event] += priors[event] * own["interval"]
-            row += 1
-        known[camera]["counted"] = own["observation_base"] + row
-        _refit(counts, known[camera]["factors"])
+    rows, row, counts = window.observations.rows, max(own.counted - window.observations.base, 0), own.counts
+    if row >= len(rows) or rows[row]["time"] > window.scan_time - delay - 1:
+        return
+    while row < len(rows) and rows[row]["time"] < window.scan_time - delay:
+        seen = rows[row]
+        if seen["identity"] > 0 and seen["scan"] > 1:
+            priors, cell = _priors(window, seen, motion), _cell(window, seen)
+            counts[_SEEN, cell, ENTERS] += seen["previous"] == 0
+            counts[_SEEN, cell, LEAVES] += seen["following"] == 0
+            counts[_SEEN, cell, HIDES] += rows[row + seen["following"]]["scan"] > seen["scan"] + 1
+            for event in range(3):
+                counts[_EXPECTED, cell, event] += priors[event] * window.interval
+        row += 1
+    own.counted = window.observations.base + row
+    _refit(counts, own.factors)

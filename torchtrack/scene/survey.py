@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..core.runtime.deferred import Deferred
 from ..core.runtime.device import Device, padded
+from ..core.scan import Scan, Surroundings
 from ..core.state import OnDevice, Saved, saved
-from ..core.window import Scan, Surroundings
 from ..geometry.boxes import Size, scale_between
 from .foreground import Background, Foreground
 

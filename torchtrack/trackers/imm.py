@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..appearance.histograms import Descriptor
 from ..config import Config, ImmSettings
+from ..core.scan import Scan
 from ..core.state import saved
-from ..core.window import Scan, Window
+from ..core.window import Window
 from ..geometry.boxes import CENTRE, LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..geometry.calibration import Calibration
 from ..motion import imm, kalman

@@ -8,11 +8,12 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..core.scan import Scan
 from ..core.state import Saved, saved
-from ..core.window import Scan, Window
+from ..core.window import Window
 from ..geometry.boxes import CENTRE, X, Y
 from ..motion import kalman
-from .base import add_observations, noise_of
+from .base import add_observations
 
 SURE = 0.5  # the confidence needed to start a track
 
@@ -54,7 +55,7 @@ class Columns:
 def observe(window: Window, scan: Scan, **extra: Any) -> Columns:
     """Add a scan to the window, and return its detections."""
     first = window.observations.end
-    added = add_observations(window, scan, noise_of(scan))
+    added = add_observations(window, scan)
     columns = {name: added[name].copy() for name in ("shape", "noise", "confidence")}
     columns |= {"row": first + np.arange(len(scan)), "box": scan.boxes, **extra}
     return Columns(**{name: torch.as_tensor(values) for name, values in columns.items()})

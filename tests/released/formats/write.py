@@ -23,7 +23,7 @@ for frame in street((64, 96), 1.0, 1)[0]:
     tracker.update(frame)
 tracker.flush()
 write_state(Path("pixels-1.npz"), tracker.state_dict())
-scene = SceneFile(Path("scene-1.npz"), tracker._pipeline, tracker._settings, (64, 96), tracker._resources.device.torch)
+scene = SceneFile(Path("scene-1.npz"), tracker._pipeline, tracker._settings, (64, 96), tracker._engine.device.torch)
 scene.end()
 scene.close(True)
 

@@ -13,7 +13,7 @@ class Deferred(Generic[T]):
 
     _value: T
 
-    def __init__(self, read: Callable[[], T], job: Future[Any] | None = None) -> None:
+    def __init__(self, read: Callable[[], T] | None, job: Future[Any] | None = None) -> None:
         """`read` waits for the answer and returns it. `job` is the other thread's work that it waits for, if any."""
         self._read: Callable[[], T] | None = read
         self._job = job
@@ -21,7 +21,9 @@ class Deferred(Generic[T]):
     @staticmethod
     def of(value: U) -> "Deferred[U]":
         """An answer that is already here."""
-        return Deferred(lambda: value)
+        made: Deferred[U] = Deferred(None)
+        made._value = value
+        return made
 
     def then(self, function: Callable[[T], U]) -> "Deferred[U]":
         """The answer that `function` makes of this one."""

@@ -1,6 +1,7 @@
 """The only door between the host and the device."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -79,14 +80,41 @@ class Device:
         """Upload many small tables in one copy."""
         if self._on_host:
             return [self.upload(array) for array in arrays]
-        starts = np.cumsum([0, *(-(-array.nbytes // 16) * 16 for array in arrays)]).tolist()  # kernels like alignment
-        packed = np.zeros(starts[-1] + 16, np.uint8)  # never empty
-        for array, start in zip(arrays, starts, strict=False):
-            packed[start : start + array.nbytes].view(array.dtype)[:] = array.ravel()
-        there = self.upload(packed)
+        return self._send_packed([[array] for array in arrays], stacked=False)
+
+    def upload_with_frames(self, frames: Sequence[Array | Tensor], tables: Sequence[Array]) -> tuple[list[Tensor], ...]:
+        """Same-sized uint8 frames as batches, each (B_i, ...), and small tables. All that is on the host is one copy.
+
+        Frames that are already on the device are not copied.
+        """
+        if self._on_host:
+            return [self.upload(frame[None]) for frame in map(np.asarray, frames)], self.upload_all(*tables)
+        arrays = [frame for frame in frames if isinstance(frame, np.ndarray)]
+        there = self._send_packed([*([table] for table in tables), *([arrays] if arrays else [])], stacked=bool(arrays))
+        if len(arrays) == len(frames):
+            return there[len(tables) :], there[: len(tables)]
+        uploaded = iter(there[-1].split(1) if arrays else ())
+        batches = [next(uploaded) if isinstance(own, np.ndarray) else own.to(self.torch)[None] for own in frames]
+        return batches, there[: len(tables)]
+
+    def _send_packed(self, parts: Sequence[Sequence[Array]], stacked: bool) -> list[Tensor]:
+        """Each part is one array. Only the last may be more, which are `stacked`."""
+        sizes = [len(part) * part[0].nbytes for part in parts]
+        starts = list(
+            itertools.accumulate((-(-size // 16) * 16 for size in sizes), initial=0)
+        )  # kernels like alignment
+        length = starts[-1] + 16  # never empty
+        staging = pinned([length], torch.uint8) if self.cuda else torch.empty(length, dtype=torch.uint8)
+        for part, start, size in zip(parts, starts, sizes, strict=False):
+            np.stack(
+                part, out=staging.numpy()[start : start + size].view(part[0].dtype).reshape(len(part), *part[0].shape)
+            )
+        there = self._send(staging, staged=True)
+        shapes = [part[0].shape for part in parts]
+        shapes[-1] = (len(parts[-1]), *shapes[-1]) if stacked else shapes[-1]
         return [
-            there[start : start + array.nbytes].view(getattr(torch, array.dtype.name)).view(array.shape)
-            for array, start in zip(arrays, starts, strict=False)
+            there[start : start + size].view(getattr(torch, part[0].dtype.name)).view(shape)
+            for part, start, size, shape in zip(parts, starts, sizes, shapes, strict=False)
         ]
 
     def stack(self, images: Sequence[Array | Tensor], brief: bool = False) -> Tensor:
@@ -108,12 +136,6 @@ class Device:
         staging = pinned((len(arrays), *arrays[0].shape), torch.uint8)
         np.stack(arrays, out=staging.numpy())
         return self._send(staging, staged=True)
-
-    def batches(self, images: Sequence[Array | Tensor]) -> list[Tensor]:
-        """`stack` in pieces, each (B_i, ...). Images that are already on the device are not copied."""
-        if not self._on_host and any(isinstance(image, np.ndarray) for image in images):
-            return [self.stack(images)]
-        return [self.upload(x[None]) if isinstance(x, np.ndarray) else x.to(self.torch)[None] for x in images]
 
     def _send(self, host: Tensor, staged: bool = False) -> Tensor:
         if self._copies is None:

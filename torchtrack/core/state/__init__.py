@@ -9,10 +9,10 @@ import torch
 
 from ..errors import InputError
 from ..runtime.sending import StateDict
-from . import version_2
+from . import version_2, version_3
 from .fields import Fields, Maybe, OnDevice, Saved, pack, saved
 
-VERSION = 3
+VERSION = 4
 Setting = tuple[str, str, bool]  # its name, its value as JSON, and whether the user chose that value
 
 
@@ -38,6 +38,8 @@ def load(kind: str, state: Any, make: Callable[[list[Setting]], Any], device: to
             state = version_1.migrated(state) | {"checksum": 0}
         if state.get("version") == 2:
             state = version_2.migrated(state)
+        if state.get("version") == 3:
+            state = version_3.migrated(state)
         fields = Fields(state, "", device)
         if fields.take("format", "") != _format(kind):
             raise InputError(f"this is not the state of a {kind}")

@@ -24,6 +24,7 @@ from torch import Tensor
 from ..errors import InputError
 
 _MADE: Any = object()  # in place of a first value that the constructor gives
+_PLAIN = (bool, int, float, str, type(None))
 _SPARE_BITS = ("has_uint32", "uinteger")  # of NumPy's generator, beside its `state` and `inc`
 
 
@@ -69,7 +70,10 @@ class Saved:
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         made = super().__new__(cls)
         for attribute, field in cls._fields.items():
-            setattr(made, attribute, None if field.first is _MADE else copy.deepcopy(field.first))
+            first = field.first
+            setattr(
+                made, attribute, None if first is _MADE else first if type(first) in _PLAIN else copy.deepcopy(first)
+            )
         return made
 
     def _known(self) -> dict[str, Any]:

@@ -15,12 +15,12 @@ from torchtrack_kernels.hog.layout import IMAGE
 
 from ...config import DetectorSettings
 from ...core.runtime.device import Device
+from ...core.scan import Kind
 from ...core.state import Saved, saved
-from ...core.window import Kind
 from ...geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
 from ...geometry.heads import head_to_body
 from ...scene.foreground import Background, Foreground
-from ...scene.perspective import Perspective
+from ...scene.perspective import Perspective, bands
 from ..base import Detector, View, working_size
 from ..detections import Detections
 from ..intake.heads import kind_below_head
@@ -158,10 +158,11 @@ class HogDetector(Detector):
         perspective = scene.perspectives[model.kind]
 
         def band(tall: Array) -> tuple[Array, Array]:
-            highest, lowest = perspective.band(tall)
+            highest, lowest = rows = np.empty((2, len(tall)))
+            rare = bands(perspective, tall, rows)
             turn = np.arange(len(tall)) + 5 * (scene.scans + 1)
             # The smallest scales cost the most, and neighbouring scales see the same people.
-            highest[perspective.rare(tall) & (turn % 3 > 0)] = np.inf
+            highest[(tall < rare) & (turn % 3 > 0)] = np.inf
             survey = turn % _SURVEY == 0  # so that a wrong guess can be unlearned
             return np.where(survey, -np.inf, highest), np.where(survey, np.inf, lowest)
 

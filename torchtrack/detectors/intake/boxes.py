@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import jit
+from torchtrack_kernels.jit import flat
 
 from ...config import Config
 from ...core.limits import COORDINATE
@@ -23,10 +23,17 @@ log = logging.getLogger("torchtrack")
 _TINY = 2.0  # pixels; nobody is found at this height
 
 
-@jit
-def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
-    """Which boxes are finite, have an area and touch the frame, if it has a size."""
-    sound = np.empty(len(boxes), np.bool_)
+def _order(found: Detections) -> Array:
+    """By score, and then by place."""
+    keys = np.empty((5, found.scores.size))
+    keys[:4], keys[4] = found.boxes.T, -found.scores
+    return np.lexsort(keys)
+
+
+@flat
+def _count_sound(boxes: Array, scores: Array, height: int, width: int, sound: Array) -> int:
+    """Mark the boxes that are finite, have an area and touch the frame, if it has a size."""
+    count = 0
     for n in range(len(boxes)):
         left, top, right, bottom = boxes[n, LEFT], boxes[n, TOP], boxes[n, RIGHT], boxes[n, BOTTOM]
         wide, tall = right - left, bottom - top
@@ -35,7 +42,8 @@ def _sound(boxes: Array, scores: Array, height: int, width: int) -> Array:
         if width:
             touches = min(right, bottom) > 0 and left < width and top < height
             sound[n] &= touches and max(wide, tall) < 8 * max(height, width)
-    return sound
+        count += sound[n]
+    return count
 
 
 class Intake(Saved):
@@ -51,11 +59,13 @@ class Intake(Saved):
     def __call__(self, found: Detections, view: View | None) -> Detections:
         found = self.in_pixels(found, view.size if view else None)
         found = self._drop_unsound(self.classes(found), view.size if view else (0, 0))
-        return self.heads(found.select(np.lexsort((*found.boxes.T, -found.scores))), view)
+        return self.heads(found.select(_order(found)), view)
 
     def in_pixels(self, found: Detections, size: Size | None) -> Detections:
         """Scale the user's boxes to a frame of `size` if they are shares of it, and warn of any unit but pixels."""
-        if found.rows is None or (heights(found.boxes) > _TINY).any():
+        if found.rows is None or not found.boxes.size or found.boxes[0, BOTTOM] - found.boxes[0, TOP] > _TINY:
+            return found
+        if (heights(found.boxes) > _TINY).any():
             return found
         boxes = found.boxes[np.isfinite(found.boxes).all(1) & (found.boxes % 1).any(1)]  # whole numbers are padding
         shares = are_shares(boxes, overhang=1)
@@ -77,8 +87,9 @@ class Intake(Saved):
         return found
 
     def _drop_unsound(self, found: Detections, size: Size) -> Detections:
-        sound = _sound(np.ascontiguousarray(found.boxes), np.ascontiguousarray(found.scores), *size)
-        if sound.all():
+        boxes, scores = np.ascontiguousarray(found.boxes, float), np.ascontiguousarray(found.scores, float)
+        sound = np.empty(scores.size, bool)
+        if _count_sound(boxes, scores, *size, sound) == scores.size:
             return found
         if not self._warned:
             self._warned = True

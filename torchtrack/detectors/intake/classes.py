@@ -58,7 +58,7 @@ class ClassFilter:
 
     def check(self, found: Detections) -> None:
         """Refuse detections among which the wanted classes cannot be told."""
-        if len(found.scores):
+        if self._config.classes and len(found.scores):
             check_classes(self._config, found.vocabulary)
 
     def __call__(self, found: Detections) -> Detections:

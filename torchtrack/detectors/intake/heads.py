@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray as Array
 
+from torchtrack_kernels.jit import flat
+
 from ...config import Config
 from ...core.classes import HEADS, PEOPLE
+from ...core.scan import Kind
 from ...core.state import Saved, saved
-from ...core.window import Kind
-from ...geometry.boxes import crowns, heights, widths
+from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, crowns, heights
 from ...geometry.calibration import Calibration, Pinhole
 from ...geometry.heads import body_to_head, head_to_body, on_bodies
 from ..base import View
@@ -51,6 +53,11 @@ class HeadBoxes(Saved):
         if found.kinds is not None or not len(found.scores):  # a detector of ours, which knows
             return found
         heads = self._heads(found, view)
+        if heads is None:
+            self.as_heads = False
+            if not (self._config.boxes == "head" and self._heads_named):
+                return found
+            heads = np.zeros(len(found.scores), bool)
         calibration = view.calibration if view else None
         self.as_heads = bool(heads.all()) and not self._bodies_named and self._config.boxes != "body"
         if self._config.boxes == "head" and self._heads_named:
@@ -64,9 +71,9 @@ class HeadBoxes(Saved):
         alone = ~heads | ~on_bodies(found.boxes, found.boxes[~heads]).any(1)
         return replace(found, boxes=boxes, kinds=np.where(heads, kind_below_head(calibration), Kind.BODY)).select(alone)
 
-    def _heads(self, found: Detections, view: View | None) -> Array:
-        """An (N,) mask."""
-        count, declared = len(found.scores), self._config.detection.boxes
+    def _heads(self, found: Detections, view: View | None) -> Array | None:
+        """An (N,) mask, or None for no head."""
+        count, declared = found.scores.size, self._config.detection.boxes
         names = {number: found.vocabulary.name(number) for number in found.vocabulary.names}
         classes = np.zeros(count, int) if found.classes is None else found.classes
         if heads := [number for number, name in names.items() if name in HEADS]:
@@ -76,15 +83,13 @@ class HeadBoxes(Saved):
             self._bodies_named |= bool(expected) or not named.all()
             return named
         if declared:
-            return np.full(count, declared == "head")
+            return np.ones(count, bool) if declared == "head" else None
         if self._config.classes and any(names.get(number, "person") not in PEOPLE for number in classes.tolist()):
-            return np.zeros(count, bool)
-        return np.full(count, self._look_like_heads(found.boxes, view))
+            return None
+        return np.ones(count, bool) if self._look_like_heads(found.boxes, view) else None
 
     def _look_like_heads(self, boxes: Array, view: View | None) -> bool:
-        aspect = widths(boxes) / heights(boxes)
-        small = heights(boxes) < (_LARGEST_SHARE * view.size[0] if view else _LARGEST)
-        self._head_like += int((small & (aspect > _ASPECTS[0]) & (aspect < _ASPECTS[1])).sum())
+        self._head_like += _count_head_like(boxes, _LARGEST_SHARE * view.size[0] if view else _LARGEST)
         self._boxes += len(boxes)
         if self._head_like <= _MOST * self._boxes:
             return False
@@ -95,6 +100,15 @@ class HeadBoxes(Saved):
             )
             log.warning(message, self._prefix)
         return True
+
+
+@flat
+def _count_head_like(boxes: Array, largest: float) -> int:
+    count = 0
+    for n in range(len(boxes)):
+        wide, tall = boxes[n, RIGHT] - boxes[n, LEFT], boxes[n, BOTTOM] - boxes[n, TOP]
+        count += tall < largest and _ASPECTS[0] < wide / tall < _ASPECTS[1]
+    return count
 
 
 def _heads_first(found: Detections, heads: Array, calibration: Calibration | None) -> Detections:

@@ -1,6 +1,7 @@
 """The request to find and describe the people in a frame."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
@@ -11,21 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtrack_kernels.jit import flat
+
 from ...appearance.histograms import PARTS, Descriptor
-from ...core.runtime.batching import Request, Stage
 from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device
-from ...core.window import Kind, Scan
+from ...core.scan import DETECTION, Kind, Scan
 from ...detectors.base import View, magnification, working_size
 from ...detectors.detections import Detections
 from ...detectors.intake.boxes import Intake
 from ...detectors.neural import CallableDetector
-from ...geometry.boxes import HEADS_PER_BODY, LOG_HEIGHT, Size, to_shapes
+from ...geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y
 from ...io.frames.pictures import Picture
 from ...scene.survey import SceneMemory, survey
 from ..resources import Models
 
 _MOST_FRAMES, _MOST_PIXELS = 16, 8 * 1920 * 1080  # in one batch
+_HEAD = Kind.HEAD.value
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -41,24 +44,34 @@ def _own_scan(place: int, scans: Sequence[Scan | BaseException]) -> Scan:
     return scan
 
 
+@flat
+def _fill(scan: Scan) -> None:
+    for n, row in enumerate(scan.rows):
+        box, shape, enlarged = row["box"], row["shape"], math.log(HEADS_PER_BODY) * (row["kind"] == _HEAD)
+        shape[X], shape[Y] = (box[LEFT] + box[RIGHT]) / 2, (box[TOP] + box[BOTTOM]) / 2
+        shape[LOG_HEIGHT] = math.log(box[BOTTOM] - box[TOP]) + enlarged
+        shape[LOG_WIDTH] = math.log(box[RIGHT] - box[LEFT]) + enlarged
+        row["source"], row["bundle"], row["confidence"] = n, -1, row["score"]
+
+
 def as_scan(frame: int, time: float, found: Detections) -> Scan:
-    """Detections as the scan of a window's frame."""
-    count = len(found.scores)
-    kinds = np.full(count, Kind.BODY) if found.kinds is None else found.kinds
-    shapes = to_shapes(found.boxes)
-    shapes[kinds == Kind.HEAD, LOG_HEIGHT:] += np.log(HEADS_PER_BODY)
-    classes = np.zeros(count, np.int64) if found.classes is None else found.classes
-    detections = np.full(count, -1) if found.rows is None else found.rows
-    return Scan(
-        frame, time, found.boxes, found.scores, shapes, kinds, classes, detections, found.volume, found.calibrated
-    )
+    """Detections as the scan of a window's frame. Their scores stand for their confidence until they are judged."""
+    rows = np.zeros(found.scores.size, DETECTION)
+    rows["box"], rows["score"], rows["detection"] = found.boxes, found.scores, -1 if found.rows is None else found.rows
+    if found.kinds is not None:
+        rows["kind"] = found.kinds
+    if found.classes is not None:
+        rows["class"] = found.classes
+    scan = Scan(frame, time, rows, found.calibrated)
+    scan.volume = found.volume
+    _fill(scan)
+    return scan
 
 
 @dataclass
-class Detect(Request):
+class Detect:
     """Find the people in a frame, unless they are `given`, and describe them. The answer is a deferred `Scan`."""
 
-    stage = Stage.DETECT
     frame: int
     time: float
     picture: Picture | None
@@ -70,9 +83,8 @@ class Detect(Request):
     descriptor: Descriptor | None
     for_site: bool = False  # also describe people in the one way that all of a site's cameras share
 
-    def _size(self) -> Size | None:
-        if self.view is None or self.picture is None:
-            return None
+    def _size(self) -> Size:
+        assert self.view
         if self.models.detector:
             return self.models.detector.input_size(self.view)
         if self.models.embedder:
@@ -80,11 +92,15 @@ class Detect(Request):
         return working_size(self.view.size)
 
     def group(self) -> Hashable:
+        """Is equal for requests that can be served together."""
         detector, thread, embedder, _ = self.models
-        return id(detector), id(thread), id(embedder), self.descriptor, self.for_site
+        return id(detector), id(thread), id(embedder), self.descriptor, self.for_site, self.picture is None
 
     @classmethod
     def serve(cls, requests: Sequence[Self], device: Device) -> list[Deferred[Scan]]:
+        """Give one `group` to its detector's thread, or do the work here if it has none."""
+        if requests[0].picture is None:
+            return [Deferred.of(own._scan(own.given)) for own in requests if own.given]
         job = functools.partial(cls._by_size, requests)
         batch = thread.submit(job) if (thread := requests[0].models.thread) else Deferred.of(job(device))
         return [batch.then(functools.partial(_own_scan, n)) for n in range(len(requests))]
@@ -97,7 +113,7 @@ class Detect(Request):
         scans: dict[int, Scan | BaseException] = {}
         for size in dict.fromkeys(sizes):
             places = [place for place, own in enumerate(sizes) if own == size]
-            most = min(max(_MOST_PIXELS // math.prod(size), 1), _MOST_FRAMES) if size else len(places)
+            most = min(max(_MOST_PIXELS // math.prod(size), 1), _MOST_FRAMES)
             for batch in (places[start : start + most] for start in range(0, len(places), most)):
                 scans.update(zip(batch, cls._split_on_failure([requests[n] for n in batch], device), strict=True))
         return [scans[place] for place in range(len(requests))]
@@ -117,8 +133,6 @@ class Detect(Request):
     def _detect(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
         first = requests[0]
         size = requests[0]._size()
-        if size is None:
-            return [_attempt(request._scan, request.given) for request in requests if request.given]
         # A frame that cannot be converted fails its own camera, and leaves the batch.
         pixels = [_attempt(request.picture.rgb, size) for request in requests if request.picture]
         usable = [request for request, image in zip(requests, pixels, strict=True) if not isinstance(image, Exception)]
@@ -148,6 +162,7 @@ class Detect(Request):
         scenes = [scene for n in scans if (scene := requests[n].scene)]
         own = list(scans.values())
         owners = np.repeat(np.arange(len(own)), list(map(len, own)))
+        bounds = [0, *itertools.accumulate(map(len, own))]
         scales = [magnification(scene.size, images) for scene in scenes]
         boxes = np.concatenate([scan.boxes / scale for scan, scale in zip(own, scales, strict=True)])
         described = device.start_download(self.descriptor(images, owners, boxes, device)) if self.descriptor else None
@@ -158,7 +173,7 @@ class Detect(Request):
         if self.models.embedder and len(boxes):
             embedded = device.start_download(self.models.embedder(images, owners, boxes, device))
         for n, scan in enumerate(own):
-            rows = operator.itemgetter(owners == n)
+            rows = operator.itemgetter(slice(bounds[n], bounds[n + 1]))
             scan.described, scan.embedded, scan.colours = (
                 batch and batch.then(rows) for batch in (described, embedded, colours)
             )

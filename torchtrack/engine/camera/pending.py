@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from ...core.runtime.deferred import Deferred
+from ...core.scan import DETECTION, Scan, Surroundings
 from ...core.state import Fields, Maybe, Saved, saved
-from ...core.window import Scan, Surroundings
 
-_NUMBERS, _MASK, _BOXES, _VECTORS = np.zeros(0, int), np.zeros(0, bool), np.zeros((0, 4)), np.zeros((0, 0), np.float32)
-_FOUND = {"frame": 0, "time": 0.0, "boxes": _BOXES, "scores": np.zeros(0), "shapes": _BOXES, "calibrated": False}
-_FOUND |= {"kinds": _NUMBERS, "classes": _NUMBERS, "detections": _NUMBERS, "volume": Maybe(np.zeros((0, 5)))}
+_MASK, _VECTORS = np.zeros(0, bool), np.zeros((0, 0), np.float32)
+# By their names in a state: a scan's columns, and then its other fields.
+_COLUMNS = {"boxes": "box", "scores": "score", "shapes": "shape", "kinds": "kind", "classes": "class"}
+_COLUMNS |= {"detections": "detection"}
+_FOUND = {"frame": 0, "time": 0.0, "calibrated": False, "volume": Maybe(np.zeros((0, 5)))}
 _SEEN = Surroundings(_MASK, _MASK, Maybe(np.zeros(0)), False, np.zeros(0, np.int16), False)  # type: ignore[arg-type]
 _DEFERRED = {"described": _VECTORS, "embedded": _VECTORS, "surroundings": _SEEN}
 
@@ -25,13 +27,20 @@ class PendingScan(Saved):
         self.deadline = deadline
 
     def _known(self) -> dict[str, Any]:
-        scan = vars(self.scan.result())
-        answers = {name: scan[name] and scan[name].result() for name in _DEFERRED}
-        return super()._known() | {name: scan[name] for name in _FOUND} | answers
+        scan = self.scan.result()
+        found = {name: getattr(scan, name) for name in (*_COLUMNS, *_FOUND)}
+        return super()._known() | found | {name: (own := getattr(scan, name)) and own.result() for name in _DEFERRED}
 
     def _restore(self, fields: Fields) -> None:
         super()._restore(fields)
-        found = {name: fields.take(name, like) for name, like in _FOUND.items()}
-        answers = {name: fields.take(name, Maybe(like)) for name, like in _DEFERRED.items()}
-        found |= {name: Deferred.of(answer) for name, answer in answers.items() if answer is not None}
-        self.scan = Deferred.of(Scan(**found))
+        columns = {own: fields.take(name, np.zeros(0, DETECTION)[own]) for name, own in _COLUMNS.items()}
+        scan = Scan(0, 0.0, np.zeros(len(columns["box"]), DETECTION))
+        for name, column in (columns | {"source": np.arange(len(scan)), "bundle": -1}).items():
+            scan.rows[name] = column
+        scan.rows["confidence"] = scan.scores
+        for name, like in _FOUND.items():
+            setattr(scan, name, fields.take(name, like))
+        for name, like in _DEFERRED.items():
+            if (answer := fields.take(name, Maybe(like))) is not None:
+                setattr(scan, name, Deferred.of(answer))
+        self.scan = Deferred.of(scan)

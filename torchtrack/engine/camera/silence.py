@@ -22,7 +22,7 @@ class Silence:
 
     def update(self, results: Sequence[Result], scans: int) -> None:
         """Take the results that have become final after this many scans."""
-        if any(map(len, results)):
+        if self._advice and any(map(len, results)):
             self._advice = None
         self._since = results[0].time if self._since is None else self._since
         self._seconds = results[-1].time - self._since

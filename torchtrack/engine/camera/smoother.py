@@ -1,81 +1,81 @@
-"""Turns a window into `Result`s."""
+"""Turns windows into `Result`s."""
 
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import jit
+from torchtrack_kernels.passes import each
+from torchtrack_kernels.structs import Struct, struct
 
-from ... import trackers
 from ...config import Config
 from ...config.schema import Region
-from ...core.results import Result
+from ...core.results import Result, unchecked
+from ...core.scan import Kind
 from ...core.state import Saved, saved
-from ...core.window import Kind, Window
 from ...geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, feet, heights
 from ...geometry.calibration import Calibration
 from ...geometry.heads import body_to_head, head_to_body
 from ...geometry.regions import Polygon, check_on_frame, in_pixels
-from ...motion.flow import Flow
-from ...motion.history import history_of
-from ...motion.smoothing import CERTAINTY, CONFIDENCE, EXTENDED, LATEST, VX, VY, options_for, render
+from ...motion.smoothing import (
+    CERTAINTY,
+    CONFIDENCE,
+    EXTENDED,
+    IDENTITY,
+    LATEST,
+    VX,
+    VY,
+    Smoothing,
+    find_tracks,
+    fit_settings,
+    render,
+)
+from ...trackers.base import BaseTracker
 
 _MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
+_HEAD = Kind.HEAD.value
+# What is known of each person in a result, beyond its own columns. `box` is in the window's pixels.
+_PERSON = np.dtype([("box", "f8", 4), ("velocity", "f8", 2), ("head", "i8"), ("frame", "i8")])
+_FIND = fit_settings + find_tracks
 
 
-@jit
-def _boxes(values: Array, aspect: float, pulls: Array, inside: float, height: int, width: int) -> tuple[Array, Array]:
-    """Boxes for rows of `render`, and which to show: not one outside the frame, nor an extension that is leaving."""
-    boxes = np.empty((len(values), 4))
-    shown = np.empty(len(values), np.bool_)
-    for n in range(len(values)):
-        # Detectors judge width far worse than height, so widths near a body's usual one are pulled towards it.
-        excess = values[n, LOG_WIDTH] - values[n, LOG_HEIGHT] - math.log(aspect)
-        wide = math.exp(values[n, LOG_WIDTH] - pulls[n] * excess * math.exp(-(excess**2)))
-        tall = math.exp(values[n, LOG_HEIGHT])
-        left, top = values[n, X] - wide / 2, values[n, Y] - tall / 2
-        boxes[n, LEFT] = left
-        boxes[n, TOP] = top
-        boxes[n, RIGHT] = left + wide
-        boxes[n, BOTTOM] = top + tall
-        visible = max(min(left + wide, width) - max(left, 0), 0) * max(min(top + tall, height) - max(top, 0), 0)
-        finite = abs(left) + abs(top) + wide + tall < 1e30
-        shown[n] = finite and (not width or visible > values[n, EXTENDED] * inside * wide * tall)
-    return boxes, shown
-
-
-def _within(region: Polygon, boxes: Array, size: Size | None) -> Array:
-    """(N,): whether each box stands in the region, or lies mostly in it."""
-    shares = np.array(list(itertools.product((0.2, 0.5, 0.8), (0.1, 0.3, 0.5, 0.7, 0.9))))
-    points = boxes[:, None, :RIGHT] + shares * (boxes[:, None, RIGHT:] - boxes[:, None, :RIGHT])
-    covered = (region.depth(points.reshape(-1, 2), size) >= 0).reshape(-1, len(shares)).mean(1)
-    return (covered > _MOSTLY) | (region.depth(feet(boxes), size) >= 0)
-
-
-def _zoomed(size: Size | None, zoom: list[float]) -> Size | None:
-    return size and (round(size[0] * zoom[Y]), round(size[1] * zoom[X]))
-
-
-class Smoother(Saved):
+@struct
+class Smoother(Saved, Struct):
     """Gives everyone in a window a box in every frame: smoothed, in the frame's own pixels, and on the ground."""
 
-    _retired: int = saved("retired", 0)  # is added to the window's identities
-    _highest: int = saved("highest", 0)  # that has been reported
+    retired: int = saved("retired", 0)  # is added to the window's identities
+    highest: int = saved("highest", 0)  # that has been reported
+    task: Smoothing
+    doubt_power: float  # 0 if the tracker has no doubts
+    plain: bool  # the columns need no more work: there are no heads, no ignored regions and no ground
+
+    # The columns of its latest results, one frame's people after another's.
+    count: int
+    heads: int  # how many of those are
+    numbers: Annotated[Array, int, 3, 0]  # ids, classes, detection
+    shares: Annotated[Array, np.float32, 2, 0]  # scores, certainty
+    boxes: Annotated[Array, np.float32, 0, 4]
+    people: Annotated[Array, _PERSON, 0]
+    frames: Annotated[Array, int, 0, 4]  # each one's index, height and width, and where its people end
+    times: Annotated[Array, float, 0]
 
     def __init__(self, config: Config, calibration: Calibration | None, name: str, heads: bool) -> None:
-        tracker = trackers.named(config.tracker)
-        self._doubt_power = tracker.doubt_power if tracker.samples else None
         self._calibration = calibration
         self._name = name
         self._settings = config.output
-        self._heads = heads
+        self._as_heads = heads
         self._ignored = [Polygon(region.points) for region in config.ignore]
-        self._fitted: dict[bool, tuple[tuple[bytes, float], Array]] = {}
+        self.plain = not (calibration or heads or config.ignore)
+
+    def begin(self, tracker: BaseTracker) -> None:
+        """Read this tracker's window from now on."""
+        self.task = Smoothing(self._settings, tracker.window, tracker.threads)
+        self.doubt_power = tracker.doubt_power * tracker.samples
+        self.times = np.zeros(0)
 
     def fit_regions(self, regions: Sequence[Region], size: Size, stretch: Array) -> None:
         """Check the ignored regions against frames of `size`. (2,) `stretch` turns their pixels into the window's."""
@@ -86,70 +86,126 @@ class Smoother(Saved):
 
     def retire_identities(self, highest: int = 0) -> None:
         """Number the people of a new window after all who have been reported, and after `highest`."""
-        self._retired = self._highest = max(self._highest, highest)
+        self.retired = self.highest = max(self.highest, highest)
 
-    def __call__(self, window: Window, flow: Flow | None, start: int, stop: int, online: bool) -> list[Result]:
-        """Results for rows `start` to `stop` of the window's frames."""
-        frames = window.frames.rows[start:stop]
-        options = self._options(window, online)
-        identities, table = render(history_of(window, flow), start, stop, options)
-        frame, track = np.nonzero(np.isfinite(table[..., CONFIDENCE]))
-        values = table[frame, track]
-        seen, latest = window.observations.rows, values[:, LATEST].astype(int)
-        heads = seen["kind"][latest] == Kind.HEAD.value
-        boxes, bodies, shown = self._place(values, heads, options["aspect_pull"][0], window)
-        if not shown.all():
-            everyone = frame, track, values, latest, boxes, bodies
-            frame, track, values, latest, boxes, bodies = (rows[shown] for rows in everyone)
+    def _make_room(self, frames: int, rows: int) -> None:
+        self.task.table, self.people = np.empty((rows, LATEST + 1)), np.empty(rows, _PERSON)
+        self.numbers, self.shares = np.empty((3, rows), int), np.empty((2, rows), np.float32)
+        self.boxes, self.frames, self.times = (
+            np.empty((rows, 4), np.float32),
+            np.empty((frames, 4), int),
+            np.empty(frames),
+        )
 
-        fresh = seen["frame"][latest] == window.frames.base + start + frame
-        columns = {
-            "ids": identities[track] + self._retired,
-            "boxes": (boxes * frames["zoom"][frame]).astype(np.float32),
-            "scores": values[:, CONFIDENCE].astype(np.float32),
-            "classes": seen["class"][latest],
-            "detection": np.where(fresh, seen["detection"][latest], -1),
-        }
-        if self._doubt_power:
-            columns["certainty"] = (1 - (1 - values[:, CERTAINTY]) ** self._doubt_power).astype(np.float32)
-        if self._calibration:
-            ground, speeds = self._on_the_ground(bodies, values[:, [VX, VY]])
-            columns |= {"ground": ground.astype(np.float32), "speeds": speeds.astype(np.float32)}
-        self._highest = int(columns["ids"].max(initial=self._highest))
-        about = zip(*(frames[name].tolist() for name in ("index", "time", "zoom")), strict=True)
-        bounds = itertools.pairwise(np.searchsorted(frame, np.arange(len(frames) + 1)).tolist())
-        results = []
-        for (index, time, zoom), (a, b) in zip(about, bounds, strict=True):
-            people: Any = {name: torch.from_numpy(column[a:b]) for name, column in columns.items()}
-            results.append(Result(index, time, camera=self._name, size=_zoomed(window.size, zoom), **people))
+    def _results(self) -> list[Result]:
+        count, length = self.count, self.task.stop - self.task.start
+        numbers, shares, boxes = (
+            self.numbers[:, :count].copy(),
+            self.shares[:, :count].copy(),
+            self.boxes[:count].copy(),
+        )
+        frames, ground = self.frames[:length].tolist(), None
+        if self.heads or not self.plain:
+            shown, boxes, ground = self._refined(self.people[:count])
+            numbers, shares = np.ascontiguousarray(numbers[:, shown]), np.ascontiguousarray(shares[:, shown])
+            for frame, end in zip(frames, np.append(0, shown.cumsum())[self.frames[:length, -1]].tolist(), strict=True):
+                frame[-1] = end
+            self.highest = int(numbers[0].max(initial=self.highest))
+        results, a = [], 0
+        for (index, height, width, b), time in zip(frames, self.times[:length].tolist(), strict=True):
+            own = numbers[0, a:b], numbers[1, a:b], numbers[2, a:b], shares[0, a:b], shares[1, a:b], boxes[a:b]
+            ids, classes, detection, scores, certainty, corners = map(torch.from_numpy, own)
+            place = map(torch.from_numpy, (ground[0][a:b], ground[1][a:b])) if ground else (None, None)
+            size, sure = (height, width) if height else None, certainty if self.doubt_power else None
+            results += [
+                unchecked(index, time, ids, corners, scores, *place, self._name, classes, detection, size, sure)
+            ]
+            a = b
         return results
 
-    def _options(self, window: Window, online: bool) -> Array:
-        """They are kept from frame to frame, since they change only with a scan."""
-        key = window.learned.tobytes(), window.interval
-        if online not in self._fitted or self._fitted[online][0] != key:
-            self._fitted[online] = key, options_for(self._settings, window.learned, window.interval, online)
-        return self._fitted[online][1]
-
-    def _place(self, values: Array, heads: Array, pull: float, window: Window) -> tuple[Array, Array, Array]:
-        """The boxes to report for rows of `render`, their bodies, and which to show. (N,) `heads` marks heads."""
-        settings = self._settings
-        if some_heads := heads.any():
-            values[heads, LOG_HEIGHT:VX] -= math.log(HEADS_PER_BODY)
-        pulls = pull * ~heads
-        boxes, shown = _boxes(values, settings.aspect, pulls, settings.inside, *(window.size or (0, 0)))
-        bodies = boxes.copy()
-        if some_heads:
+    def _refined(self, people: Array) -> tuple[Array, Array, tuple[Array, Array] | None]:
+        """Which people to show; and of those, the boxes to report, and their places and speeds on the ground."""
+        window, heads = self.task.window, people["head"] > 0
+        boxes, bodies = people["box"].copy(), people["box"].copy()
+        if self.heads:
             bodies[heads] = head_to_body(boxes[heads], self._calibration)
-        if self._heads:
+        if self._as_heads:
             boxes[~heads] = body_to_head(boxes[~heads], self._calibration)
+        shown = np.ones(len(people), bool)
         for region in self._ignored:
             shown &= ~_within(region, boxes, window.size)
-        return boxes, bodies, shown
+        boxes = (boxes * window.frames.rows["zoom"][people["frame"]])[shown].astype(np.float32)
+        if not self._calibration:
+            return shown, boxes, None
+        return shown, boxes, _on_the_ground(self._calibration, bodies[shown], people["velocity"][shown])
 
-    def _on_the_ground(self, boxes: Array, velocity: Array) -> list[Array]:
-        assert self._calibration
-        here = self._calibration.to_ground(feet(boxes))
-        moment = 0.01 * heights(boxes)[:, None] / np.maximum(np.linalg.norm(velocity, axis=1, keepdims=True), 1e-9)
-        ahead = self._calibration.to_ground(feet(boxes) + velocity * moment)
-        return [here, np.linalg.norm((ahead - here) / moment, axis=1)]
+
+def smooth(cameras: Sequence[Smoother]) -> list[list[Result]]:
+    """Each one's results for the frames that its task has chosen."""
+    tasks = [own.task for own in cameras]
+    _FIND(tasks)
+    for own in cameras:
+        length = own.task.stop - own.task.start
+        if length > own.times.size or length * own.task.count > own.people.size:
+            own._make_room(2 * length, 2 * length * own.task.count)
+    render(tasks)
+    _emit(cameras)
+    return [own._results() for own in cameras]
+
+
+@each
+def _emit(own: Smoother) -> None:
+    """Fill in the columns from the task's table. Leave out a box outside the frame, or extended out of it."""
+    task, window, settings = own.task, own.task.window, own.task.options[0]
+    length, n, own.heads = task.stop - task.start, 0, 0
+    for f in range(length):
+        frame = window.frames.rows[task.start + f]
+        for track in range(task.count):
+            values = task.table[track * length + f]
+            if not math.isfinite(values[CONFIDENCE]):
+                continue
+            seen, person = window.observations.rows[int(values[LATEST])], own.people[n]
+            head = seen["kind"] == _HEAD
+            # Detectors judge width far worse than height, so widths near a body's usual one are pulled towards it.
+            excess = values[LOG_WIDTH] - values[LOG_HEIGHT] - math.log(settings["aspect"])
+            pull, size = (0.0, 1 / HEADS_PER_BODY) if head else (task.aspect_pull, 1.0)
+            wide = size * math.exp(values[LOG_WIDTH] - pull * excess * math.exp(-(excess**2)))
+            tall = size * math.exp(values[LOG_HEIGHT])
+            left, top = values[X] - wide / 2, values[Y] - tall / 2
+            across, down = min(left + wide, window.width) - max(left, 0), min(top + tall, window.height) - max(top, 0)
+            inside = max(across, 0.0) * max(down, 0.0) > values[EXTENDED] * settings["inside"] * wide * tall
+            if not (abs(left) + abs(top) + wide + tall < 1e30 and (inside or not window.width)):
+                continue
+            box = person["box"]
+            box[LEFT], box[TOP], box[RIGHT], box[BOTTOM] = left, top, left + wide, top + tall
+            for side in range(4):
+                own.boxes[n, side] = box[side] * frame["zoom"][side]
+            person["velocity"][X], person["velocity"][Y] = values[VX], values[VY]
+            person["head"], person["frame"] = head, task.start + f
+            own.numbers[0, n], own.numbers[1, n] = task.tracks[track, IDENTITY] + own.retired, seen["class"]
+            own.numbers[2, n] = seen["detection"] if seen["frame"] == window.frames.base + task.start + f else -1
+            own.shares[0, n], own.shares[1, n] = values[CONFIDENCE], 1 - (1 - values[CERTAINTY]) ** own.doubt_power
+            own.highest = max(own.highest, own.numbers[0, n] * own.plain)
+            n, own.heads = n + 1, own.heads + head
+        own.frames[f, 0], own.frames[f, 3], own.times[f] = frame["index"], n, frame["time"]
+        own.frames[f, 1], own.frames[f, 2] = (
+            round(window.height * frame["zoom"][Y]),
+            round(window.width * frame["zoom"][X]),
+        )
+    own.count = n
+
+
+def _within(region: Polygon, boxes: Array, size: Size | None) -> Array:
+    """(N,): whether each box stands in the region, or lies mostly in it."""
+    shares = np.array(list(itertools.product((0.2, 0.5, 0.8), (0.1, 0.3, 0.5, 0.7, 0.9))))
+    points = boxes[:, None, :RIGHT] + shares * (boxes[:, None, RIGHT:] - boxes[:, None, :RIGHT])
+    covered = (region.depth(points.reshape(-1, 2), size) >= 0).reshape(-1, len(shares)).mean(1)
+    return (covered > _MOSTLY) | (region.depth(feet(boxes), size) >= 0)
+
+
+def _on_the_ground(calibration: Calibration, boxes: Array, velocity: Array) -> tuple[Array, Array]:
+    """The (N, 2) places of bodies in metres, and their (N,) speeds."""
+    here = calibration.to_ground(feet(boxes))
+    moment = 0.01 * heights(boxes)[:, None] / np.maximum(np.linalg.norm(velocity, axis=1, keepdims=True), 1e-9)
+    ahead = calibration.to_ground(feet(boxes) + velocity * moment)
+    return here.astype(np.float32), np.linalg.norm((ahead - here) / moment, axis=1).astype(np.float32)

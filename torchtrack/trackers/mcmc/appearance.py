@@ -1,129 +1,146 @@
 """Appearance as evidence for a link, on a scale that each camera learns for itself."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import flat, inline, jit
-from torchtrack_kernels.simd import LANES, load, splat, total
+from torchtrack_kernels.jit import inline
+from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
+from torchtrack_kernels.passes import each
+from torchtrack_kernels.simd import LANES, fabs, load, splat, store, total
 
 from ...core.priors import MEMORY
-from ...core.state import Saved, saved
-from .nodes import share_kept
+from ...core.scan import LIKELY
+from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH
+from .graph import Cue, Graph
+from .lessons import is_sure
+from .nodes import blend, share_kept
 
-_SAME, _BELIEF = 0.7, 10  # at first, one person's similarity is this and different people's is 0, by so many pairs
-
-
-def along_tracks(nodes: Array, features: Array) -> tuple[Array, Array]:
-    """Each node's mean appearance together with its track's past, and together with its future."""
-    before, after = features.copy(), features.copy()
-    _accumulate(nodes, before, nodes["weight"].copy(), False)
-    _accumulate(nodes, after, nodes["weight"].copy(), True)
-    return before, after
-
-
-@flat
-def _accumulate(nodes: Array, sums: Array, weights: Array, backwards: bool) -> None:
-    for n in range(len(nodes)):
-        j = len(nodes) - 1 - n if backwards else n
-        i = nodes[j]["previous"]
-        if i >= 0:
-            near, far = (i, j) if backwards else (j, i)
-            share = np.float32(share_kept(weights[near], weights[far]))
-            weights[near] += share * weights[far]
-            for d in range(sums.shape[1]):
-                sums[near, d] += share * sums[far, d]
-    for j in range(len(nodes)):
-        scale = np.float32(1 / max(weights[j], 1e-9))
-        for d in range(sums.shape[1]):
-            sums[j, d] *= scale
+_DIFFERENT, _SAME = range(2)  # the rows of a cue's `sums`
 
 
 @inline
-def _cosine(a: Array, b: Array, usual: Array) -> float:
-    """Of how two vectors differ from the `usual` one."""
-    ab, aa, bb = splat(0), splat(0), splat(0)
+def _fill(cue: Cue, vector: Array, out: Array) -> None:
+    """Write a vector, or for counts the roots of each histogram's shares."""
+    size = len(vector) // max(cue.parts, 1)
+    for first in range(0, len(vector), size):
+        part, target, mass = vector[first : first + size], out[first:], np.int32(0)
+        for d in range(size if cue.parts else 0):
+            mass += np.int32(part[d])
+        for d in range(size):
+            target[d] = np.sqrt(part[d] / np.float32(mass)) if cue.parts else part[d]
+
+
+@each
+def describe(graph: Graph) -> None:
+    """Give the new nodes their features, and add those to the usual look. A lone person is half of what is usual."""
+    rows, nodes, features = graph.window.scan.rows, graph.nodes.rows, graph.features.rows
+    first, people = len(nodes) - graph.added, 1
+    for n in range(graph.added):
+        people += rows[n]["confidence"] > LIKELY
+        for d in range(0, features.shape[1], LANES):
+            store(features[first + n], d, splat(0))
+    for cue in (graph.colour, graph.embedding):
+        if not cue.vectors.shape[1]:
+            continue
+        cue.seen = math.exp(-graph.window.interval / MEMORY) * cue.seen + people
+        blend(cue.usual, cue.usual, cue.usual, -people / cue.seen)
+        for n in range(graph.added):
+            own = features[first + n, cue.start : cue.start + len(cue.usual)]
+            _fill(cue, cue.vectors[rows[n]["source"]], own)
+            blend(cue.usual, cue.usual, own, (rows[n]["confidence"] > LIKELY) / cue.seen)
+            _scale(own, nodes[first + n]["weight"])
+
+
+@inline
+def _scale(features: Array, factor: float) -> None:
+    for d in range(0, len(features), LANES):
+        store(features, d, load(features, d) * factor)
+
+
+@inline
+def _sum_along_tracks(graph: Graph, side: int) -> None:
+    """Fill one side of `looks`. At a node's END is its own with its track's past, and at its START with its future."""
+    nodes, features, weighed, looks = graph.nodes.rows, graph.features.rows, graph.weighed, graph.looks[side]
+    for j in range(len(nodes)):
+        weighed[j]["seen"][side] = -1.0
+    for n in range(len(nodes)):
+        j = n if side == END else len(nodes) - 1 - n
+        i = nodes[j]["previous"]
+        if weighed[j]["seen"][side] < 0 and not (side == END and i >= 0):
+            weighed[j]["seen"][side] = nodes[j]["weight"]
+            blend(looks[j], features[j], features[j], 0.0)
+        if i >= 0:
+            near, far = (j, i) if side == END else (i, j)
+            share = share_kept(nodes[near]["weight"], weighed[far]["seen"][side])
+            weighed[near]["seen"][side] = nodes[near]["weight"] + share * weighed[far]["seen"][side]
+            blend(looks[near], features[near], looks[far], share)
+
+
+@inline
+def _cosine(graph: Graph, cue: Cue, earlier: int, later: int) -> float:
+    """Of how the looks at the two ends of a link differ from the usual one; NaN if either has none."""
+    a, b, usual = graph.looks[END, earlier], graph.looks[START, later], cue.usual
+    a_scale, b_scale = (
+        1 / max(graph.weighed[earlier]["seen"][END], 1e-9),
+        1 / max(graph.weighed[later]["seen"][START], 1e-9),
+    )
+    ab = aa = bb = a_mass = b_mass = splat(0)
     for d in range(0, len(usual), LANES):
-        one, other, mean = load(a, d), load(b, d), load(usual, d)
-        one, other = one - mean, other - mean
+        one, other, mean = load(a, cue.start + d), load(b, cue.start + d), load(usual, d)
+        a_mass, b_mass = a_mass + fabs(one), b_mass + fabs(other)
+        one, other = one * a_scale - mean, other * b_scale - mean
         ab, aa, bb = ab + one * other, aa + one * one, bb + other * other
-    return total(ab) / math.sqrt(total(aa) * total(bb))
+    return total(ab) / math.sqrt(total(aa) * total(bb)) if min(total(a_mass), total(b_mass)) > 0 else np.nan
 
 
-@jit
-def _similarities(before: Array, after: Array, candidates: Array, cameras: Array, start: int, usual: Array) -> Array:
-    out = np.full(candidates.shape, np.nan)
-    stop = start + usual.shape[1]
-    seen = [row[start:stop].any() for row in before]
-    for j in range(len(candidates)):
-        for k in range(candidates.shape[1] if after[j, start:stop].any() else 0):
-            if candidates[j, k] >= 0 and seen[candidates[j, k]]:
-                out[j, k] = _cosine(before[candidates[j, k], start:], after[j, start:], usual[cameras[j]])
-    return out
+@each
+def weigh_looks(graph: Graph) -> None:
+    """Add to `links` how far past the balance each is, from different people's similarity (0) to one person's (1)."""
+    settings = graph.options[0]
+    for side in range(2):
+        _sum_along_tracks(graph, side)
+    for cue, weight in ((graph.colour, settings["appearance"]), (graph.embedding, settings["embedding"])):
+        different, same = cue.sums[_DIFFERENT, 0] / cue.sums[_DIFFERENT, 1], cue.sums[_SAME, 0] / cue.sums[_SAME, 1]
+        for j in range(len(graph.nodes.rows) if len(cue.usual) else 0):
+            for k, i in enumerate(graph.candidates[j]):
+                cosine = _cosine(graph, cue, i, j) if i >= 0 and graph.weighed[j]["active"] else np.nan
+                if math.isfinite(cosine):
+                    nats = weight * (
+                        min((cosine - different) / max(same - different, 0.05), 1.0) - settings["likeness"]
+                    )
+                    graph.links[j, k, PEDESTRIAN] += nats
+                    graph.links[j, k, FALSE] += nats
 
 
-class Cue(Saved):
-    """One kind of appearance vector, in a node's feature from column `start` on.
+@each
+def learn_looks(graph: Graph) -> None:
+    """Update the typical similarity of different people, and of one person, from two sure links or more.
 
-    Two people are compared by how they differ from the camera's usual look, which is mostly background and dark coats.
+    Now that its person is known, a box that shows only a part of them counts for less.
     """
-
-    name: str = saved("name", "")
-    start: int = saved("start", 0)
-    usual: Array = saved("usual", like=np.zeros(0, np.float32))  # padded to whole SIMD vectors
-    _seen: float = saved("seen", 0.0)  # how many detections that is the mean of
-    sums: Array = saved("sums")  # of similarity, and its count: for different people, and for one person
-
-    def __init__(self, name: str, start: int, length: int) -> None:
-        self.name = name
-        self.start = start
-        self.usual = np.zeros(-(-length // LANES) * LANES, np.float32)
-        self.sums = _BELIEF * np.array([[0, 1], [_SAME, 1]])
-
-    @property
-    def stop(self) -> int:
-        """The column after its last."""
-        return self.start + len(self.usual)
-
-    def note(self, vectors: Array, dt: float) -> None:
-        """Add the (N, length) vectors of one scan to the usual look. A lone person is only half of what is usual."""
-        self._seen = math.exp(-dt / MEMORY) * self._seen + len(vectors) + 1
-        self.usual *= 1 - (len(vectors) + 1) / self._seen
-        self.usual[: vectors.shape[1]] += vectors.sum(0) / self._seen
-
-    def forget(self) -> None:
-        """Let the next scans alone say what is usual."""
-        self._seen = 0.0
-
-
-# These take one kind of cue from each of C cameras, and the (N,) camera index of each row.
-
-
-def similarities(cues: Sequence[Cue], cameras: Array, before: Array, after: Array, candidates: Array) -> Array:
-    """(N, K) cosines of each node's `after` features with its candidates' `before`; NaN for none."""
-    return _similarities(before, after, candidates, cameras, cues[0].start, np.array([cue.usual for cue in cues]))
-
-
-def evidence(cues: Sequence[Cue], cameras: Array, cosines: Array, balance: float) -> Array:
-    """How far past `balance` (N, K) cosines are, from different people's similarity (0) to one person's (1)."""
-    sums = np.array([cue.sums for cue in cues])
-    different, same = (sums[..., 0] / sums[..., 1])[cameras].T[..., None]
-    position = (cosines - different) / np.maximum(same - different, 0.05)
-    return np.where(np.isnan(position), 0.0, np.minimum(position, 1) - balance)
-
-
-def learn(cues: Sequence[Cue], cameras: Array, before: Array, after: Array, intervals: Array) -> None:
-    """Update the typical similarity of different people, and of one person, at cameras that have two people or more.
-
-    (N, D) `before` and `after` are each person's features at the two ends of a link. (C,) `intervals` are in seconds.
-    """
-    counts, own = np.bincount(cameras, minlength=len(cues)), np.arange(len(cameras))
-    firsts = (counts.cumsum() - counts)[cameras]
-    pairs = np.column_stack([firsts + (own - firsts - 1) % counts[cameras], own]).astype(np.int32)
-    cosines = similarities(cues, cameras, before, after, pairs)
-    known, added = np.isfinite(cosines), np.zeros((len(cues), 2, 2))
-    np.add.at(added, cameras, np.stack([np.where(known, cosines, 0.0), known], 2))
-    for camera in np.flatnonzero(counts > 1).tolist():
-        cues[camera].sums = math.exp(-intervals[camera] / MEMORY) * cues[camera].sums + added[camera]
+    nodes, window, count, other = graph.nodes.rows, graph.window, 0, 0
+    newest = range(len(nodes) - graph.added, len(nodes))
+    for j in newest:
+        count, other = (count + 1, j) if is_sure(graph, j) else (count, other)
+    for cue in (graph.colour, graph.embedding):
+        if count < 2 or not len(cue.usual):
+            continue
+        for n in range(4):
+            cue.sums[n // 2, n % 2] *= math.exp(-window.interval / MEMORY)
+        for j in newest:
+            for row in range(2 if is_sure(graph, j) else 0):
+                cosine = _cosine(graph, cue, nodes[j if row == _SAME else other]["previous"], j)
+                if math.isfinite(cosine):
+                    cue.sums[row, 0] += cosine
+                    cue.sums[row, 1] += 1
+                other = j
+    for j in newest:
+        seen = window.observations.rows[nodes[j]["last"] - window.observations.base]
+        lost = (
+            seen["body"][LOG_HEIGHT] - seen["shape"][LOG_HEIGHT] + (seen["body"][LOG_WIDTH] - seen["shape"][LOG_WIDTH])
+        )
+        if lost:
+            nodes[j]["weight"] *= math.exp(-2 * lost)
+            _scale(graph.features.rows[j], math.exp(-2 * lost))

@@ -2,18 +2,18 @@
 
 import math
 
-import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import flat, inline, jit
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
+from torchtrack_kernels.passes import each
 
 from ...core.priors import HABIT
-from ...core.window import LIKELY
+from ...core.scan import LIKELY
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
-from ...motion.history import Histories, history_at
-from ...scene.passages import ENTERS, HIDES, LEAVES
-from .nodes import Graph
+from ...scene.passages import ENTERS, HIDES, LEAVES, odds
+from .graph import Graph
+from .intake import independence
 
 _IN_PLAIN_SIGHT = 4.5  # nats against being missed while nobody is in the way
 _FLICKER = 0.3  # clutter comes and goes, so it is spared this share of a gap's cost
@@ -29,7 +29,10 @@ def _covered_halfway(rows: Array, earlier: int, later: int) -> float:
     x, y = a["body"][X] * (1 - share) + b["body"][X] * share, a["body"][Y] * (1 - share) + b["body"][Y] * share
     tall = math.exp(a["body"][LOG_HEIGHT] * (1 - share) + b["body"][LOG_HEIGHT] * share)
     wide = math.exp(a["body"][LOG_WIDTH] * (1 - share) + b["body"][LOG_WIDTH] * share)
-    most, row = 0.0, np.searchsorted(rows["scan"], scan)
+    most, row, beyond = 0.0, earlier, later
+    while row < beyond:  # find the scan's first row
+        middle = (row + beyond) // 2
+        row, beyond = (middle + 1, beyond) if rows[middle]["scan"] < scan else (row, middle)
     while rows[row]["scan"] == scan:
         other = rows[row]["shape"]
         dx, dy = abs(other[X] - x), abs(other[Y] - y)
@@ -41,7 +44,7 @@ def _covered_halfway(rows: Array, earlier: int, later: int) -> float:
     return most
 
 
-@flat
+@inline
 def of_gap(rows: Array, earlier: int, later: int, wanted: bool, independence: float, power: float) -> float:
     """Nats for the scans that missed a person between two rows; 0 if there are none.
 
@@ -56,41 +59,38 @@ def of_gap(rows: Array, earlier: int, later: int, wanted: bool, independence: fl
     return _IN_PLAIN_SIGHT + length - math.log1p(math.exp(_IN_PLAIN_SIGHT * covered - power * length))
 
 
-@jit
-def by_type(
-    histories: Histories, graph: Graph, links: tuple, odds: Array, independence: Array, mixed: Array, options: Array
-) -> tuple[Array, Array]:
-    """The (N, 2) `start` and (N, K, 2) `links` of `Evidence`.
-
-    Args:
-        links: (N, K) candidates, and their scores by motion and flow.
-        odds: (N, 2, 3) of the passages at each node's ends.
-        independence: (C,) how much of an independent opinion each camera's latest scan is.
-        mixed: (C,) whether it tracks more than one class.
-    """
-    nodes, cameras, ends = graph
-    candidates, scores = links
-    settings = options[0]
-    start, out = np.empty((len(nodes), 2), np.float32), np.zeros((*candidates.shape, 2), np.float32)
-    for j, camera in enumerate(cameras):
-        rows, interval = history_at(histories, camera).observations, histories.cameras[camera]["interval"]
+@each
+def by_type(graph: Graph) -> None:
+    """Find each node's `start` and `links`, from the `densities` and from where people come and go."""
+    window, settings, nodes, weighed = graph.window, graph.options[0], graph.nodes.rows, graph.weighed
+    rows, opinion = window.observations.rows, independence(graph)
+    for j in range(len(nodes)):
+        own = weighed[j]
+        for end in range(2):
+            own["odds"][end, ENTERS] = own["odds"][end, LEAVES] = own["odds"][end, HIDES] = 0.0
+            if own["ends"][end] >= 0:
+                odds(graph.passages, window, rows[own["ends"][end]], graph.motion, own["odds"][end])
         # The rarer the scans, the more people come in between two, until as many go again unseen.
         # The root measures better than the interval itself.
-        birth = odds[j, START, ENTERS] + math.log(min(interval, HABIT)) / 2 - settings["birth"]
-        start[j, PEDESTRIAN], start[j, FALSE] = birth - settings["track_cost"], birth
-        for k, i in enumerate(candidates[j]):
+        birth = own["odds"][START, ENTERS] + math.log(min(window.interval, HABIT)) / 2 - settings["birth"]
+        own["start"][PEDESTRIAN], own["start"][FALSE] = birth - settings["track_cost"], birth
+        for k, i in enumerate(graph.candidates[j]):
+            graph.links[j, k, PEDESTRIAN] = graph.links[j, k, FALSE] = 0.0
             if i < 0:
                 continue
-            score, gap = scores[j, k] - odds[i, END, LEAVES], 0.0  # a track that goes on is spared the cost of leaving
-            earlier, later = ends[i, END], ends[j, START]
+            ending = weighed[i]["odds"][END]
+            score, gap = (
+                graph.densities[j, k] - ending[LEAVES],
+                0.0,
+            )  # a track that goes on is spared the cost of leaving
+            earlier, later = weighed[i]["ends"][END], own["ends"][START]
             if min(earlier, later) >= 0:
                 a, b = rows[earlier], rows[later]
-                if mixed[camera] and a["class"] != b["class"] and a["kind"] == b["kind"]:  # a head may be of any class
+                if graph.mixed and a["class"] != b["class"] and a["kind"] == b["kind"]:  # a head may be of any class
                     score -= _OTHER_CLASS
-                gap = of_gap(rows, earlier, later, score > birth, independence[camera], settings["gap_cost"])
+                gap = of_gap(rows, earlier, later, score > birth, opinion, settings["gap_cost"])
             # Unbroken, it is likelier a person's than clutter's. With a gap, it is less so.
-            flicker = -settings["persistence"] * independence[camera]
+            flicker = -settings["persistence"] * opinion
             if nodes[j]["scans"][START] > nodes[i]["scans"][END] + 1:
-                score, flicker = score + (odds[i, END, HIDES] - gap), _FLICKER * gap
-            out[j, k, PEDESTRIAN], out[j, k, FALSE] = score, score + flicker
-    return start, out
+                score, flicker = score + (ending[HIDES] - gap), _FLICKER * gap
+            graph.links[j, k, PEDESTRIAN], graph.links[j, k, FALSE] = score, score + flicker

@@ -65,7 +65,7 @@ class Learner:
                         self.settings = proposal
                         current = score
                 self._samples.append(_vector(self.settings))
-        tracker.settings = tracker.model.settings = self.settings
+        tracker.graph.adopt_settings(self.settings)
 
     def estimate(self) -> McmcSettings | None:
         """The mean of the chain's second half. The counted parameters of eq. 6, 16 and 17 need no chain."""
@@ -78,10 +78,10 @@ class Learner:
         return dataclasses.replace(learned, moving=moving, still=still, scale_prior=prior)
 
     def _collect(self, tracker: McmcTracker) -> None:
-        now = history_of(tracker.window, tracker.flow)
+        now = history_of.py_func(tracker.window, tracker.graph.bundles)
         self._fps = tracker.window.fps
         rows = now.observations
-        recent = rows["time"] > tracker.window.now - tracker.settings.window
+        recent = rows["time"] > tracker.window.now - tracker.graph.settings.window
         flowing = rows[recent & (rows["bundle"] >= now.bundle_base)]
         counts = now.bundles["motion"][flowing["bundle"] - now.bundle_base]
         shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
@@ -101,7 +101,7 @@ class Learner:
         frozen.observations["following"] = 0  # each detection is judged by its past alone
         times = np.repeat(rows["time"][both, None] - tracker.window.now, 2, 1).astype(np.float32)
         flows = published_links.flows_of(frozen, ends, candidates)
-        self._windows.append(_Links(frozen, np.array(tracker.settings.noise), ends, times, candidates, flows))
+        self._windows.append(_Links(frozen, np.array(tracker.graph.settings.noise), ends, times, candidates, flows))
 
     def _log_posterior(self, settings: McmcSettings) -> float:
         used = _vector(self._prior) > 0

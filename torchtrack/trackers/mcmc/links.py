@@ -5,16 +5,17 @@ import math
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import inline, jit
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import END, POSITION, PP, START
+from torchtrack_kernels.passes import each
 
 from ...core.priors import MOMENT
 from ...core.window import COURSE, NOISE
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
-from ...motion.bundles import covers, place
 from ...motion.courses import ERROR, MOVED, VARIANCE, advance, ahead, anchored, begin, copy, see_flow
-from ...motion.history import Histories, History, carried, history_at
-from .nodes import Graph
+from ...motion.flow.bundles import covers, place
+from ...motion.history import History, carried, history_of
+from .graph import Graph
 
 _HOPELESS = 18.0  # nats: no appearance or scene could make up for so poor a density
 _STALE = 4  # a rank's power of the scans between two nodes, which stands in for the cost of a gap
@@ -47,34 +48,33 @@ def _forecast(history: History, last: np.void, first: np.void, motion: Array, me
     return volume
 
 
-@jit
-def choose(histories: Histories, graph: Graph, motions: Array, options: Array) -> Array:
-    """(N, K) likeliest predecessors of each open node, with its present one.
+@each
+def choose(graph: Graph) -> None:
+    """Find each active node's `candidates`: its likeliest predecessors, with its present one.
 
     They are ranked by a power of Student's density, which takes no logarithm for a pair.
     """
-    nodes, cameras, ends = graph
-    settings, tails = options[0], options[0]["tails"]
-    candidates = np.full((len(nodes), int(settings["candidates"])), -1, np.int32)
+    nodes, weighed, candidates, tails = graph.nodes.rows, graph.weighed, graph.candidates, graph.options[0]["tails"]
+    history, motion, rows = history_of(graph.window, graph.bundles), graph.motion, graph.window.observations.rows
     cheapest, sources = np.empty(candidates.shape[1]), np.empty(len(nodes), np.int64)
     mean, precision = np.empty((_FLOWED + 2, len(nodes))), np.empty((4, len(nodes)))
     breadth, costs = np.empty(len(nodes)), np.empty(len(nodes))
-    time, count, oldest = np.nan, 0, 0
-    for j, camera in enumerate(cameras):
-        if camera != cameras[oldest]:
-            time, oldest = np.nan, j
-        previous = candidates[j, 0] = nodes[j]["previous"]
-        if ends[j, START] < 0:
+    time, count = np.nan, 0
+    for j in range(len(nodes)):
+        previous = nodes[j]["previous"]
+        for k in range(len(cheapest)):
+            candidates[j, k], cheapest[k] = -1, math.exp(2 * _HOPELESS / (tails + 1))
+        candidates[j, 0] = previous
+        if weighed[j]["ends"][START] < 0:
             continue
-        history, motion = history_at(histories, camera), motions[camera]
-        rows = history.observations
-        first = rows[ends[j, START]]
+        first = rows[weighed[j]["ends"][START]]
         if first["time"] != time:  # nodes are in order of time, so those of one scan share their forecasts
             time, count = first["time"], 0
-            for i in range(oldest, j):
-                if ends[i, END] >= 0 and rows[ends[i, END]]["time"] < time:
-                    volume = _forecast(history, rows[ends[i, END]], first, motion, mean[:, count], precision[:, count])
-                    volume *= (first["scan"] - rows[ends[i, END]]["scan"]) ** _STALE
+            for i in range(j):
+                last = rows[weighed[i]["ends"][END]]
+                if weighed[i]["ends"][END] >= 0 and last["time"] < time:
+                    volume = _forecast(history, last, first, motion, mean[:, count], precision[:, count])
+                    volume *= (first["scan"] - last["scan"]) ** _STALE
                     sources[count], breadth[count] = i, volume ** (1 / (tails + 1)) / tails**4
                     count += 1
         shape = first["shape"]
@@ -86,13 +86,11 @@ def choose(histories: Histories, graph: Graph, motions: Array, options: Array) -
             height = tails + (tall - mean[LOG_HEIGHT, n]) ** 2 * precision[LOG_HEIGHT, n]
             width = tails + (wide - mean[LOG_WIDTH, n]) ** 2 * precision[LOG_WIDTH, n]
             costs[n] = min(by_course, by_flow) * height * width * breadth[n]
-        cheapest[:] = math.exp(2 * _HOPELESS / (tails + 1))
         if previous >= 0:
             cheapest[0] = -np.inf
         for n in range(count):
             if sources[n] != previous:
                 insert(cheapest, candidates[j], costs[n], sources[n])
-    return candidates
 
 
 @inline
@@ -160,29 +158,29 @@ def _go_on(
     return total
 
 
-@jit
-def score(histories: Histories, graph: Graph, candidates: Array, motions: Array, options: Array) -> Array:
-    """(N, K): the log density of each node's first box given each candidate's course.
+@each
+def score(graph: Graph) -> None:
+    """Find the `densities`: of each node's first box, given each candidate's course.
 
     To that is added how much better the course predicts the node's future than a new one would.
     """
-    ends, settings = graph.ends, options[0]
-    scores = np.zeros(candidates.shape)
+    weighed, candidates, settings, motion = graph.weighed, graph.candidates, graph.options[0], graph.motion
+    history, fps, rows = history_of(graph.window, graph.bundles), graph.window.fps, graph.window.observations.rows
     course, out, picks = np.empty(COURSE), np.empty((4, 4)), np.empty(1 + _FUTURE, np.int64)
-    for j, camera in enumerate(graph.cameras):
-        if ends[j, START] < 0:
+    for j in range(len(graph.nodes.rows)):
+        for k in range(candidates.shape[1]):
+            graph.densities[j, k] = 0.0
+        start = weighed[j]["ends"][START]
+        if start < 0:
             continue
-        history, fps, motion = history_at(histories, camera), histories.cameras[camera]["fps"], motions[camera]
-        rows = history.observations
-        first, future = rows[ends[j, START]], picks[: _sample_future(rows, ends[j, START], settings, picks)]
+        first, future = rows[start], picks[: _sample_future(rows, start, settings, picks)]
         begin(first, motion, course)
         alone = _go_on(history, course, future, np.inf, fps, motion, settings, out)
         for k in range(candidates.shape[1]):
-            if candidates[j, k] >= 0 and ends[candidates[j, k], END] >= 0:
-                last = rows[ends[candidates[j, k], END]]
+            if candidates[j, k] >= 0 and weighed[candidates[j, k]]["ends"][END] >= 0:
+                last = rows[weighed[candidates[j, k]]["ends"][END]]
                 dt = first["time"] - last["time"]
                 copy(last["course"], course)
                 own = advance(course, first, dt, motion, settings["tails"], out)
                 own += _by_flow(history, last, first, motion, out, settings)
-                scores[j, k] = own + _go_on(history, course, future, dt, fps, motion, settings, out) - alone
-    return scores
+                graph.densities[j, k] = own + _go_on(history, course, future, dt, fps, motion, settings, out) - alone

@@ -1,48 +1,19 @@
-"""The window as a graph of nodes: runs of detections whose links are settled.
-
-Settling keeps the graph about as large as the crowd, whatever the detection rate, and leaves the
-sampler's effort to the links that are in doubt.
-"""
-
-from typing import NamedTuple
+"""Passes that adopt a hypothesis: they thread the observations, hand out identities, and settle links."""
 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import flat, inline, jit
+from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
+from torchtrack_kernels.passes import each
+from torchtrack_kernels.simd import LANES, load, store
 
+from ...core.loops import VACANT, clip, slot_of, table_size
 from ...core.priors import HABIT
+from .graph import Graph
 
-# `first` and `last` number rows of the observation table. `previous` is a node, or -1. A node is
-# `open` while its way in may still change. `weight` is how much its appearance is worth.
-NODE = np.dtype(
-    [
-        ("first", "i8"),
-        ("last", "i8"),
-        ("scans", "i8", 2),
-        ("times", "f8", 2),
-        ("count", "f8"),
-        ("unary", "f8", 2),
-        ("weight", "f8"),
-        ("previous", "i8"),
-        ("kind", "i8"),
-        ("identity", "i8"),
-        ("label", "i8"),  # the identity that its rows carry...
-        ("labelled", "i8"),  # ...up to this row
-        ("open", "i8"),
-    ]
-)
 _CERTAIN = 30.0  # evidence for a type is capped here, so that a track can still change its mind
 _PATIENT_SCANS = 5
-
-
-class Graph(NamedTuple):
-    """The N nodes of many cameras, one camera's after another's. Links number nodes through all of them."""
-
-    nodes: Array  # (N,) `NODE`
-    cameras: Array  # (N,) each one's camera index
-    ends: Array  # (N, 2) the rows of its first and last observation in that camera's; -1 where an end is not in play
 
 
 @inline
@@ -51,10 +22,18 @@ def share_kept(near: float, far: float) -> float:
     return min(1.0, max(HABIT - near, 0.0) / max(far, 1e-9))
 
 
-@jit
-def thread(nodes: Array, observations: Array, base: int) -> int:
-    """Write the hypothesis into the observations' `previous` and `following`. Returns the first row not `followed`."""
-    changed = len(observations)
+@inline
+def blend(out: Array, near: Array, far: Array, share: float) -> None:
+    """Set features to `near + share * far`."""
+    for d in range(0, len(out), LANES):
+        store(out, d, load(near, d) + load(far, d) * share)
+
+
+@each
+def thread(graph: Graph) -> None:
+    """Write the hypothesis into the observations' `previous` and `following`, and note the first that has `changed`."""
+    nodes, observations, base = graph.nodes.rows, graph.window.observations.rows, graph.window.observations.base
+    graph.changed = len(observations)
     for node in nodes:
         if node["last"] >= base:
             observations[node["last"] - base]["following"] = 0
@@ -65,42 +44,45 @@ def thread(nodes: Array, observations: Array, base: int) -> int:
             first["followed"] &= first["previous"] == previous or 0 <= last < base
             first["previous"] = previous
             if not first["followed"]:
-                changed = min(changed, node["first"] - base)
+                graph.changed = min(graph.changed, node["first"] - base)
             if last >= base:
                 observations[last - base]["following"] = node["first"] - last
-    return changed
 
 
-def identify(nodes: Array, issued: int) -> int:
-    """Give each pedestrian's track one identity, and return how many have been issued.
+@each
+def identify(graph: Graph) -> None:
+    """Give each pedestrian's track one identity.
 
     Old identities are handed out by seniority: closed nodes first, and then the longest.
     """
-    seniority = np.argsort(np.where(nodes["open"], -nodes["count"], -np.inf), kind="stable")
-    name = np.searchsorted(np.sort(nodes["identity"]), nodes["identity"])  # a small number for each identity
-    return _identify(nodes, seniority, name, np.zeros((3, len(nodes)), np.int64), issued)
-
-
-@flat
-def _identify(nodes: Array, seniority: Array, name: Array, scratch: Array, issued: int) -> int:
-    head, claim, taken = scratch[0], scratch[1], scratch[2]
-    for n in range(len(nodes)):
-        head[n] = head[nodes[n]["previous"]] if nodes[n]["previous"] >= 0 else n
-    for n in seniority:
-        if nodes[n]["kind"] == PEDESTRIAN and not claim[head[n]] and not taken[name[n]]:
-            claim[head[n]], taken[name[n]] = nodes[n]["identity"], 1
-    for n in range(len(nodes)):
-        if nodes[n]["kind"] == PEDESTRIAN:
+    nodes, taken = graph.nodes.rows, np.full(table_size(len(graph.nodes.rows)), VACANT)
+    head, claim, seniority = np.full(len(nodes), 0), np.full(len(nodes), 0), np.full(len(nodes), 0)
+    count = 0
+    for is_open in range(2):
+        for n, node in enumerate(nodes):
+            head[n] = head[node["previous"]] if node["previous"] >= 0 else n
+            if node["open"] == is_open and node["kind"] == PEDESTRIAN and node["identity"]:
+                at, count = count, count + 1
+                while at and nodes[seniority[at - 1]]["open"] and nodes[seniority[at - 1]]["count"] < node["count"]:
+                    seniority[at], at = seniority[at - 1], at - 1
+                seniority[at] = n
+    for rank in range(count):
+        n = seniority[rank]
+        slot = slot_of(taken, nodes[n]["identity"])
+        if not claim[head[n]] and taken[slot] == VACANT:
+            claim[head[n]] = taken[slot] = nodes[n]["identity"]
+    for n, node in enumerate(nodes):
+        if node["kind"] == PEDESTRIAN:
             if not claim[head[n]]:
-                issued += 1
-                claim[head[n]] = issued
-            nodes[n]["identity"] = claim[head[n]]
-    return issued
+                graph.issued += 1
+                claim[head[n]] = graph.issued
+            node["identity"] = claim[head[n]]
 
 
-@jit
-def label(nodes: Array, observations: Array, base: int) -> None:
+@each
+def label(graph: Graph) -> None:
     """Write each node's identity, or 0 for a false positive, into those of its observations that lack it."""
+    nodes, observations, base = graph.nodes.rows, graph.window.observations.rows, graph.window.observations.base
     for node in nodes:
         value = node["identity"] if node["kind"] == PEDESTRIAN else 0
         first = max(node["first"], node["labelled"] + 1) if value == node["label"] else node["first"]
@@ -112,60 +94,63 @@ def label(nodes: Array, observations: Array, base: int) -> None:
 
 
 @inline
-def _score(candidates: Array, scores: Array, source: int, node: int) -> float:
-    for k in range(candidates.shape[1] if min(source, node) >= 0 else 0):
-        if candidates[node, k] == source:
-            return scores[node, k]
-    return 0.0
+def place_of(graph: Graph, source: int, node: int) -> int:
+    """Where `source` is among a node's candidates, or -1."""
+    for k in range(graph.candidates.shape[1] if min(source, node) >= 0 else 0):
+        if graph.candidates[node, k] == source:
+            return k
+    return -1
 
 
-@jit
-def margins(nodes: Array, candidates: Array, scores: Array) -> Array:
-    """How much the best alternative loses to each node's link. `scores` are gains over starting a track."""
-    following = np.full(len(nodes), -1)
-    head = np.arange(len(nodes))
-    own = np.zeros(len(nodes))
+@inline
+def gain(graph: Graph, node: int, k: int) -> float:
+    """Of a person's following a node's candidate, over starting a track; 0 for a `k` of -1."""
+    return graph.links[node, k, PEDESTRIAN] - graph.weighed[node]["start"][PEDESTRIAN] if k >= 0 else 0.0
+
+
+@each
+def find_margins(graph: Graph) -> None:
+    """How much the best alternative loses to each active node's link."""
+    nodes, weighed = graph.nodes.rows, graph.weighed
+    following, head, own = np.full(len(nodes), -1), np.full(len(nodes), 0), np.empty(len(nodes))
     for j in range(len(nodes)):
         i = nodes[j]["previous"]
+        head[j] = head[i] if i >= 0 else j
+        own[j] = weighed[j]["margin"] = gain(graph, j, place_of(graph, i, j))
         if i >= 0:
             following[i] = j
-            head[j] = head[i]
-            own[j] = _score(candidates, scores, i, j)
-    margin = own.copy()
     for j in range(len(nodes)):
-        for k in range(candidates.shape[1]):
-            i = candidates[j, k]
+        for k in range(graph.candidates.shape[1]):
+            i = graph.candidates[j, k]
             if i >= 0 and head[i] != head[j]:
                 a, b = following[i], nodes[j]["previous"]
-                loss = own[j] + (own[a] if a >= 0 else 0) - scores[j, k] - max(_score(candidates, scores, b, a), 0.0)
-                margin[j] = min(margin[j], loss)
+                exchange = max(gain(graph, a, place_of(graph, b, a)), 0.0)
+                loss = own[j] + (own[a] if a >= 0 else 0) - gain(graph, j, k) - exchange
+                weighed[j]["margin"] = min(weighed[j]["margin"], loss)
                 if a >= 0:
-                    margin[a] = min(margin[a], loss)
-    return margin
+                    weighed[a]["margin"] = min(weighed[a]["margin"], loss)
 
 
-@jit
-def settle(nodes: Array, features: Array, margin: Array, links: Array, now: float, scan: int, options: Array) -> int:
-    """Fuse the links that are final, close or drop old nodes, and compact. Returns how many remain.
-
-    `links` is the (N, 2) score of each node's way in.
-    """
-    settings = options[0]
-    home = np.arange(len(nodes))
-    leads = np.zeros(len(nodes), np.bool_)
+@each
+def settle(graph: Graph) -> None:
+    """Fuse the links that are final, close or drop old nodes, and compact."""
+    nodes, features, settings = graph.nodes.rows, graph.features.rows, graph.options[0]
+    now, scan = graph.window.scan_time, graph.window.scans
+    home, leads, moved = np.full(len(nodes), -1), np.full(len(nodes), 0), np.full(len(nodes) + 1, -1)
     for j in range(len(nodes)):
-        node = nodes[j]
+        node, home[j] = nodes[j], j
         age = now - node["times"][START]
         ripe = settings["settle"] > 0 and age >= settings["patience"] and scan - node["scans"][START] >= _PATIENT_SCANS
         final = age >= settings["window"] or (ripe and age >= 2.5 * settings["patience"])
         if node["previous"] < 0:
             node["open"] &= not final
             continue
+        k, margin = place_of(graph, node["previous"], j), graph.weighed[j]["margin"] * graph.weighed[j]["active"]
         i = node["previous"] = home[node["previous"]]
         into = nodes[i]
         adjacent = node["scans"][START] == into["scans"][END] + 1
-        if not (final or (adjacent and (ripe or 0 < settings["settle"] <= margin[j]))):
-            leads[i] = True
+        if not (final or (adjacent and (ripe or 0 < settings["settle"] <= margin))):
+            leads[i] = 1
             continue
         home[j] = i
         into["last"] = node["last"]
@@ -174,16 +159,14 @@ def settle(nodes: Array, features: Array, margin: Array, links: Array, now: floa
         into["labelled"] = node["last"]
         into["count"] = min(into["count"] + node["count"], 1000.0)
         odds = into["unary"][PEDESTRIAN] - into["unary"][FALSE] + node["unary"][PEDESTRIAN] - node["unary"][FALSE]
-        odds = odds + links[j, PEDESTRIAN] - links[j, FALSE]
-        into["unary"][PEDESTRIAN] = min(max(odds, -_CERTAIN), _CERTAIN)
+        odds = odds + graph.links[j, k, PEDESTRIAN] - graph.links[j, k, FALSE]
+        into["unary"][PEDESTRIAN] = clip(odds, -_CERTAIN, _CERTAIN)
         into["unary"][FALSE] = 0.0
         kept = share_kept(node["weight"], into["weight"])
         into["weight"] = kept * into["weight"] + node["weight"]
-        for d in range(features.shape[1]):
-            features[i, d] = kept * features[i, d] + features[j, d]
+        blend(features[i], features[j], features[i], kept)
 
     count = 0
-    moved = np.full(len(nodes) + 1, -1)
     for j in range(len(nodes)):
         node = nodes[j]
         idle, missed = now - node["times"][END], scan - node["scans"][END]
@@ -193,7 +176,6 @@ def settle(nodes: Array, features: Array, margin: Array, links: Array, now: floa
             node["previous"], moved[j] = moved[node["previous"]], count
             if count < j:
                 nodes[count] = node
-                for d in range(features.shape[1]):
-                    features[count, d] = features[j, d]
+                blend(features[count], features[j], features[j], 0.0)
             count += 1
-    return count
+    graph.nodes.stop, graph.features.stop = graph.nodes.start + count, graph.features.start + count

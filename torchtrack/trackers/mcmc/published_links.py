@@ -11,7 +11,7 @@ from torchtrack_kernels.mcmc.layout import END, POSITION, PP, PV, START, VELOCIT
 from ...config import McmcSettings
 from ...core.priors import MOMENT
 from ...geometry.boxes import LOG_HEIGHT, X, Y
-from ...motion.bundles import covers, place
+from ...motion.flow.bundles import covers, place
 from ...motion.history import History, carried, flow_velocity
 from ...motion.kalman1d import glide, predict, see_position, see_velocity
 from .links import insert

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ...appearance.histograms import Descriptor
 from ...config import Config
+from ...core.scan import Scan
 from ...core.state import saved
-from ...core.window import Scan, Window
+from ...core.window import Window
 from ...geometry.boxes import LOG_HEIGHT
 from ...geometry.calibration import Calibration
 from ...motion import constant_velocity, kalman

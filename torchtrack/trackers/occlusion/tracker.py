@@ -7,8 +7,9 @@ from torch import Tensor
 from ...appearance import union
 from ...appearance.histograms import Descriptor
 from ...config import Config
+from ...core.scan import Kind, Scan
 from ...core.state import saved
-from ...core.window import Kind, Scan, Window
+from ...core.window import Window
 from ...geometry.boxes import CENTRE, LEFT, LOG_HEIGHT, RIGHT, feet, heights
 from ...geometry.calibration import Calibration, Pinhole
 from ...geometry.heads import STATURE, head_to_body

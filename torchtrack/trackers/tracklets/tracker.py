@@ -8,12 +8,13 @@ from numpy import ndarray as Array
 from torchtrack_kernels.jit import jit
 
 from ...config import Config
+from ...core.scan import Scan
 from ...core.state import saved
 from ...core.table import Table
-from ...core.window import Scan, Window
+from ...core.window import Window
 from ...geometry.boxes import LOG_HEIGHT, X, Y
 from ...geometry.calibration import Calibration
-from ..base import BaseTracker, add_observations, noise_of
+from ..base import BaseTracker, add_observations
 from .sampler import FAR, SITE, SOURCES, SUPPORTS, sample
 from .volume import Volume
 
@@ -45,10 +46,10 @@ class TrackletsTracker(BaseTracker):
     def update(self, scan: Scan) -> None:
         settings, window, sites = self._settings, self.window, self._sites
         scan, shapes, quality = self._volume.add(scan, window.interval)
-        add_observations(window, scan, noise_of(scan))
+        add_observations(window, scan)
         sites.append(len(scan), time=scan.time)
         observations = window.observations.rows
-        sites.drop_before("time", observations["time"][0] if len(observations) else math.inf)
+        sites.drop(len(sites) - len(observations))
         if not len(observations):
             return
         scans = np.ascontiguousarray(observations["scan"])

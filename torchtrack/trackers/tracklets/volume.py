@@ -12,8 +12,8 @@ from scipy.special import expit, logit
 from torchtrack_kernels.jit import jit
 
 from ...config.tables import TrackletSettings
+from ...core.scan import Scan
 from ...core.state import Saved, saved
-from ...core.window import Scan
 from ...geometry.boxes import LOG_HEIGHT, X, Y, from_shapes, overlaps, to_shapes
 from .viterbi import viterbi
 
@@ -116,10 +116,8 @@ class Volume(Saved):
         good = good[new]
         ends = paths[good, 0]
         rows = np.append(scan.detections, -1)[ends[:, _ROW].astype(int)]
-        labels = {"kinds": kinds[good], "classes": classes[good], "detections": rows}
-        more = found.ends.extended(
-            boxes=boxes[new], shapes=ends[:, :_SCORE], confidence=expit(ends[:, _ODDS]), **labels
-        )
+        labels = {"kind": kinds[good], "class": classes[good], "detection": rows}
+        more = found.ends.extended(box=boxes[new], shape=ends[:, :_SCORE], confidence=expit(ends[:, _ODDS]), **labels)
         states = np.concatenate([found.states, paths[good, :, _PLACE]])
         return Tracklets(more, states, np.concatenate([found.quality, quality[good]]))
 

@@ -1,9 +1,9 @@
 """The ring of recent pyramids that flow runs on, in both directions."""
 
+import functools
 import weakref
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -12,17 +12,19 @@ from torch import Tensor
 
 from torchtrack_kernels.flow import build_pyramids_into
 from torchtrack_kernels.flow.layout import halved, packed_length
+from torchtrack_kernels.jit import inline
+from torchtrack_kernels.structs import Struct, struct
 
-from ..core.runtime.batching import Request, Stage
-from ..core.runtime.device import Device
-from ..core.state import Fields, OnDevice, Saved, saved
-from ..geometry.boxes import Size
+from ...core.runtime.device import Device
+from ...core.state import Fields, OnDevice, Saved, saved
+from ...geometry.boxes import Size
 
 LEVELS = 5
 _WORKING_PIXELS = 1280 * 800  # frames are halved until they fit
 _RINGS_PER_BANK = 8  # banks double up to this as cameras join one by one: few launches, and little lies unused
 
 
+@functools.lru_cache
 def halvings(size: Size) -> int:
     """How often a frame is halved to reach the working resolution."""
     return next(n for n in range(16) if halved(size[0], n) * halved(size[1], n) <= _WORKING_PIXELS)
@@ -59,45 +61,49 @@ class Arena:
             ring.bank = bank
             ring.places = np.array([bank.free.pop() for _ in range(ring.length)], np.int32)
 
-    def store(self, rings: Sequence["Ring"], frames: list[Tensor], device: Device) -> None:
-        """Add the pyramid of the next frame to each of `rings`, which are of one bank. `frames` are (B_i, H, W)."""
-        assert rings[0].bank
-        slots = device.upload(np.array([ring.advance() for ring in rings]))
-        build_pyramids_into(rings[0].bank.pyramids, slots, frames, self.skip, LEVELS)
 
+@struct
+class Ring(Saved, Struct):
+    """One camera's slots, which hold the pyramids of those of its last `length` frames that are `kept`."""
 
-class Ring(Saved):
-    """One camera's slots, which hold its last `length` frames."""
-
-    _first: int = saved("first", 0)  # the number of the first frame since one without pixels
+    first: int = saved("first", 0)  # the number of the first frame since one without pixels
     newest: int = saved("newest", 0)
+    latest: int  # the newest that is kept
+    length: int
+    # Frame f is at f % length of these.
+    places: Annotated[Array, np.int32, 0]  # its slot
+    kept: Annotated[Array, bool, 0] = saved("kept")
 
     def __init__(self, arena: Arena, length: int, first: int) -> None:
         self.arena = arena
         self.length = length
         self.bank: Bank | None = None
-        self.places = np.zeros(0, np.int32)  # frame f is in slot places[f % length]
-        self._first = first
-        self.newest = first - 1
+        self.places = np.zeros(0, np.int32)
+        self.kept = np.zeros(length, bool)
+        self.waiting: dict[int, Array | Tensor] = {}  # by place, the grey frames whose pyramids are yet to be built
+        self.first = first
+        self.newest = self.latest = first - 1
 
     @property
     def oldest(self) -> int:
         """The number of the first frame that can still be followed to."""
-        return max(self.newest - self.length + 1, self._first)
+        return max(self.newest - self.length + 1, self.first)
 
-    def advance(self) -> int:
-        """Reuse the oldest slot for the next frame."""
+    def advance(self, grey: Array | Tensor | None) -> None:
+        """Reuse the oldest slot for the next frame, at the arena's `source_size`; or for none, to step over it."""
         self.newest += 1
-        return self.places.item(self.newest % self.length)
+        self.kept[self.newest % self.length] = grey is not None
+        if grey is not None:
+            self.latest, self.waiting[self.newest % self.length] = self.newest, grey
 
     def skip(self) -> None:
         """Pass a frame that has no pixels. Nothing can be followed across it."""
-        self.newest += 1
-        self._first = self.newest + 1
+        self.advance(None)
+        self.first = self.newest + 1
 
-    def slots(self) -> Array:
-        """The slots of frames `oldest` to `newest`."""
-        return self.places.take(np.arange(self.oldest, self.newest + 1) % self.length)
+    def _numbers(self) -> Array:
+        numbers = np.arange(self.oldest, self.newest + 1)
+        return numbers[self.kept[numbers % self.length]]
 
     def _known(self) -> dict[str, Any]:
         """Its frames at the working size. Their coarser levels are built again."""
@@ -107,7 +113,9 @@ class Ring(Saved):
 
     def _restore(self, fields: Fields) -> None:
         super()._restore(fields)
-        like = torch.zeros(self.arena.size, dtype=torch.uint8).expand(self.newest + 1 - self.oldest, -1, -1)
+        numbers = self._numbers()
+        self.latest = int(numbers.max(initial=self.first - 1))
+        like = torch.zeros(self.arena.size, dtype=torch.uint8).expand(len(numbers), -1, -1)
         frames = fields.take("frames", OnDevice(like) if len(like) else None)
         if frames is not None:
             self.arena.house([self])
@@ -115,7 +123,7 @@ class Ring(Saved):
             build_pyramids_into(self.bank.pyramids, self._rows(self.bank), [frames], 0, LEVELS)
 
     def _rows(self, bank: Bank) -> Tensor:
-        return torch.from_numpy(self.slots()).long().to(bank.pyramids.device)
+        return torch.from_numpy(self.places[self._numbers() % self.length]).long().to(bank.pyramids.device)
 
     def close(self) -> None:
         """Give the slots back."""
@@ -124,22 +132,15 @@ class Ring(Saved):
         self.bank = None
 
 
-@dataclass
-class Ingest(Request):
-    """Put a frame's pyramid into the ring."""
+@inline
+def oldest_of(ring: Ring) -> int:
+    """`Ring.oldest`, for compiled code."""
+    return max(ring.newest - ring.length + 1, ring.first)
 
-    stage = Stage.INGEST
-    ring: Ring
-    grey: Array | Tensor  # at the arena's `source_size`
 
-    def group(self) -> Hashable:
-        return self.ring.arena
-
-    @classmethod
-    def serve(cls, requests: Sequence[Self], device: Device) -> list[None]:
-        arena = requests[0].ring.arena
-        arena.house([request.ring for request in requests])
-        for bank in dict.fromkeys(request.ring.bank for request in requests):
-            own = [request for request in requests if request.ring.bank is bank]
-            arena.store([request.ring for request in own], device.batches([request.grey for request in own]), device)
-        return [None] * len(requests)
+@inline
+def kept_up_to(ring: Ring, frame: int) -> int:
+    """The last kept frame up to this one, or else a number below the oldest's."""
+    while frame >= oldest_of(ring) and not ring.kept[frame % ring.length]:
+        frame -= 1
+    return frame

@@ -3,13 +3,24 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from ..core.state import Saved, saved
-from ..core.window import Window
-from .bundles import predicted_boxes
-from .flow import Flow
+from torchtrack_kernels.jit import jit
+
+from ...core.state import Saved, saved
+from ...core.window import Window
+from .bundles import carry_box
+from .camera import Flow
 
 _CHANGE = 20  # grey levels
 _PERSON = 0.01  # the share of the frame that is worth a detection
+
+
+@jit
+def _people(flow: Flow) -> Array:
+    """(N, 4) boxes of those whom flow has followed to the newest frame."""
+    boxes, count = np.empty((len(flow.bundles.rows), 4)), 0
+    for row in range(len(boxes)):
+        count += carry_box(flow.bundles, row, flow.ring.newest, 1, boxes[count])
+    return boxes[:count]
 
 
 class Novelty(Saved):
@@ -26,7 +37,7 @@ class Novelty(Saved):
         if self._reference is None:
             self._reference = flow.thumbnail
             self._explained = np.zeros(flow.thumbnail.shape, bool)
-        boxes = predicted_boxes(*flow.bundles.arrays, flow.ring.newest)[1]
+        boxes = _people(flow)
         cells = boxes * np.tile(np.divide(flow.thumbnail.shape, window.size)[::-1], 2)
         for left, top, right, bottom in np.add(cells, [-1, -1, 2, 2]).clip(0).astype(int).tolist():
             self._explained[top:bottom, left:right] = True
