@@ -27,21 +27,15 @@ from typing import Any
 _OPS = {
     "hog": ("hog_scores",),
     "flow": ("build_pyramids", "build_pyramids_into", "find_corners", "track_points"),
-    "mcmc": ("score_links", "sample"),
+    "mcmc": ("score_links", "sample", "search"),
+    "scene": ("count_colours", "compare_backgrounds", "medians", "survey"),
 }
 # Where each stage's work is.
 _STAGES = {
     "Detection and appearance": ("engine.camera.detection.Detect._detect",),
-    "Pyramids": ("motion.flow.pyramids.Ingest.serve",),
-    "Flow": ("motion.flow.Flow.step", "motion.flow.follow.Follow.serve"),
-    "Association": (
-        "engine.camera.association.Association.update",
-        "trackers.mcmc.tracker.McmcTracker.update",
-        "trackers.mcmc.passes.Weigh.serve",
-        "trackers.mcmc.associate.Associate.serve",
-        "trackers.mcmc.passes.Learn.serve",
-    ),
-    "Smoothing": ("engine.camera.smoother.Smoother.__call__",),
+    "Pyramids and flow": ("engine.engine.Engine._launch_flow",),
+    "Association": ("engine.engine.Engine._label", "engine.engine.Engine._associate"),
+    "Smoothing": ("engine.engine.Engine._finalise",),
 }
 _KERNELS, _REST = "Kernels", "The rest"
 _FRAMES = 240
@@ -63,20 +57,8 @@ def _charge(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a function or a generator, so that its processor time is added to `spent[stage]`."""
-
-    def stepped(*arguments: Any, **options: Any) -> Any:
-        steps, answer = function(*arguments, **options), None
-        try:
-            while True:
-                answer = yield _charge(stage, steps.send, answer)
-        except StopIteration as end:
-            return end.value
-
-    def called(*arguments: Any, **options: Any) -> Any:
-        return _charge(stage, functools.partial(function, **options), *arguments)
-
-    return stepped if inspect.isgeneratorfunction(function) else called
+    """Wrap a function, so that its processor time is added to `spent[stage]`."""
+    return lambda *arguments, **options: _charge(stage, functools.partial(function, **options), *arguments)
 
 
 def _instrument() -> None:

@@ -28,6 +28,9 @@ def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[...,
     """Declare `torchtrack::<schema>`, served by the function of that name in `package`'s back ends."""
     name = schema.partition("(")[0]
 
+    arguments = schema[len(name) + 1 : schema.index(") ->")].split(",")
+    tensors = [place for place, argument in enumerate(arguments) if argument.split()[0] in ("Tensor", "Tensor(a!)")]
+
     @functools.cache
     def implementation(device_type: str) -> Callable[..., Any]:
         if backend_name(device_type) == "cuda":
@@ -35,10 +38,13 @@ def define(package: str, schema: str, fake: Callable[..., Any]) -> Callable[...,
         return getattr(importlib.import_module(f"{package}.{backend_name(device_type)}"), name)
 
     def run(*args: Any) -> Any:
-        dense = [a.contiguous() if isinstance(a, torch.Tensor) else a for a in args]
-        if args[0].is_cpu:
+        dense = list(args)
+        for place in tensors:
+            dense[place] = args[place].contiguous()
+        first = args[0] if tensors and not tensors[0] else args[0][0]
+        if first.is_cpu:
             return implementation("cpu")(*dense)
-        device = args[0].device
+        device = first.device
         if device.type != "cuda":
             return implementation(device.type)(*dense)
         with torch.cuda.device(device):  # Triton uses the current one

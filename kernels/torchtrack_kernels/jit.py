@@ -25,6 +25,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     except RuntimeError:  # neither the package folder nor the user's cache folder is writable
         return numba.njit(**_OPTIONS, **options)(function)
     internals.load_quickly(compiled)
+    internals.watch_helpers(compiled)
     return compiled
 
 

@@ -4,13 +4,18 @@ None of them changes a result. Each looks for what it needs, and where that has 
 """
 
 import contextlib
+import functools
 import gc
+import inspect
 import logging
 import pkgutil
+import zlib
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding as llvm
+from numba import extending
 
 
 def _internal(name: str) -> Any:
@@ -51,6 +56,39 @@ def load_quickly(compiled: Any) -> None:
             return stock(*arguments)
 
     own.load_overload = load
+
+
+def watch_helpers(compiled: Any) -> None:
+    """Have a cached function compile again when a helper or a constant of its changes. Numba watches only its file."""
+    cache = getattr(compiled, "_cache", None)
+    file, stock = getattr(cache, "_cache_file", None), getattr(cache, "load_overload", None)
+    if cache is None or file is None or stock is None or not hasattr(file, "_source_stamp"):
+        return
+    stamp = file._source_stamp
+
+    def load(*arguments: Any) -> Any:
+        file._source_stamp = stamp, _digest(compiled.py_func)
+        return stock(*arguments)
+
+    cache.load_overload = load
+
+
+@functools.cache
+def _contents(function: Any) -> tuple[bytes, list[Any]]:
+    """A function's code with the constants that it names, and the compiled functions that it names."""
+    code = function.__code__
+    modules = [vars(own) for name in code.co_names if inspect.ismodule(own := function.__globals__.get(name))]
+    named = [scope.get(name) for scope in (function.__globals__, *modules) for name in code.co_names]
+    constants = [own for own in (*named, *code.co_consts) if isinstance(own, int | float | str | tuple | np.ndarray)]
+    text = code.co_code + repr((code.co_names, constants)).encode()
+    return text, [own.py_func for own in named if extending.is_jitted(own)]
+
+
+def _digest(function: Any) -> int:
+    reached = [function]
+    for own in reached:
+        reached += [helper for helper in dict.fromkeys(_contents(own)[1]) if helper not in reached]
+    return zlib.crc32(b"".join(_contents(own)[0] for own in reached))
 
 
 def ignore_constants(helper: Any) -> None:

@@ -16,6 +16,7 @@ from triton.compiler import ASTSource
 from .flow import cuda as flow
 from .hog import cuda as hog
 from .mcmc import cuda as mcmc
+from .scene import cuda as scene
 from .toolchain import FUSED
 
 ARCHITECTURES = (75, 86, 90, 120)
@@ -29,6 +30,12 @@ KERNELS: tuple[tuple[Any, str, tuple[int, ...], dict[str, Any]], ...] = (
     (flow.track_kernel, "BiiiFIIifF", (), flow.TRACK_OPTIONS),
     (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), FUSED),
     (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, mcmc.OPTIONS),
+    (scene.colours_kernel, "BiiIBIFi", (), FUSED),
+    (scene.compare_kernel, "BiiiBiiiBB", (scene.PIXELS,), FUSED),
+    (scene.median_kernel, "BiiB", (scene.PIXELS,), FUSED),
+    (scene.look_kernel, "BiiFFBIFB", (scene.PIXELS,), FUSED),
+    (scene.boxes_kernel, "IBBB", (), FUSED),
+    (scene.learn_kernel, "BFFIFBF", (scene.PIXELS,), FUSED),
 )
 
 

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch.utils._pytree import tree_map_only
 
-from . import flow, hog, mcmc
+from . import flow, hog, mcmc, scene
 
 
 def _cases() -> Iterator[tuple[Any, str, tuple[Any, ...], float]]:
@@ -22,6 +23,19 @@ def _cases() -> Iterator[tuple[Any, str, tuple[Any, ...], float]]:
     images, regions = (255 * uniform(2, 3, 75, 101)).byte(), [0, 101, 75, 0, 0, 11, 8, 1, 190, 140, -9, -5, 23, 17]
     yield hog, "hog_blocks", (images, regions), 1e-3
     yield hog, "hog_scores", (images, regions, uniform(5, 3, 36) - 0.5, 0.1), 5e-3
+
+    places, parts = (75 * uniform(3, 49)).int(), 8 * (3 * uniform(512)).int() - 1
+    places[:, 0] %= 2
+    yield scene, "count_colours", (images, places, (8 * uniform(2**18)).byte(), parts, 23), 0
+    yield scene, "compare_backgrounds", (images, list(images[..., ::2, ::2][..., :-1, :-1].clone()), 2, 99), 0
+    yield scene, "medians", ([*images, *images.flip(2), *images.flip(3)], 3), 0
+    boxes = ints([0, 9, 9, 40, 99], [1, 150, -5, 170, 30])
+    yield (
+        scene,
+        "survey",
+        (images, list(255 * uniform(2, 3, 120, 160)), torch.tensor([[0.5, 0], [0.5, 1]]), boxes),
+        0.01,
+    )
 
     texture = torch.nn.functional.interpolate(255 * uniform(1, 1, 20, 26), scale_factor=4, mode="bilinear")[0, 0].byte()
     frames = torch.stack([texture[:75, :101], texture[1:76, 2:103]])
@@ -60,7 +74,9 @@ def check_kernels(device: torch.device) -> Iterator[tuple[str, str | None]]:
     for package, name, arguments, tolerance in _cases():
         expected = getattr(importlib.import_module(f"{package.__name__}.reference"), name)(*arguments)
         try:
-            found = getattr(torch.ops.torchtrack, name)(*(a.to(device) if torch.is_tensor(a) else a for a in arguments))
+            found = getattr(torch.ops.torchtrack, name)(
+                *tree_map_only(torch.Tensor, lambda own: own.to(device), arguments)
+            )
             torch.testing.assert_close(found, expected, atol=tolerance, rtol=0, equal_nan=True, check_device=False)
         except Exception as error:
             yield name, " ".join(str(error).split())[:200]

@@ -84,22 +84,26 @@ class _Reference:
     def __init__(self, name: str, kind: Any, dtype: Any = None, *shape: int) -> None:
         self._name, self._place = name, f"_{name}_words"
         self._kind, self._dtype, self.shape = kind, None if dtype is None else np.dtype(dtype), shape
+        self._ndim = len(shape)
         self._fixed = [(axis, length) for axis, length in enumerate(shape) if length]
 
     def __set__(self, owner: Struct, value: Any) -> None:
-        words: tuple[int, ...] = (0,)
-        if value is not None:
-            if not isinstance(value, self._kind):
-                raise TypeError(f"{self._name} must be of type {self._kind.__name__}")
-            if self._dtype is not None:
-                self.check(value.memory if isinstance(value, Stretch) else value)
-            words = (value.address,) if isinstance(value, Struct) else (_address(value), *value.shape)
-        getattr(owner, self._place)[: len(words)] = words
+        words = getattr(owner, self._place)
+        if value is not None and not isinstance(value, self._kind):
+            raise TypeError(f"{self._name} must be of type {self._kind.__name__}")
+        if value is None or self._dtype is None:
+            words[0] = 0 if value is None else value.address
+        elif self._kind is Array:
+            self.check(value)
+            words[: 1 + value.ndim] = _address(value), *value.shape
+        else:
+            self.check(value.memory)
+            words[0] = value.address
         owner.__dict__[self._name] = value
 
     def check(self, array: Array) -> None:
         """Refuse an array that compiled code would misread."""
-        fits = array.dtype == self._dtype and array.ndim == len(self.shape) and array.flags.c_contiguous
+        fits = array.dtype == self._dtype and array.ndim == self._ndim and array.flags.c_contiguous
         for axis, length in self._fixed if fits else ():
             fits &= array.shape[axis] == length
         if not fits:
@@ -123,9 +127,8 @@ def _rows_field(kind: Any, shape: tuple[int, ...]) -> _Field:
 
 
 def _address(array: Array) -> int:
-    if array.size and array.flags.writeable and not array.dtype.names:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker
-    return array.ctypes.data
+    """`array.ctypes.data`, ten times sooner. NumPy's C API fixes the pointer's place: after the object's header."""
+    return ctypes.c_ssize_t.from_address(id(array) + object.__basicsize__).value
 
 
 S = TypeVar("S", bound=type[Struct])

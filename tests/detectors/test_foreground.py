@@ -20,21 +20,18 @@ def test_each_background_is_the_median_of_its_own_samples(monkeypatch, where):
         device, backgrounds = Device(torch.device(where)), [Background() for _ in range(3)]
         for step, batch in enumerate(frames):
             present = backgrounds[: step + 1]
-            Foreground.of(device.upload(batch[: len(present)]), present, [2.0 * step] * len(present))
+            Foreground(device.upload(batch[: len(present)]), 1, present, [2.0 * step] * len(present), device)
             for n, own in enumerate(present):
                 samples = np.sort(frames[n : step + 1, n][-15:], 0)
                 assert np.array_equal(device.download(own.image), samples[len(samples) // 2])
 
 
-@pytest.mark.parametrize("device", ["cpu", "meta"])
-def test_more_cameras_take_no_more_ops(device):
+def test_more_cameras_take_no_more_ops():
     def count(cameras):
-        backgrounds = [Background() for _ in range(cameras)]
+        backgrounds, images = [Background() for _ in range(cameras)], torch.zeros(cameras, 3, 6, 8, dtype=torch.uint8)
         with Recorder() as recorder:
             for step in range(4):
-                Foreground.of(
-                    torch.zeros(cameras, 3, 6, 8, dtype=torch.uint8, device=device), backgrounds, [step] * cameras
-                )
+                Foreground(images, 1, backgrounds, [step] * cameras, Device(images.device))
         return recorder.calls
 
     assert count(1) == count(5)

@@ -137,4 +137,4 @@ def launches(cameras):
 def test_launches_do_not_grow_with_cameras():
     launches(1)  # builds the colour table
     one, six = launches(1), launches(6)
-    assert one == six and {f"torchtrack.{op}.default" for op in ("hog_scores", "track_points", "sample")} <= one.keys()
+    assert one == six and {f"torchtrack.{op}.default" for op in ("hog_scores", "track_points", "search")} <= one.keys()

@@ -129,7 +129,7 @@ def test_cameras_that_join_late_move_no_pyramid():
 
 
 def test_a_detectors_batch_is_capped_and_split_when_memory_runs_out(monkeypatch):
-    sizes, real = [], HogDetector.__call__
+    sizes, real = [], HogDetector.upload_and_detect
 
     def short_of_memory(detector, images, *more):
         sizes.append(len(images))
@@ -137,7 +137,7 @@ def test_a_detectors_batch_is_capped_and_split_when_memory_runs_out(monkeypatch)
             raise torch.OutOfMemoryError("out of memory")
         return real(detector, images, *more)
 
-    monkeypatch.setattr(HogDetector, "__call__", short_of_memory)
+    monkeypatch.setattr(HogDetector, "upload_and_detect", short_of_memory)
     engine, picture = Engine("cpu"), ArrayPicture(street((96, 128))[0][0])
     cameras = [Pipeline(engine, config.load(detector="hog", latency=0), FPS) for _ in range(20)]
     assert not step(engine, cameras, Frame(0, 0.0, picture))

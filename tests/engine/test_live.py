@@ -246,7 +246,7 @@ def test_a_busy_detector_is_slow_only_by_the_clock(caplog, seconds, slow):
 def test_a_live_camera_has_run_every_kernel_before_it_connects(clip):
     with Recorder() as recorder, CameraGroup([clip.video], live=True, device="cpu"):
         pass
-    ops = ("hog_scores", "build_pyramids_into", "find_corners", "track_points", "sample")
+    ops = ("hog_scores", "build_pyramids_into", "find_corners", "track_points", "search")
     assert {f"torchtrack.{op}.default" for op in ops} <= recorder.calls.keys()
 
 

@@ -2,6 +2,7 @@ import importlib
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 
 class Backend:
@@ -14,7 +15,7 @@ class Backend:
     def __call__(self, package, function, *args):
         module = {"gpu": "cuda", "interpreter": "cuda"}.get(self.name, self.name)
         function = getattr(importlib.import_module(f"torchtrack_kernels.{package}.{module}"), function)
-        result = function(*(a.to(self.device).contiguous() if torch.is_tensor(a) else a for a in args))
+        result = function(*tree_map_only(torch.Tensor, lambda own: own.to(self.device).contiguous(), args))
         return result.cpu() if torch.is_tensor(result) else tuple(r.cpu() for r in result)
 
 
@@ -45,7 +46,7 @@ def reference():
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def opcheck(request):
     def check(op, *args):
-        args = tuple(a.to(request.param) if torch.is_tensor(a) else a for a in args)
+        args = tree_map_only(torch.Tensor, lambda own: own.to(request.param), args)
         assert set(torch.library.opcheck(op, args).values()) == {"SUCCESS"}
 
     return check

@@ -151,7 +151,8 @@ def test_a_newcomer_in_the_very_frame_after_a_leaver_is_new(every):
 @jit
 def passage_odds(graph, out):
     for n, seen in enumerate(graph.window.observations.rows):
-        passages.odds(graph.passages, graph.window, seen, graph.motion, out[n])
+        for event in range(3):
+            out[n, event] = passages.odds(graph.passages, graph.window, seen, graph.motion, event)
 
 
 def test_a_camera_finds_its_door_and_its_pillar():

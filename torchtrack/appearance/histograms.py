@@ -1,6 +1,7 @@
 """Colour histograms of parts of a box, counted on the device for all boxes at once."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,26 +9,27 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..core.runtime.device import Device
+from torchtrack_kernels.scene import count_colours
+from torchtrack_kernels.scene.layout import COLUMNS, PLACES, ROWS
 
-ROWS, COLUMNS = 32, 16  # samples per box
+from ..geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size
+
+_DOWN, _ACROSS = (np.arange(ROWS) + 0.5) / ROWS, (np.arange(COLUMNS) + 0.5) / COLUMNS
 
 
-def sample(images: Tensor, owners: Array, boxes: Array, device: Device) -> Tensor:
-    """Take the nearest pixels on a grid over each box: (B, 3, H, W) to (N, 3, rows, columns)."""
-    _, _, height, width = images.shape
-    left, top, right, bottom = boxes.T[..., None]
-    ys = top + (bottom - top) * (np.arange(ROWS) + 0.5) / ROWS
-    xs = left + (right - left) * (np.arange(COLUMNS) + 0.5) / COLUMNS
-    lines = (3 * owners[:, None, None] + np.arange(3)[:, None]) * height + ys.clip(0, height - 1).astype(int)[:, None]
-    starts, columns = device.upload_all(lines * width, xs.clip(0, width - 1).astype(int))
-    index = starts[..., None] + columns[:, None, None]
-    return images.take(index)
+def places_of(owners: Array, boxes: Array, size: Size) -> Array:
+    """The `places` of `count_colours`: the nearest pixels on a grid over (N, 4) boxes, in images `owners` of `size`."""
+    places, edges = np.empty((owners.size, PLACES), np.int32), boxes[..., None]
+    ys = edges[:, TOP] + (edges[:, BOTTOM] - edges[:, TOP]) * _DOWN
+    xs = edges[:, LEFT] + (edges[:, RIGHT] - edges[:, LEFT]) * _ACROSS
+    places[:, 0], places[:, 1 : 1 + ROWS] = owners, np.minimum(np.maximum(ys, 0), size[0] - 1)
+    places[:, 1 + ROWS :] = np.minimum(np.maximum(xs, 0), size[1] - 1)
+    return places
 
 
 def _layout(name: str) -> Array:
     """Which part each sample belongs to, or -1."""
-    y, x = np.meshgrid((np.arange(ROWS) + 0.5) / ROWS, (np.arange(COLUMNS) + 0.5) / COLUMNS, indexing="ij")
+    y, x = np.meshgrid(_DOWN, _ACROSS, indexing="ij")
     side = abs(x - 0.5)
     if name == "nine":  # McLaughlin et al.: the head, four blocks of trunk and four of upper legs
         band = np.digitize(y, [0.17, 0.33, 0.5, 0.65, 0.8])
@@ -48,7 +50,7 @@ _CUTS = {
 
 @functools.cache
 def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, ...]:
-    """The bin of every 18-bit colour, the samples in use, and their parts. A table is exact on any device."""
+    """The `bins` and `parts` of `count_colours`. A table is exact on any device."""
     import cv2
 
     levels = np.arange(2, 256, 4, dtype=np.uint8)
@@ -57,8 +59,8 @@ def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, ...]
     digits = [np.digitize(channel, cuts) for channel, cuts in zip(channels, _CUTS[space], strict=True)]
     bins = np.ravel_multi_index(digits, [len(cuts) + 1 for cuts in _CUTS[space]])
     parts = _layout(layout).ravel()
-    used = np.flatnonzero(parts >= 0)
-    return tuple(torch.from_numpy(table).to(device) for table in (bins, used, parts[used]))
+    parts = np.where(parts < 0, -1, parts * math.prod(len(cuts) + 1 for cuts in _CUTS[space]))
+    return torch.from_numpy(bins.astype(np.uint8)).to(device), torch.from_numpy(parts.astype(np.int32)).to(device)
 
 
 @dataclass(frozen=True)
@@ -74,20 +76,17 @@ class Descriptor:
         """(parts, bins of each of the three channels)."""
         return int(_layout(self.layout).max()) + 1, *(len(cuts) + 1 for cuts in _CUTS[self.space])
 
-    def __call__(self, images: Tensor, owners: Array, boxes: Array, device: Device) -> Tensor:
-        """(N, D) counts, for boxes in the pixels of `images[owners]`."""
-        table, used, parts = _lookup(self.space, self.layout, images.device)
-        crops = sample(images, owners, boxes, device)
-        red, green, blue = (crops.flatten(2).index_select(2, used) >> 2).long().unbind(1)
-        index = table.take(red << 12 | green << 6 | blue) + parts * int(np.prod(self.bins[1:]))
-        counts = images.new_zeros((len(boxes), int(np.prod(self.bins))), dtype=torch.float32)
-        counts.scatter_add_(1, index, counts.new_ones(()).expand(index.shape))
+    def __call__(self, images: Tensor, places: Tensor) -> Tensor:
+        """(N, D) counts, for boxes in (B, 3, H, W) `images`. `places` are their `places_of`, on the device."""
+        counts = count_colours(images, places, *_lookup(self.space, self.layout, images.device), math.prod(self.bins))
         if not self.shape:
             return counts
         from torchtrack_kernels.hog import hog_blocks
 
-        regions = torch.tensor([[n, COLUMNS, ROWS, 0, 0, 1, ROWS // 8 - 1] for n in range(len(boxes))]).view(-1, 7)
-        return torch.cat([counts, hog_blocks(crops, regions).view(len(boxes), (ROWS // 8 - 1) * 36)], 1)
+        image, rows, columns = places.long().tensor_split([1, 1 + ROWS], 1)
+        crops = images[image[..., None], :, rows[..., None], columns[:, None]].permute(0, 3, 1, 2)
+        regions = torch.tensor([[n, COLUMNS, ROWS, 0, 0, 1, ROWS // 8 - 1] for n in range(len(places))]).view(-1, 7)
+        return torch.cat([counts, hog_blocks(crops, regions).view(len(places), (ROWS // 8 - 1) * 36)], 1)
 
     def histograms(self, features: Array, smoothing: float = 0.0) -> Array:
         """(N, parts, bins), each summing to 1, after a kernel that gives `smoothing` to each neighbouring bin."""

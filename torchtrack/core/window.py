@@ -25,26 +25,26 @@ FRAME = np.dtype([("index", "i8"), ("time", "f8"), ("offset", "f8", 2), ("zoom",
 # height. `previous` and `following` count rows to the neighbours in the track, 0 for none.
 OBSERVATION = np.dtype(
     [
-        ("frame", "i8"),
+        ("time", "f8"),  # the smoother reads these first ones of many rows, so they share a cache line
         ("scan", "i8"),
-        ("time", "f8"),
-        ("shape", "f8", 4),
-        ("noise", "f8", 4),
-        ("confidence", "f8"),
-        ("bundle", "i8"),
-        ("track", "i8"),
         ("identity", "i8"),
+        ("frame", "i8"),
+        ("bundle", "i8"),
+        ("doubt", "f8"),  # the probability that its link to the past, or its lack of one, gives the wrong identity
+        ("confidence", "f8"),
+        ("followed", "i8"),  # 1 if `course` and `body` hold for its present past
+        ("body", "f8", 4),  # the shape of the whole person, of whom the box may show a part
+        ("noise", "f8", 4),
+        ("shape", "f8", 4),
+        ("track", "i8"),
         ("previous", "i8"),
         ("following", "i8"),
-        ("doubt", "f8"),  # the probability that its link to the past, or its lack of one, gives the wrong identity
         ("kind", "i8"),
         ("class", "i8"),
         ("detection", "i8"),  # its row among the user's own detections, or -1
         ("covered", "f8"),  # the share of it that a nearer box covers
         ("border", "i8", 2),  # for x and y: -1 or 1 if the frame cuts the box at its low or its high side
-        ("body", "f8", 4),  # the shape of the whole person, of whom the box may show a part
         ("course", "f8", COURSE),
-        ("followed", "i8"),  # 1 if `course` and `body` hold for its present past
     ]
 )
 _UNZOOMED = np.ones(4)

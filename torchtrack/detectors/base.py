@@ -49,6 +49,7 @@ class Detector(ABC):
     rate: float = 3.0  # detections per second when no schedule is given
     least_top = 0.0  # what its score for someone in plain view is sure to reach; 0 if the scale is unknown
     heads = False  # it looks for nothing but heads
+    keeps_frames = False  # it may hold on to those that it is shown
     vocabulary: Vocabulary | None = Vocabulary.of(["person"])  # None if only its detections can say
     advice = "its classes, and detection.threshold"  # what to check if it finds nobody
 
@@ -58,6 +59,13 @@ class Detector(ABC):
     def input_size(self, view: View) -> Size:
         """The size at which to be shown this camera's frames."""
         return view.size
+
+    def upload_and_detect(
+        self, frames: Sequence[Array | Tensor], views: Sequence[View], device: Device
+    ) -> tuple[Tensor, Sequence[Detections | Exception]]:
+        """Bring (3, H, W) frames together on the device, and detect. The batch is valid until the next call."""
+        images = device.stack(frames, brief=not self.keeps_frames)
+        return images, self(images, views, device)
 
     @abstractmethod
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> Sequence[Detections | Exception]:

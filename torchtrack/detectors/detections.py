@@ -14,10 +14,11 @@ from ..core.limits import check_detections
 from .vocabularies import TORCHVISION, Vocabulary
 
 _COLUMNS = ("boxes", "scores", "kinds", "classes", "rows")
+_UNNAMED = Vocabulary()
 _SCORE, _CLASS = 4, 5  # the columns of a row after its box
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Detections:
     """Boxes on the host, in the camera's pixels."""
 
@@ -32,7 +33,7 @@ class Detections:
 
     def select(self, keep: Array) -> "Detections":
         """The detections that an (N,) mask or an array of rows picks."""
-        kinds, classes, rows = (None if own is None else own[keep] for own in (self.kinds, self.classes, self.rows))
+        kinds, classes, rows = [None if own is None else own[keep] for own in (self.kinds, self.classes, self.rows)]
         boxes, scores = self.boxes[keep], self.scores[keep]
         return Detections(boxes, scores, kinds, self.volume, self.calibrated, classes, self.vocabulary, rows)
 
@@ -46,6 +47,10 @@ def concatenate(parts: Sequence[Detections]) -> Detections:
 
 def as_detections(value: Any) -> Detections:
     """Accept rows of xyxy, score and class; (boxes, scores); or torchvision, supervision or Ultralytics output."""
+    if type(value) is np.ndarray:
+        return _rows(value)
+    if isinstance(value, tuple) and len(value) in (2, 3) and not hasattr(value, "_fields"):
+        return _from_tuple(value)
     if isinstance(value, Detections):
         return value
     if isinstance(value, list) and len(value) == 1 and (hasattr(value[0], "boxes") or isinstance(value[0], Mapping)):
@@ -58,9 +63,13 @@ def as_detections(value: Any) -> Detections:
         return _rows(value.xyxy, value.conf, getattr(value, "cls", None), Vocabulary.of(names))
     if hasattr(value, "xyxy"):
         return _supervision(value)
-    if isinstance(value, tuple) and len(value) in (2, 3) and _array(value[0]).ndim > _array(value[1]).ndim:
-        return _rows(*value)
-    return _rows(value)
+    return _from_tuple(value) if isinstance(value, tuple) and len(value) in (2, 3) else _rows(value)
+
+
+def _from_tuple(value: tuple) -> Detections:
+    """Boxes, scores and perhaps classes; or two or three rows."""
+    boxes, scores = _array(value[0]), _array(value[1])
+    return _rows(boxes, scores, *value[2:]) if boxes.ndim > scores.ndim else _rows(value)
 
 
 def _supervision(value: Any) -> Detections:
@@ -75,6 +84,9 @@ def _supervision(value: Any) -> Detections:
 
 
 def _array(values: Any) -> Array:
+    """It may be the caller's own."""
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
     if isinstance(values, Tensor):
         return values.detach().cpu().double().numpy()
     if isinstance(values, list | tuple):
@@ -87,7 +99,8 @@ def _array(values: Any) -> Array:
 
 def _rows(boxes: Any, scores: Any = None, classes: Any = None, vocabulary: Vocabulary | None = None) -> Detections:
     rows = _array(boxes)
-    rows = np.atleast_2d(rows) if rows.size else np.zeros((0, 4))
+    if rows.ndim < 2 or not rows.size:
+        rows = np.atleast_2d(rows) if rows.size else np.zeros((0, 4))
     if rows.ndim != 2 or not 4 <= rows.shape[1] <= 6:
         raise InputError(
             f"detections must be (N, 4) xyxy, (N, 5) with a score or (N, 6) with a class, not {rows.shape}"
@@ -105,7 +118,7 @@ def _rows(boxes: Any, scores: Any = None, classes: Any = None, vocabulary: Vocab
             raise InputError(f"a class must be a whole number, not {fractions[0]:g}; rows end with score, then class")
         classes = classes.astype(np.int64)
     boxes = rows[:, :_SCORE].copy()
-    return Detections(boxes, scores, classes=classes, vocabulary=vocabulary or Vocabulary(), rows=np.arange(count))
+    return Detections(boxes, scores, classes=classes, vocabulary=vocabulary or _UNNAMED, rows=np.arange(count))
 
 
 def _column(values: Any, count: int, what: str) -> Array:

@@ -20,6 +20,7 @@ from .vocabularies import TORCHVISION, Vocabulary
 class CallableDetector(Detector):
     """Calls `function` with each (3, H, W) uint8 RGB tensor. It may return whatever `Tracker.update` takes."""
 
+    keeps_frames = True
     vocabulary = None
     advice = "that it takes a (3, H, W) uint8 RGB tensor and gives xyxy boxes in its pixels, and its classes"
 

@@ -2,9 +2,8 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Hashable, Iterator, Sequence
-
-import torch
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 
 from ..core.results import Result
 from ..core.window import count_scan
@@ -22,6 +21,7 @@ from .resources import Resources
 
 Cameras = list[Pipeline]
 Failures = dict[Pipeline, Exception]
+_ANYWHERE = contextlib.nullcontext()
 
 
 class Engine(Resources):
@@ -194,13 +194,8 @@ class Engine(Resources):
         for error in failed.values():
             raise error
 
-    @contextlib.contextmanager
-    def _on_device(self) -> Iterator[None]:
-        with (
-            torch.no_grad(),
-            self.device.runtime.device(self.device.torch) if self.device.cuda else contextlib.nullcontext(),
-        ):
-            yield
+    def _on_device(self) -> contextlib.AbstractContextManager[None]:
+        return self.device.runtime.device(self.device.torch) if self.device.cuda else _ANYWHERE
 
 
 def _in_groups(
@@ -208,12 +203,13 @@ def _in_groups(
 ) -> None:
     """Do the work for each group of cameras with one key. An error, as for lack of memory, costs that group alone."""
     cameras = [own for own in cameras if own not in failed] if failed else cameras
-    groups: dict[Hashable, Cameras] = {None: cameras} if cameras else {}
+    groups = [cameras] if cameras else []
     if key and cameras[1:]:
-        groups = {}
+        by_key = defaultdict[Hashable, Cameras](list)
         for own in cameras:
-            groups.setdefault(key(own), []).append(own)
-    for group in groups.values():
+            by_key[key(own)] += [own]
+        groups = [*by_key.values()]
+    for group in groups:
         try:
             work(group)
         except Exception as error:

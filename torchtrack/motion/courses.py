@@ -25,6 +25,7 @@ from .kalman1d import State, glide, predict, see_position, see_velocity
 # The rows of what `advance` reports, by axis: the error of its prediction in heights, that error's variance,
 # the part of that which is from moving, and the whole body's shape.
 ERROR, VARIANCE, MOVED, BODY = range(4)
+_WHOLE_POWERS = 16  # up to this, multiplying is quicker than a logarithm and an exponential
 _LOOMING = 0.4  # the most that someone is expected to grow in a step, as a share of their height
 _CUT = 0.3  # the chance that a box is cut short at the frame's edge, or once more; elsewhere it is `RARE`
 LOOSE = 2.0  # times a variance, which is learned from people in the clear, for judging people who meet
@@ -102,7 +103,13 @@ def ahead(course: Array, axis: int, dt: float, motion: Array) -> State:
 @inline
 def student(square: float, axes: int, tails: float) -> float:
     """Student's density at a squared distance in deviations, with a Gaussian's peak."""
-    return math.exp(-(tails + axes) / 2 * math.log(1 + square / tails)) / math.sqrt(2 * math.pi) ** axes
+    base, power = 1 + square / tails, tails + axes
+    if power > _WHOLE_POWERS or power != int(power):
+        return math.exp(-power / 2 * math.log(base)) / math.sqrt(2 * math.pi) ** axes
+    falls = math.sqrt(base) if int(power) % 2 else 1.0
+    for _ in range(int(power) // 2):
+        falls *= base
+    return 1 / (falls * math.sqrt(2 * math.pi) ** axes)
 
 
 @inline
@@ -145,8 +152,11 @@ def _on_course(course: Array, seen: np.void, axis: int, unit: float, motion: Arr
 
 
 @inline
-def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float, out: Array) -> float:
-    """Carry a course on to an observation `dt` seconds later. Returns its log density, and fills (4, 4) `out`."""
+def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float, out: Array, wanted: bool) -> float:
+    """Carry a course on to an observation `dt` seconds later. Returns its log density, and fills (4, 4) `out`.
+
+    Unless the course is `wanted` afterwards, it is left half done.
+    """
     shape = seen["shape"]
     unit = math.exp((shape[LOG_HEIGHT] + course[LOG_HEIGHT, POSITION]) / 2)
     was_tall, was_wide = _read(course, LOG_HEIGHT), course[LOG_WIDTH, POSITION]
@@ -160,6 +170,8 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
         out[BODY, axis] = shape[axis]
     went_on = _on_course(course, seen, X, unit, motion, tails, out)
     went_on *= _on_course(course, seen, Y, unit, motion, tails, out) * _ON_COURSE / (_ON_COURSE + dt)
+    if not wanted:
+        return math.log(went_on + stopped + 1e-300)
     if stopped > went_on:
         begin(seen, motion, course)
         for axis in range(4):
@@ -191,6 +203,8 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
 @inline
 def see_flow(history: History, course: Array, seen: np.void, dt: float, fps: float, settings: np.void) -> float:
     """Take in the velocity that flow measures at an observation, and return its log density."""
+    if seen["bundle"] < 0:
+        return 0.0
     density = 1.0
     noise = settings["flow_velocity"] * max(2 * MOMENT / dt, 1.0) + 1e-9  # close detections see one flow
     noise *= 1 + settings["hidden_noise"] * seen["covered"]  # its corners may be on the person in front
@@ -218,7 +232,7 @@ def follow(history: History, start: int, fps: float, motion: Array, settings: np
         dt = seen["time"] - rows[before]["time"] if 0 <= before < row else np.inf
         if dt < np.inf:
             copy(rows[before]["course"], seen["course"])
-            advance(seen["course"], seen, dt, motion, settings["tails"], out)
+            advance(seen["course"], seen, dt, motion, settings["tails"], out, True)
         else:
             begin(seen, motion, seen["course"])
         for axis in range(4):

@@ -84,7 +84,7 @@ def _add_track(own: Dynamics, rows: Array, count: int, tails: float) -> None:
         dt = rows[picks[n]]["time"] - rows[picks[n + 1]]["time"]
         across = down = anew = 0
         for p in range(len(motions)):
-            advance(courses[p], rows[picks[n]], dt, motions[p], tails, outs[p])
+            advance(courses[p], rows[picks[n]], dt, motions[p], tails, outs[p], True)
             across += courses[p, LOG_WIDTH, HIDDEN] > 0
             down += courses[p, LOG_HEIGHT, HIDDEN] > 0
             anew += courses[p, X, PV] == 0

@@ -7,10 +7,10 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline
+from torchtrack_kernels.scene.layout import COLOURS
 from torchtrack_kernels.structs import Struct, struct
 
 from ..core.state import Fields, Maybe, Saved, saved
-from .survey import COLOURS
 
 _SAME_LIGHT = 0.6  # the Bhattacharyya coefficient of two frames' colours
 

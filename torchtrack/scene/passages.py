@@ -61,12 +61,12 @@ def _outside(window: Window, seen: np.void, dt: float, motion: Array) -> float:
 
 
 @inline
-def _priors(window: Window, seen: np.void, motion: Array) -> tuple[float, float, float]:
-    """An observation's prior for each event."""
+def _prior(window: Window, seen: np.void, motion: Array, event: int) -> float:
+    """An observation's prior for an event."""
     step = max(window.interval, MOMENT)  # someone who is about to cross the frame's edge does so in this time
+    outside = _outside(window, seen, -step if event == ENTERS else step, motion)
     unseen = _FAINT * (1 - seen["confidence"] * (1 - seen["covered"])) + RARE
-    came, gone = _outside(window, seen, -step, motion), _outside(window, seen, step, motion)
-    return (came + unseen) / MOMENT, (gone + unseen) / MOMENT, 1 - gone * (1 - _FAINT)
+    return 1 - outside * (1 - _FAINT) if event == HIDES else (outside + unseen) / MOMENT
 
 
 @inline
@@ -79,11 +79,9 @@ def _cell(window: Window, seen: np.void) -> int:
 
 
 @inline
-def odds(own: Passages, window: Window, seen: np.void, motion: Array, out: Array) -> None:
-    """Fill (3,) `out` for an observation: the log rate per second of ENTERS and LEAVES, and HIDES' log odds factor."""
-    priors, cell = _priors(window, seen, motion), _cell(window, seen)
-    for event in range(3):
-        out[event] = math.log(priors[event] * own.factors[cell, event])
+def odds(own: Passages, window: Window, seen: np.void, motion: Array, event: int) -> float:
+    """At an observation: the log rate per second of ENTERS or LEAVES, or the log odds factor of HIDES."""
+    return math.log(_prior(window, seen, motion, event) * own.factors[_cell(window, seen), event])
 
 
 @inline
@@ -112,12 +110,12 @@ def learn(own: Passages, window: Window, motion: Array, delay: float) -> None:
     while row < len(rows) and rows[row]["time"] < window.scan_time - delay:
         seen = rows[row]
         if seen["identity"] > 0 and seen["scan"] > 1:
-            priors, cell = _priors(window, seen, motion), _cell(window, seen)
+            cell = _cell(window, seen)
             counts[_SEEN, cell, ENTERS] += seen["previous"] == 0
             counts[_SEEN, cell, LEAVES] += seen["following"] == 0
             counts[_SEEN, cell, HIDES] += rows[row + seen["following"]]["scan"] > seen["scan"] + 1
             for event in range(3):
-                counts[_EXPECTED, cell, event] += priors[event] * window.interval
+                counts[_EXPECTED, cell, event] += _prior(window, seen, motion, event) * window.interval
         row += 1
     own.counted = window.observations.base + row
     _refit(counts, own.factors)

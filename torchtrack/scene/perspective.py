@@ -155,7 +155,7 @@ def _surprises(perspective: Perspective, boxes: Array, out: Array) -> None:
         out[n] = surprise(perspective, boxes[n])
 
 
-@flat
+@inline
 def bands(perspective: Perspective, tall: Array, out: Array) -> float:
     """Fill (2, N) `out` with the first and last row on which people of (N,) heights can stand.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..dispatch import define, require
 from .layout import COLUMNS, FEATURES, HEIGHT, IMAGE, ROWS, WIDTH, window_counts
+from .tiles import plan_tiles
 
 
 def table(regions: list[int]) -> Tensor:
@@ -27,8 +28,8 @@ _blocks = define(
 )
 _scores = define(
     __name__,
-    "hog_scores(Tensor images, int[] regions, Tensor weights, float bias) -> Tensor",
-    lambda images, regions, weights, bias: weights.new_empty(_windows(regions, *weights.shape[:2])),
+    "hog_scores(Tensor images, int[] regions, Tensor weights, float bias, Tensor? tiles=None) -> Tensor",
+    lambda images, regions, weights, bias, tiles=None: weights.new_empty(_windows(regions, *weights.shape[:2])),
 )
 
 
@@ -58,19 +59,20 @@ def hog_blocks(images: Tensor, regions: Tensor) -> Tensor:
     return _blocks(images, _checked(images, regions, 1, 1))
 
 
-def hog_scores(images: Tensor, regions: Tensor, weights: Tensor, bias: float) -> Tensor:
+def hog_scores(images: Tensor, regions: Tensor, weights: Tensor, bias: float, tiles: Tensor | None = None) -> Tensor:
     """Score every window of every region.
 
     Args:
         images, regions: as for `hog_blocks`.
         weights: (window rows, window columns, 36) float32, with the window counted in blocks.
         bias: added to each score.
+        tiles: on a GPU, the regions' `plan_tiles`, if they have been uploaded with something else.
 
     Returns:
         (windows,): row-major within a region; `window_counts` gives the lengths.
     """
     require(weights.dtype == torch.float32 and weights.shape[2:] == (FEATURES,), "weights must be float32 (R, C, 36)")
-    return _scores(images, _checked(images, regions, *weights.shape[:2]), weights, bias)
+    return _scores(images, _checked(images, regions, *weights.shape[:2]), weights, bias, tiles)
 
 
-__all__ = ["hog_blocks", "hog_scores", "table", "window_counts"]
+__all__ = ["hog_blocks", "hog_scores", "plan_tiles", "table", "window_counts"]

@@ -207,7 +207,7 @@ def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
     return out
 
 
-def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float) -> Tensor:
+def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float, tiles: Tensor | None = None) -> Tensor:
     """`hog.hog_scores` with Numba. The op documents the arguments."""
     spec = table(regions)
     counts = window_counts(spec, *weights.shape[:2]).numpy()

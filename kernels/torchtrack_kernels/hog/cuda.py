@@ -4,25 +4,20 @@ Each covers every level of every camera. Resized levels, gradients and cell hist
 registers only.
 """
 
-import functools
-
-import numpy as np
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..dispatch import upload
+from ..dispatch import require, upload
 from ..toolchain import FUSED
 from . import layout, table
-from .layout import COLUMNS, FEATURES, ROWS, window_counts
+from .layout import FEATURES
+from .tiles import BAND, STRIP, WINDOWS, counts_of, plan_tiles
 
 _A0, _A1, _A2, _A3 = (tl.constexpr(c) for c in layout.ATAN)
 _CLIP = tl.constexpr(layout.CLIP)
-STRIP = 8  # blocks that a program makes side by side; it walks down `_BAND` rows of them
-_BAND = 8
 BLOCK_OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}  # see layout.py on ties
-WINDOWS = 32  # windows that a program scores
 
 
 @triton.jit
@@ -121,7 +116,7 @@ def blocks_kernel(images, tiles, out, channels, height, width, band, STRIP: tl.c
         upper, lower = next_upper, next_lower
 
 
-@triton.jit(do_not_specialize=["high", "wide"])
+@triton.jit(do_not_specialize=["high", "wide"], do_not_specialize_on_alignment=["tiles"])
 def scores_kernel(blocks, tiles, weights, out, bias, high, wide, WINDOWS: tl.constexpr):
     """Score a tile of windows against the weights."""
     tile = tiles + tl.program_id(0) * 5
@@ -139,52 +134,28 @@ def scores_kernel(blocks, tiles, weights, out, bias, high, wide, WINDOWS: tl.con
     tl.store(out + target + window, tl.sum(total, 1) + bias, inside)
 
 
-def _starts(counts: np.ndarray) -> np.ndarray:
-    return counts.cumsum() - counts
-
-
-def _split(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For regions of `counts` tiles each: every tile's region, and its number within it."""
-    region = np.repeat(np.arange(len(counts)), counts)
-    return region, np.arange(len(region)) - _starts(counts)[region]
-
-
-@functools.lru_cache(maxsize=16)
-def _tiles(regions: tuple[int, ...], high: int, wide: int) -> tuple[Tensor, Tensor]:
-    """What each program of the two kernels works on."""
-    spec = table(list(regions))
-    blocks, windows = window_counts(spec, 1, 1).numpy(), window_counts(spec, high, wide).numpy()
-    rows = spec.numpy()
-    strips = -(-rows[:, COLUMNS] // STRIP)
-    r, n = _split(strips * -(-rows[:, ROWS] // _BAND))
-    first = np.column_stack([rows[r], _starts(blocks)[r], n // strips[r] * _BAND, n % strips[r] * STRIP])
-    r, n = _split(-(-windows // WINDOWS))
-    second = np.column_stack([_starts(blocks)[r], _starts(windows)[r], rows[r, COLUMNS], windows[r], n * WINDOWS])
-    return torch.from_numpy(first).int(), torch.from_numpy(second).int()
-
-
-def _blocks(images: Tensor, regions: list[int], tiles: Tensor) -> Tensor:
-    out = images.new_empty((int(window_counts(table(regions), 1, 1).sum()), FEATURES), dtype=torch.float32)
-    if len(tiles):
-        blocks_kernel[(len(tiles),)](
-            images, upload(tiles, images.device), out, *images.shape[1:], _BAND, STRIP, **BLOCK_OPTIONS
-        )
-    return out
+def _planned(images: Tensor, regions: list[int], window: tuple[int, ...], tiles: Tensor | None) -> tuple[Tensor, ...]:
+    """The regions' blocks, the tiles that are to score them, and room for their scores."""
+    spec = table(regions).numpy()
+    blocks, windows, makers, scorers = (int(own.sum()) for own in counts_of(spec, *window))
+    tiles = upload(torch.from_numpy(plan_tiles(spec, *window)), images.device) if tiles is None else tiles
+    require(
+        tiles.dtype == torch.int32 and tiles.shape == (10 * makers + 5 * scorers,), "the tiles are not the regions'"
+    )
+    out = images.new_empty((blocks, FEATURES), dtype=torch.float32)
+    if makers:
+        blocks_kernel[(makers,)](images, tiles, out, *images.shape[1:], BAND, STRIP, **BLOCK_OPTIONS)
+    return out, tiles[10 * makers :].view(-1, 5), out.new_empty(windows)
 
 
 def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
     """`hog.hog_blocks` with Triton. The op documents the arguments."""
-    return _blocks(images, regions, _tiles(tuple(regions), 1, 1)[0])
+    return _planned(images, regions, (1, 1), None)[0]
 
 
-def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float) -> Tensor:
+def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float, tiles: Tensor | None = None) -> Tensor:
     """`hog.hog_scores` with Triton. The op documents the arguments."""
-    high, wide = weights.shape[:2]
-    block_tiles, tiles = _tiles(tuple(regions), high, wide)
-    blocks = _blocks(images, regions, block_tiles)
-    out = weights.new_empty(int(window_counts(table(regions), high, wide).sum()))
-    if len(tiles):
-        scores_kernel[(len(tiles),)](
-            blocks, upload(tiles, images.device), weights, out, bias, high, wide, WINDOWS, **FUSED
-        )
+    blocks, scorers, out = _planned(images, regions, weights.shape[:2], tiles)
+    if len(scorers):
+        scores_kernel[(len(scorers),)](blocks, scorers, weights, out, bias, *weights.shape[:2], WINDOWS, **FUSED)
     return out

@@ -64,7 +64,7 @@ def hog_blocks(images: Tensor, regions: list[int]) -> Tensor:
     return torch.cat([images.new_empty((0, FEATURES), dtype=torch.float32), *maps])
 
 
-def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float) -> Tensor:
+def hog_scores(images: Tensor, regions: list[int], weights: Tensor, bias: float, tiles: Tensor | None = None) -> Tensor:
     """`hog.hog_scores` in plain PyTorch. The op documents the arguments."""
     high, wide = weights.shape[:2]
     scores = [weights.new_empty(0)]

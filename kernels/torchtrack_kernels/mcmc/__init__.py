@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ..dispatch import define, require
 from .layout import PARAMETERS
+from .packing import layout as packed_layout
 
 
 class Graphs(NamedTuple):
@@ -51,6 +52,11 @@ _sample = define(
         torch.empty_like(hypotheses),
         hypotheses.new_empty((*hypotheses.shape[:2], 2), dtype=torch.float32),
     ),
+)
+_search = define(
+    __name__,
+    "search(Tensor windows, int cameras, int nodes, int width, int chains, int draws) -> Tensor",
+    lambda windows, cameras, nodes, _, chains, draws: windows.new_empty((cameras, 1 + draws * bool(chains), 2, nodes)),
 )
 
 
@@ -95,3 +101,19 @@ def sample(
     require(graphs.candidates.shape[:2] == (count, nodes) and len(keys) == len(steps) == count, "shapes disagree")
     require(graphs.scores.shape == (*graphs.candidates.shape, 2), "expected two scores per candidate")
     return _sample(hypotheses, keys, steps, greedy, *graphs)
+
+
+def search(windows: Tensor, shape: tuple[int, int, int], chains: int, draws: int) -> Tensor:
+    """All the sampling of one step: polish each hypothesis greedily, explore from it, polish again, and draw.
+
+    Args:
+        windows: int32: a record of `packing.layout`.
+        shape: its G, N and K.
+        chains: that explore, of which the best goes on. With none, the first polish is all that is done.
+        draws: chains that go on from that under the tempered posterior.
+
+    Returns:
+        (G, 1 + draws, 2, N) hypotheses: the best, and then the last of each of those chains, if there are any.
+    """
+    require(windows.dtype == torch.int32 and windows.nbytes == packed_layout(*shape).itemsize, "expected one record")
+    return _search(windows, *shape, chains, draws)

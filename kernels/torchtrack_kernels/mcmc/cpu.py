@@ -4,6 +4,7 @@ Names follow `reference.py`, which explains the model and the moves.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from ..jit import flat, inline, jit, spread
 from . import layout as at
 from .layout import CHANGE_TYPE, IMPOSSIBLE, IMPROVEMENT, MOVE_ALONE, MOVE_EARLIER, MOVE_LATER, MOVES, SWEEP
+from .packing import DRAW, EXPLORE, PLAIN, POLISH, REPOLISH, TEMPERED, graphs_of, layout
 
 # Columns of a chain's state. Both tables end with a row for node -1, which is never written.
 _PREVIOUS, _KIND, _FOLLOWING = range(3)
@@ -204,10 +206,9 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
             number += 1
     total, highest, unsaved = 0.0, 0.0, False
     sweep = size * width * SWEEP if greedy else steps
-    limit, place, changed = sweep, -1, 0
-    for n in range(steps):
-        if n >= limit:
-            break
+    limit, place, changed, n = sweep, -1, 0, -1
+    while n + 1 < min(steps, limit):
+        n += 1
         if greedy:
             move, coin = MOVES - SWEEP + n % SWEEP, n // SWEEP & 1
             if move == MOVES - SWEEP:
@@ -219,8 +220,9 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
             coin = first >> 3 & 1
         j = np.int64(np.uint32(place) // np.uint32(width))
         i = np.int64(candidates[j, place - j * width])
-        if greedy and move >= MOVE_ALONE and place - j * width >= 2 and n - changed >= 2 * SWEEP:
-            continue  # this very proposal was refused two places ago, and nothing has changed since
+        if greedy and (move >= MOVE_ALONE or i < 0) and place - j * width >= 2 and n - changed >= 2 * SWEEP:
+            n += MOVES - 1 - move  # the place's other proposals are void, or were refused two places ago
+            continue
         if move == CHANGE_TYPE:
             if links[j, _PREVIOUS] >= 0:
                 continue
@@ -272,29 +274,49 @@ def _save(links: Array, hypothesis: Array) -> None:
 
 
 @jit
-def _run(graph: tuple, size: int, key: int, steps: int, greedy: bool, last: Array, best: Array, gains: Array) -> None:
-    for chain in range(len(last) if size else 0):
-        links, sums = np.full((size + 1, 3), -1, np.int64), np.zeros((size + 1, 3))
-        for node in range(size):
-            links[node, _PREVIOUS], links[node, _KIND] = last[chain, 0, node], last[chain, 1, node]
-            if last[chain, 0, node] >= 0:
-                links[last[chain, 0, node], _FOLLOWING] = node
-        own = _mix(_mix(key & 0xFFFFFFFF) + chain & 0xFFFFFFFF)
-        gains[chain, 0], gains[chain, 1] = _chain(graph, links, sums, own, steps, greedy, best[chain])
-        _save(links, last[chain])
+def _run(graphs: tuple, keys: Array, steps: Array, greedy: bool, out: tuple, first: int, every: int) -> None:
+    """Advance the chains of one in `every` cameras. `out` is their last hypotheses, their best, and the gains."""
+    sizes, times, counts, unary, start, candidates, scores, prior = graphs
+    last, best, gains = out
+    for g in range(first, len(sizes), every):
+        graph, size = (times[g], counts[g], unary[g], start[g], candidates[g], scores[g], prior[g]), sizes[g]
+        links, sums = np.empty((size + 1, 3), np.int64), np.empty((size + 1, 3))
+        for chain in range(last.shape[1] if size else 0):
+            for node in range(size + 1):
+                for column in range(3):
+                    links[node, column], sums[node, column] = -1, 0.0
+            for node in range(size):
+                links[node, _PREVIOUS], links[node, _KIND] = last[g, chain, 0, node], last[g, chain, 1, node]
+                if links[node, _PREVIOUS] >= 0:
+                    links[links[node, _PREVIOUS], _FOLLOWING] = node
+            own = _mix(_mix(keys[g] & 0xFFFFFFFF) + chain & 0xFFFFFFFF)
+            gains[g, chain, 0], gains[g, chain, 1] = _chain(graph, links, sums, own, steps[g], greedy, best[g, chain])
+            _save(links, last[g, chain])
+
+
+def _sample(hypotheses: Array, keys: Array, steps: Array, greedy: bool, graphs: tuple) -> tuple[Array, ...]:
+    out = hypotheses.copy(), hypotheses.copy(), np.zeros((*hypotheses.shape[:2], 2), np.float32)
+    tasks = min(keys.size, 2 * torch.get_num_threads())
+    spread(lambda first: _run(graphs, keys, steps, greedy, out, first, tasks), tasks)
+    return out
 
 
 def sample(hypotheses: Tensor, keys: Tensor, steps: Tensor, greedy: bool, *columns: Tensor) -> tuple[Tensor, ...]:
     """`mcmc.sample` with Numba. The op documents the arguments."""
-    last, best = hypotheses.numpy().copy(), hypotheses.numpy().copy()
-    gains = np.zeros((*last.shape[:2], 2), np.float32)
-    sizes = columns[0].tolist()
-    seeds = keys.tolist()
-    budgets = steps.tolist()
-    arrays = [column.detach().numpy() for column in columns[1:]]
+    graphs = tuple(column.detach().numpy() for column in columns)
+    return tuple(map(torch.from_numpy, _sample(hypotheses.numpy(), keys.numpy(), steps.numpy(), greedy, graphs)))
 
-    def task(g: int) -> None:
-        _run(tuple(array[g] for array in arrays), sizes[g], seeds[g], budgets[g], greedy, last[g], best[g], gains[g])
 
-    spread(task, len(last))
-    return torch.from_numpy(last), torch.from_numpy(best), torch.from_numpy(gains)
+def search(windows: Tensor, cameras: int, nodes: int, width: int, chains: int, draws: int) -> Tensor:
+    """`mcmc.search` with Numba. The op documents the arguments."""
+    own: Any = np.ndarray((), layout(cameras, nodes, width), windows.numpy())
+    keys, steps, plain = own["keys"], own["steps"], graphs_of(own, PLAIN)
+    best = _sample(own["hypotheses"], keys[POLISH], steps[POLISH], True, plain)[0]
+    if chains:
+        _, best, explored = _sample(best.repeat(chains, 1), keys[EXPLORE], steps[EXPLORE], False, plain)
+        best, _, polished = _sample(best, keys[REPOLISH], steps[REPOLISH], True, plain)
+        if chains > 1:
+            best = best[range(cameras), (explored[..., at.BEST] + polished[..., at.LAST]).argmax(1), None]
+        drawn = _sample(best.repeat(draws, 1), keys[DRAW], steps[DRAW], False, graphs_of(own, TEMPERED))[0]
+        best = np.concatenate([best, drawn], 1)
+    return torch.from_numpy(best)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..toolchain import FUSED
 from . import layout
+from .packing import search_by
 
 LINKS = 128  # links per scoring program
 TILE = (1, 64)  # chains x proposals per sampler program. The result is the same for any shape
@@ -370,3 +371,8 @@ def sample(hypotheses: Tensor, keys: Tensor, steps: Tensor, greedy: bool, *colum
             chains, nodes, columns[5].shape[2], int(greedy), *TILE, **OPTIONS,
         )  # fmt: skip
     return last, best, gains
+
+
+def search(windows: Tensor, cameras: int, nodes: int, width: int, chains: int, draws: int) -> Tensor:
+    """`mcmc.search` with Triton. The op documents the arguments."""
+    return search_by(sample, windows, (cameras, nodes, width), chains, draws)

@@ -20,6 +20,7 @@ from torch import Tensor
 from . import Graphs
 from . import layout as at
 from .layout import CHANGE_TYPE, IMPOSSIBLE, IMPROVEMENT, MOVE_ALONE, MOVE_EARLIER, MOVE_LATER, MOVES, SWEEP
+from .packing import search_by
 
 _PROPOSALS = 4096  # evaluated at once, shared among a camera's chains
 
@@ -266,3 +267,8 @@ def sample(hypotheses: Tensor, keys: Tensor, steps: Tensor, greedy: bool, *colum
             result = _run(graph, start, keys[camera].long(), int(steps[camera]), greedy)
             last[camera, ..., :size], best[camera, ..., :size], gains[camera] = result
     return last, best, gains
+
+
+def search(windows: Tensor, cameras: int, nodes: int, width: int, chains: int, draws: int) -> Tensor:
+    """`mcmc.search` in plain PyTorch. The op documents the arguments."""
+    return search_by(sample, windows, (cameras, nodes, width), chains, draws)

@@ -97,6 +97,15 @@ class Device:
         batches = [next(uploaded) if isinstance(own, np.ndarray) else own.to(self.torch)[None] for own in frames]
         return batches, there[: len(tables)]
 
+    def stack_with_tables(
+        self, images: Sequence[Array | Tensor], tables: Sequence[Array]
+    ) -> tuple[Tensor, list[Tensor]]:
+        """A brief `stack`, and small tables. All that is on the host is one copy."""
+        if self._on_host:
+            return self.stack(images, brief=True), self.upload_all(*tables)
+        batches, there = self.upload_with_frames(images, tables)
+        return torch.cat(batches) if len(batches) > 1 else batches[0].contiguous(), there
+
     def _send_packed(self, parts: Sequence[Sequence[Array]], stacked: bool) -> list[Tensor]:
         """Each part is one array. Only the last may be more, which are `stacked`."""
         sizes = [len(part) * part[0].nbytes for part in parts]

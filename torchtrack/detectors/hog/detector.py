@@ -1,8 +1,9 @@
 """The built-in detector: HOG scores, weighed with what the camera's scene has taught it."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,17 +11,19 @@ from numpy import ndarray as Array
 from scipy.special import expit
 from torch import Tensor
 
-from torchtrack_kernels.hog import hog_scores
+from torchtrack_kernels.hog import hog_scores, plan_tiles
 from torchtrack_kernels.hog.layout import IMAGE
+from torchtrack_kernels.jit import flat
 
 from ...config import DetectorSettings
+from ...core.recent import forget
 from ...core.runtime.device import Device
 from ...core.scan import Kind
 from ...core.state import Saved, saved
 from ...geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
 from ...geometry.heads import head_to_body
 from ...scene.foreground import Background, Foreground
-from ...scene.perspective import Perspective, bands
+from ...scene.perspective import Perspective, bands, refit, see, surprise
 from ..base import Detector, View, working_size
 from ..detections import Detections
 from ..intake.heads import kind_below_head
@@ -56,12 +59,20 @@ class _Windows(NamedTuple):
     bodies: Array  # (N, 4): the objects, or for heads the bodies below them
 
 
+class _Plan(NamedTuple):
+    """Where one model is to look in a batch of frames."""
+
+    model: HogModel
+    searches: list[Search]
+    regions: Array  # (R, 7): those of all searches
+
+
 class _Peaks(NamedTuple):
     """What one model has found in one frame."""
 
     boxes: Array  # (N, 4)
     odds: Array  # (N,) log odds
-    windows: Array  # (M, 5) bodies and log odds of all windows that are worth a thought
+    windows: Any  # for a `dense` view, (M, 5) bodies and log odds of all windows that are worth a thought
 
 
 def _above(scores: Tensor, floor: float) -> Tensor:
@@ -82,38 +93,56 @@ class HogDetector(Detector):
         self._settings = settings
         self.heads = self._models[0].kind == "head"
         self.vocabulary = Vocabulary.of(["head" if self.heads else "person"])
+        self._ladders: dict[Hashable, Array] = {}
         self._weights = [torch.from_numpy(model.weights).to(device.torch) for model in self._models]
 
     def _heights(self, model: HogModel, size: Size) -> Array:
         """The heights of object to look for. Unless told, it enlarges a frame twice at most."""
-        per_body = HEADS_PER_BODY if model.kind == "head" else 1
-        native = model.height * per_body
-        low = max(self._settings.min_height or max(size[0] / 10, native / 2), native / 8)
-        high = self._settings.max_height or size[0] * (2.0 if model.kind == "head" else 1.1)
-        return ladder(low, min(high, 3 * size[0]), self._settings.scale_step) / per_body
+        if (key := (model.kind, model.height, size)) not in self._ladders:
+            per_body = HEADS_PER_BODY if model.kind == "head" else 1
+            native = model.height * per_body
+            low = max(self._settings.min_height or max(size[0] / 10, native / 2), native / 8)
+            high = self._settings.max_height or size[0] * (2.0 if model.kind == "head" else 1.1)
+            self._ladders[key] = ladder(low, min(high, 3 * size[0]), self._settings.scale_step) / per_body
+        return self._ladders[key]
 
     def input_size(self, view: View) -> Size:
         """The working size will do if it still gives the smallest object half of its window's pixels."""
         small = working_size(view.size)
         for model in self._models:
-            if (self._heights(model, view.size)[:1] * small[0] / view.size[0] < 0.5 * model.height).any():
+            heights = self._heights(model, view.size)
+            if heights.size and heights[0] * small[0] / view.size[0] < 0.5 * model.height:
                 return view.size
         return small
 
+    def upload_and_detect(
+        self, frames: Sequence[Array | Tensor], views: Sequence[View], device: Device
+    ) -> tuple[Tensor, list[Detections]]:
+        """What a GPU needs to know of the searches goes up with the frames."""
+        plans = [self._plan(model, views) for model in self._models]
+        tiles = [plan_tiles(own.regions, *own.model.weights.shape[:2]) for own in plans] if device.cuda else []
+        images, there = device.stack_with_tables(frames, tiles)
+        return images, self._find(images, views, plans, there, device)
+
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
-        found = [self._windows(*own, images, views, device) for own in zip(self._models, self._weights, strict=True)]
-        by_view = list(zip(*found, strict=True))
-        bodies = [np.concatenate([own.bodies for own in windows]) for windows in by_view]
-        evidence = [np.zeros(len(own)) for own in bodies]
+        return self._find(images, views, [self._plan(model, views) for model in self._models], [], device)
+
+    def _find(
+        self, images: Tensor, views: Sequence[View], plans: Sequence[_Plan], tiles: Sequence[Tensor], device: Device
+    ) -> list[Detections]:
+        foreground = None
         if self._settings.foreground:
-            step = max(images.shape[2] // _THUMBNAIL, 1)
-            thumbnails = images[..., step // 2 :: step, step // 2 :: step]
-            foreground = Foreground.of(thumbnails, [view.memory.background for view in views], [v.time for v in views])
-            evidence = foreground.weigh(bodies, [view.size for view in views], device).result()
-        peaks = []
-        for view, windows, odds in zip(views, by_view, evidence, strict=True):
-            by_model = np.split(odds, np.cumsum([len(own.margins) for own in windows])[:-1])
-            peaks.append([self._detect(view, *own) for own in zip(windows, by_model, strict=True)])
+            backgrounds, times = [view.memory.background for view in views], [view.time for view in views]
+            foreground = Foreground(images, max(images.shape[2] // _THUMBNAIL, 1), backgrounds, times, device)
+        scored = itertools.zip_longest(plans, self._weights, tiles)
+        found = [self._windows(plan, weights, own, images, views, device) for plan, weights, own in scored]
+        peaks = [
+            [
+                self._detect(view, own[n], foreground.weigh(n, own[n].bodies, view.size) if foreground else None)
+                for own in found
+            ]
+            for n, view in enumerate(views)
+        ]
         for n, (model, weights) in enumerate(zip(self._models, self._weights, strict=True)):
             if model.kind == "head":
                 heads = refine(model, weights, images, [v.size for v in views], [own[n].boxes for own in peaks], device)
@@ -121,23 +150,28 @@ class HogDetector(Detector):
                     own[n] = own[n]._replace(boxes=head_to_body(boxes, view.calibration))
         return [self._people(*own) for own in zip(views, peaks, strict=True)]
 
-    def _windows(
-        self, model: HogModel, weights: Tensor, images: Tensor, views: Sequence[View], device: Device
-    ) -> list[_Windows]:
-        """Score every view's windows, and threshold them on the device."""
+    def _plan(self, model: HogModel, views: Sequence[View]) -> _Plan:
         searches = [self._search(model, view) for view in views]
         regions = np.concatenate([search.regions for search in searches])
-        regions[:, IMAGE] = np.repeat(np.arange(len(views)), [len(search.regions) for search in searches])
-        scores = hog_scores(images, torch.from_numpy(regions), weights, model.bias)
+        regions[:, IMAGE] = np.arange(len(views)).repeat([search.regions.shape[0] for search in searches])
+        return _Plan(model, searches, regions)
+
+    def _windows(
+        self, plan: _Plan, weights: Tensor, tiles: Tensor | None, images: Tensor, views: Sequence[View], device: Device
+    ) -> list[_Windows]:
+        """Score every view's windows, and threshold them on the device."""
+        model, searches, regions = plan
+        scores = hog_scores(images, torch.from_numpy(regions), weights, model.bias, tiles)
         threshold = model.threshold if self._settings.threshold is None else self._settings.threshold
         above = _above(scores, threshold + _LEAST_MARGIN)
         copies = device.start_download(above), device.start_download(scores.take(above))
         places, margins = copies[0].result(), copies[1].result() - threshold
-        starts = np.cumsum([0, *(search.grids.prod(1).sum() for search in searches)])
+        counts = Search(model, searches[0].size, regions).grids.prod(1)
+        starts = np.append(0, np.bincount(regions[:, IMAGE], counts, len(views)).cumsum()).astype(int)
         windows = []
         spans = itertools.pairwise(np.searchsorted(places, starts))
         for view, search, start, (first, last) in zip(views, searches, starts, spans, strict=False):
-            best = first + np.argsort(-margins[first:last], kind="stable")[:_MOST_WINDOWS]
+            best = first + (-margins[first:last]).argsort(kind="stable")[:_MOST_WINDOWS]
             objects = search.boxes(places[best] - start)
             bodies = head_to_body(objects, view.calibration) if model.kind == "head" else objects
             windows.append(_Windows(model, margins[best], objects, bodies))
@@ -155,47 +189,67 @@ class HogDetector(Detector):
         if not self._settings.perspective:
             return Search.over(model, view.size, heights)
 
-        perspective = scene.perspectives[model.kind]
-
-        def band(tall: Array) -> tuple[Array, Array]:
-            highest, lowest = rows = np.empty((2, len(tall)))
-            rare = bands(perspective, tall, rows)
-            turn = np.arange(len(tall)) + 5 * (scene.scans + 1)
-            # The smallest scales cost the most, and neighbouring scales see the same people.
-            highest[(tall < rare) & (turn % 3 > 0)] = np.inf
-            survey = turn % _SURVEY == 0  # so that a wrong guess can be unlearned
-            return np.where(survey, -np.inf, highest), np.where(survey, np.inf, lowest)
-
-        return Search.over(model, view.size, heights, band)
+        rows = np.empty((2, heights.size))
+        _choose_bands(scene.perspectives[model.kind], heights, scene.scans, rows)
+        return Search.over(model, view.size, heights, rows)
 
     def _people(self, view: View, peaks: Sequence[_Peaks]) -> Detections:
         view.memory.scans += 1
-        boxes = np.zeros((0, 4))
-        odds = np.zeros(0)
-        kinds = np.zeros(0, int)
-        volume = []
-        for model, (found, belief, windows) in zip(self._models, peaks, strict=True):
+        boxes, odds, kinds = peaks[0].boxes, peaks[0].odds, self._kinds(0, view, peaks[0].odds.size)
+        for n, (found, belief, _) in enumerate(peaks[1:], 1):
             new = overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3  # a head adds nothing to a body
             boxes, odds = np.concatenate([boxes, found[new]]), np.concatenate([odds, belief[new]])
-            kind = kind_below_head(view.calibration) if model.kind == "head" else Kind.BODY
-            kinds = np.concatenate([kinds, np.full(new.sum(), kind)])
-            volume.append(windows)
-        return Detections(boxes, expit(odds), kinds, np.concatenate(volume) if view.dense else None, calibrated=True)
+            kinds = np.concatenate([kinds, self._kinds(n, view, new.sum())])
+        volume = np.concatenate([own.windows for own in peaks]) if view.dense else None
+        return Detections(boxes, expit(odds), kinds, volume, calibrated=True)
 
-    def _detect(self, view: View, windows: _Windows, evidence: Array) -> _Peaks:
+    def _kinds(self, model: int, view: View, count: int) -> Array:
+        return np.full(count, kind_below_head(view.calibration) if self._models[model].kind == "head" else Kind.BODY)
+
+    def _detect(self, view: View, windows: _Windows, evidence: Array | None) -> _Peaks:
         """Group one model's windows, given the (N,) log odds that the scene's foreground adds to each."""
         model, margins, objects, bodies = windows
-        seen = _SLOPE * margins.astype(float) + evidence
-        perspective = view.memory.perspectives[model.kind]
-        odds = seen - np.minimum(0.3 * np.maximum(perspective.surprise(objects) ** 2 - 1, 0), 5.0)
-        likely = odds > _LEAST_WINDOW
+        seen = _SLOPE * margins.astype(float) + (0 if evidence is None else evidence)
+        perspective, odds = view.memory.perspectives[model.kind], seen.copy()
+        _doubt_misfits(perspective, objects, odds)
+        likely = (odds > _LEAST_WINDOW).nonzero()[0]
         spread = _HEAD_SPREAD if model.kind == "head" else 1.0
-        found, peaks, mass = group(enlarged(objects[likely], spread), odds[likely], _LEAST_WINDOW)
-        found = enlarged(found, 1 / spread) if spread > 1 else found
-        # A person sets off many neighbouring windows, and an accident of texture few.
-        support = 0.5 * (np.log(mass / (odds[likely][peaks] - _LEAST_WINDOW + 1e-6)) - 1.5)
-        belief = odds[likely][peaks] + support
-        if self._settings.perspective:
-            perspective.learn(found[seen[likely][peaks] + support > _TEACHES])
-        kept = np.flatnonzero(belief > _LEAST_PERSON)[:_MOST_PEOPLE]
-        return _Peaks(found[kept], belief[kept], np.column_stack([bodies, odds])[likely])
+        found, peaks, mass = group(
+            enlarged(objects[likely], spread) if spread > 1 else objects[likely], odds[likely], _LEAST_WINDOW
+        )
+        found, peaks = enlarged(found, 1 / spread) if spread > 1 else found, likely[peaks]
+        belief = odds[peaks]
+        _add_support(perspective, found, mass, seen[peaks], self._settings.perspective, belief)
+        refit([perspective])
+        kept = (belief > _LEAST_PERSON).nonzero()[0][:_MOST_PEOPLE]
+        return _Peaks(found[kept], belief[kept], np.column_stack([bodies, odds])[likely] if view.dense else None)
+
+
+@flat
+def _choose_bands(perspective: Perspective, heights: Array, scans: int, out: Array) -> None:
+    rare = bands(perspective, heights, out)
+    for n in range(len(heights)):
+        turn = n + 5 * (scans + 1)
+        if turn % _SURVEY == 0:  # so that a wrong guess can be unlearned
+            out[0, n], out[1, n] = -np.inf, np.inf
+        elif (
+            heights[n] < rare and turn % 3
+        ):  # the smallest scales cost the most, and their neighbours see the same people
+            out[0, n] = np.inf
+
+
+@flat
+def _doubt_misfits(perspective: Perspective, boxes: Array, odds: Array) -> None:
+    for n in range(len(boxes)):
+        odds[n] -= min(0.3 * max(surprise(perspective, boxes[n]) ** 2 - 1, 0.0), 5.0)
+
+
+@flat
+def _add_support(perspective: Perspective, boxes: Array, mass: Array, seen: Array, learn: bool, odds: Array) -> None:
+    """A person sets off many neighbouring windows, and an accident of texture few. `seen` are odds by looks alone."""
+    forget(perspective.people)
+    for n in range(len(boxes)):
+        support = 0.5 * (math.log(mass[n] / (odds[n] - _LEAST_WINDOW + 1e-6)) - 1.5)
+        odds[n] += support
+        if learn and seen[n] + support > _TEACHES:
+            see(perspective, boxes[n])

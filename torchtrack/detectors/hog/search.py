@@ -1,6 +1,7 @@
 """Where to look for a HOG model's windows, and how to turn their scores into boxes."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +11,13 @@ from torch import Tensor
 
 from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, IMAGE, LEFT, ROWS, TOP, WIDTH
-from torchtrack_kernels.jit import jit
+from torchtrack_kernels.jit import flat, jit
 
+from ...core.loops import clip
 from ...core.runtime.device import Device
 from ...geometry.boxes import Size, area, heights, overlap, shared_area
 from .model import HogModel
 
-Band = Callable[[Array], tuple[Array, Array]]
 # `refine` scores a region of 2x2 windows at each of these offsets, in the model's pixels, and so an even grid.
 _PHASES = np.mgrid[:CELL:2, :CELL:2].reshape(2, -1).T
 _OFFSETS = (_PHASES[:, None] + [(0, 0), (CELL, 0), (0, CELL), (CELL, CELL)]).reshape(-1, 2)
@@ -28,6 +29,39 @@ def ladder(low: float, high: float, step: float) -> Array:
     return low * step ** np.arange(max(np.floor(np.log(high / low) / np.log(step) + 1e-9) + 1, 0))
 
 
+@flat
+def _fill_regions(box: tuple, window: tuple, size: tuple, heights: Array, bands: Array, regions: Array) -> int:
+    (left, top, right, bottom), count = box, 0
+    slack_x, slack_y = (right - left) / 6, (bottom - top) / 6  # by which objects may hang over the frame's edge
+    for n, height in enumerate(heights):
+        scale = (bottom - top) / height
+        level_height, level_width = max(np.rint(scale * size[0]), 2.0), max(np.rint(scale * size[1]), 2.0)
+        first_y, last_y = -top - slack_y / 3, level_height - bottom + slack_y
+        highest = clip(bands[0, n] * level_height / size[0] - bottom, first_y, last_y + 2 * CELL)
+        lowest = clip(bands[1, n] * level_height / size[0] - bottom, first_y - 2 * CELL, last_y)
+        x, y = math.floor((-left - slack_x) / CELL) * CELL, math.floor(highest / CELL) * CELL
+        across, down = math.floor((level_width - right + slack_x - x) / CELL) + 1, math.floor((lowest - y) / CELL) + 1
+        if min(across, down) > 0:
+            region, count = regions[count], count + 1
+            region[WIDTH], region[HEIGHT], region[LEFT], region[TOP] = level_width, level_height, x, y
+            region[COLUMNS], region[ROWS] = across + window[1] - 1, down + window[0] - 1
+    return count
+
+
+@flat
+def _fill_boxes(regions: Array, box: tuple, window: tuple, size: tuple, windows: Array, out: Array) -> None:
+    for n, place in enumerate(windows):
+        for region in regions:
+            across = region[COLUMNS] - window[1] + 1
+            count = across * (region[ROWS] - window[0] + 1)
+            if place < count:
+                corner = region[LEFT] + CELL * (place % across), region[TOP] + CELL * (place // across)
+                for side in range(4):
+                    out[n, side] = (corner[side % 2] + box[side]) * size[1 - side % 2] / region[WIDTH + side % 2]
+                break
+            place -= count
+
+
 @dataclass(frozen=True)
 class Search:
     """The regions of one frame, for `hog_scores`. Their image column is left at 0."""
@@ -37,24 +71,12 @@ class Search:
     regions: Array
 
     @classmethod
-    def over(cls, model: HogModel, size: Size, heights: Array, band: Band | None = None) -> "Search":
-        """Look for objects of these `heights`. `band` gives the rows between which each one's bottom can lie."""
-        left, top, right, bottom = model.box
-        level_heights, level_widths = np.maximum(np.rint(np.outer((bottom - top) / heights, size)), 2).T
-        # Objects may hang over the frame's edge by a sixth of their size.
-        slack_x, slack_y = (right - left) / 6, (bottom - top) / 6
-        first_x = -left - slack_x
-        last_x = level_widths - right + slack_x
-        first_y = np.full(len(heights), -top - slack_y / 3)
-        last_y = level_heights - bottom + slack_y
-        if band:
-            highest, lowest = (rows * level_heights / size[0] - bottom for rows in band(heights))
-            first_y, last_y = highest.clip(first_y, last_y + 2 * CELL), lowest.clip(first_y - 2 * CELL, last_y)
-        first_x, first_y = np.floor(first_x / CELL) * CELL, np.floor(first_y / CELL) * CELL
-        across, down = (last_x - first_x) // CELL + 1, (last_y - first_y) // CELL + 1
-        blocks = across + model.weights.shape[1] - 1, down + len(model.weights) - 1
-        regions = np.column_stack(np.broadcast_arrays(0, level_widths, level_heights, first_x, first_y, *blocks))
-        return cls(model, size, regions[(across > 0) & (down > 0)].astype(np.int64))
+    def over(cls, model: HogModel, size: Size, heights: Array, bands: Array | None = None) -> "Search":
+        """Look for objects of (N,) `heights`. (2, N) `bands` are the rows between which each one's bottom can lie."""
+        regions = np.zeros((heights.size, 7), np.int64)
+        bands = np.tile([[-np.inf], [np.inf]], heights.size) if bands is None else bands
+        count = _fill_regions(tuple(map(float, model.box)), model.weights.shape[:2], size, heights, bands, regions)
+        return cls(model, size, regions[:count])
 
     @property
     def grids(self) -> Array:
@@ -75,8 +97,11 @@ class Search:
 
     def boxes(self, windows: Array) -> Array:
         """The objects' boxes in the frame, for these places in the scores."""
-        regions = self.regions_of(windows)
-        return (regions[:, [LEFT, TOP] * 2] + self.model.box) * (self.size[::-1] * 2) / regions[:, [WIDTH, HEIGHT] * 2]
+        out = np.empty((windows.size, 4))
+        _fill_boxes(
+            self.regions, tuple(map(float, self.model.box)), self.model.weights.shape[:2], self.size, windows, out
+        )
+        return out
 
 
 @jit

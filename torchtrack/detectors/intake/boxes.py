@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray as Array
 
-from torchtrack_kernels.jit import flat
+from torchtrack_kernels.jit import flat, inline
 
 from ...config import Config
 from ...core.limits import COORDINATE
@@ -23,26 +23,34 @@ log = logging.getLogger("torchtrack")
 _TINY = 2.0  # pixels; nobody is found at this height
 
 
-def _order(found: Detections) -> Array:
-    """By score, and then by place."""
-    keys = np.empty((5, found.scores.size))
-    keys[:4], keys[4] = found.boxes.T, -found.scores
-    return np.lexsort(keys)
+@inline
+def _is_sound(box: Array, score: float, height: int, width: int) -> bool:
+    """Whether a box is finite, has an area and touches the frame, if that has a size."""
+    wide, tall = box[RIGHT] - box[LEFT], box[BOTTOM] - box[TOP]
+    sound = np.isfinite(score + wide + tall) and min(wide, tall) > 1e-3 * max(wide, tall, 1e-3)
+    sound &= max(-box[LEFT], -box[TOP], box[RIGHT], box[BOTTOM]) < COORDINATE
+    touches = min(box[RIGHT], box[BOTTOM]) > 0 and box[LEFT] < width and box[TOP] < height
+    return sound and (not width or (touches and max(wide, tall) < 8 * max(height, width)))
+
+
+@inline
+def _precedes(boxes: Array, scores: Array, one: int, other: int) -> bool:
+    side = BOTTOM
+    while side > LEFT and boxes[one, side] == boxes[other, side]:
+        side -= 1
+    return scores[one] > scores[other] or (scores[one] == scores[other] and boxes[one, side] < boxes[other, side])
 
 
 @flat
-def _count_sound(boxes: Array, scores: Array, height: int, width: int, sound: Array) -> int:
-    """Mark the boxes that are finite, have an area and touch the frame, if it has a size."""
+def _sort_sound(boxes: Array, scores: Array, height: int, width: int, order: Array) -> int:
+    """Fill `order` with the sound boxes, by score and then by place. Returns how many they are."""
     count = 0
     for n in range(len(boxes)):
-        left, top, right, bottom = boxes[n, LEFT], boxes[n, TOP], boxes[n, RIGHT], boxes[n, BOTTOM]
-        wide, tall = right - left, bottom - top
-        sound[n] = np.isfinite(scores[n] + wide + tall) and min(wide, tall) > 1e-3 * max(wide, tall, 1e-3)
-        sound[n] &= max(-left, -top, right, bottom) < COORDINATE
-        if width:
-            touches = min(right, bottom) > 0 and left < width and top < height
-            sound[n] &= touches and max(wide, tall) < 8 * max(height, width)
-        count += sound[n]
+        if _is_sound(boxes[n], scores[n], height, width):
+            at, count = count, count + 1
+            while at and _precedes(boxes, scores, n, order[at - 1]):
+                order[at], at = order[at - 1], at - 1
+            order[at] = n
     return count
 
 
@@ -58,8 +66,7 @@ class Intake(Saved):
 
     def __call__(self, found: Detections, view: View | None) -> Detections:
         found = self.in_pixels(found, view.size if view else None)
-        found = self._drop_unsound(self.classes(found), view.size if view else (0, 0))
-        return self.heads(found.select(_order(found)), view)
+        return self.heads(self._sound_in_order(self.classes(found), view.size if view else (0, 0)), view)
 
     def in_pixels(self, found: Detections, size: Size | None) -> Detections:
         """Scale the user's boxes to a frame of `size` if they are shares of it, and warn of any unit but pixels."""
@@ -86,15 +93,14 @@ class Intake(Saved):
             log.warning("the detections' boxes %s", problem)
         return found
 
-    def _drop_unsound(self, found: Detections, size: Size) -> Detections:
+    def _sound_in_order(self, found: Detections, size: Size) -> Detections:
         boxes, scores = np.ascontiguousarray(found.boxes, float), np.ascontiguousarray(found.scores, float)
-        sound = np.empty(scores.size, bool)
-        if _count_sound(boxes, scores, *size, sound) == scores.size:
-            return found
-        if not self._warned:
+        order = np.empty(scores.size, int)
+        order = order[: _sort_sound(boxes, scores, *size, order)]
+        if order.size < scores.size and not self._warned:
             self._warned = True
-            example = found.boxes[~sound][0].round(1).tolist()
+            example = np.delete(boxes, order, 0)[0].round(1).tolist()
             frame = f"frame of {size[1]}x{size[0]} pixels" if size[0] else "frame"
             message = f"dropping detections that are not finite, have no area or lie outside the {frame}"
             warnings.warn(f"{message}, such as {example} (x1, y1, x2, y2); this is said once", stacklevel=2)
-        return found.select(sound)
+        return found.select(order)

@@ -14,17 +14,16 @@ from torch import Tensor
 
 from torchtrack_kernels.jit import flat
 
-from ...appearance.histograms import PARTS, Descriptor
+from ...appearance.histograms import PARTS, Descriptor, places_of
 from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device
 from ...core.scan import DETECTION, Kind, Scan
-from ...detectors.base import View, magnification, working_size
+from ...detectors.base import View, working_size
 from ...detectors.detections import Detections
 from ...detectors.intake.boxes import Intake
-from ...detectors.neural import CallableDetector
-from ...geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y
+from ...geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, scale_between
 from ...io.frames.pictures import Picture
-from ...scene.survey import SceneMemory, survey
+from ...scene.survey import SceneMemory, survey, survey_tables
 from ..resources import Models
 
 _MOST_FRAMES, _MOST_PIXELS = 16, 8 * 1920 * 1080  # in one batch
@@ -140,13 +139,14 @@ class Detect:
             rest = iter(cls._detect(usable, device) if usable else ())
             return [image if isinstance(image, Exception) else next(rest) for image in pixels]
 
-        images = device.stack(pixels, brief=not isinstance(first.models.detector, CallableDetector))
-        views = [request.view for request in requests if request.view]
         found: Sequence[Detections | Exception] = [request.given for request in requests if request.given]
         if first.models.detector:
+            views = [request.view for request in requests if request.view]
             for view, request in zip(views, requests, strict=True):
                 view.time = request.time
-            found = first.models.detector(images, views, device)
+            images, found = first.models.detector.upload_and_detect(pixels, views, device)
+        else:
+            images = device.stack(pixels, brief=True)
         scans = [
             detections if isinstance(detections, Exception) else _attempt(request._scan, detections)
             for request, detections in zip(requests, found, strict=True)
@@ -161,23 +161,26 @@ class Detect:
             images = torch.stack([images[n] for n in scans])
         scenes = [scene for n in scans if (scene := requests[n].scene)]
         own = list(scans.values())
-        owners = np.repeat(np.arange(len(own)), list(map(len, own)))
-        bounds = [0, *itertools.accumulate(map(len, own))]
-        scales = [magnification(scene.size, images) for scene in scenes]
-        boxes = np.concatenate([scan.boxes / scale for scan, scale in zip(own, scales, strict=True)])
-        described = device.start_download(self.descriptor(images, owners, boxes, device)) if self.descriptor else None
+        counts = [scan.stop for scan in own]
+        owners, bounds = np.arange(len(own)).repeat(counts), [0, *itertools.accumulate(counts)]
+        size = images.shape[2], images.shape[3]
+        scales = {full: scale_between(size, full) for full in {scene.size for scene in scenes}}
+        boxes = np.concatenate([scan.rows["box"] / scales[scene.size] for scan, scene in zip(own, scenes, strict=True)])
+        places, *tables = device.upload_all(
+            places_of(owners, boxes, size), *survey_tables(own, scenes, owners, boxes, size)
+        )
+        described = device.start_download(self.descriptor(images, places)) if self.descriptor else None
         colours = described if self.descriptor == PARTS else None
         if self.for_site and not colours:
-            colours = device.start_download(PARTS(images, owners, boxes, device))
+            colours = device.start_download(PARTS(images, places))
         embedded = None
         if self.models.embedder and len(boxes):
             embedded = device.start_download(self.models.embedder(images, owners, boxes, device))
         for n, scan in enumerate(own):
             rows = operator.itemgetter(slice(bounds[n], bounds[n + 1]))
-            scan.described, scan.embedded, scan.colours = (
-                batch and batch.then(rows) for batch in (described, embedded, colours)
-            )
-        survey(images, own, scenes, device)
+            scan.described, scan.embedded = described and described.then(rows), embedded and embedded.then(rows)
+            scan.colours = colours.then(rows) if colours and self.for_site else None
+        survey(images, tables, own, scenes, device)
         if self.models.thread:  # the copies belong to this stream; otherwise they come back with the step's flow
             device.finish_downloads()
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.passes import each
+from torchtrack_kernels.scene.layout import COLOURS
 from torchtrack_kernels.structs import Struct, struct
 
 from ...core.scan import drop_weak
@@ -15,7 +16,6 @@ from ...core.window import Window
 from ...detectors.intake.confidence import with_evidence
 from ...scene.fixtures import Fixtures, find_fixtures
 from ...scene.lighting import Lighting, switched
-from ...scene.survey import COLOURS
 from ...trackers.base import BaseTracker
 
 

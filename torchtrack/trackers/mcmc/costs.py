@@ -64,21 +64,21 @@ def by_type(graph: Graph) -> None:
     """Find each node's `start` and `links`, from the `densities` and from where people come and go."""
     window, settings, nodes, weighed = graph.window, graph.options[0], graph.nodes.rows, graph.weighed
     rows, opinion = window.observations.rows, independence(graph)
+    # The rarer the scans, the more people come in between two, until as many go again unseen.
+    # The root measures better than the interval itself.
+    arrivals = math.log(min(window.interval, HABIT)) / 2 - settings["birth"]
     for j in range(len(nodes)):
         own = weighed[j]
-        for end in range(2):
-            own["odds"][end, ENTERS] = own["odds"][end, LEAVES] = own["odds"][end, HIDES] = 0.0
-            if own["ends"][end] >= 0:
-                odds(graph.passages, window, rows[own["ends"][end]], graph.motion, own["odds"][end])
-        # The rarer the scans, the more people come in between two, until as many go again unseen.
-        # The root measures better than the interval itself.
-        birth = own["odds"][START, ENTERS] + math.log(min(window.interval, HABIT)) / 2 - settings["birth"]
+        for event in range(3):
+            row = own["ends"][START if event == ENTERS else END]
+            own["odds"][event] = odds(graph.passages, window, rows[row], graph.motion, event) if row >= 0 else 0.0
+        birth = own["odds"][ENTERS] + arrivals
         own["start"][PEDESTRIAN], own["start"][FALSE] = birth - settings["track_cost"], birth
         for k, i in enumerate(graph.candidates[j]):
             graph.links[j, k, PEDESTRIAN] = graph.links[j, k, FALSE] = 0.0
             if i < 0:
                 continue
-            ending = weighed[i]["odds"][END]
+            ending = weighed[i]["odds"]
             score, gap = (
                 graph.densities[j, k] - ending[LEAVES],
                 0.0,

@@ -49,7 +49,7 @@ WEIGHED = np.dtype(
     [
         ("active", "i8"),  # its way in may change with this scan
         ("ends", "i8", 2),  # where its first and last observation are in the table; -1 for an end that is not in play
-        ("odds", "f8", (2, 3)),  # of the passages at those ends
+        ("odds", "f8", 3),  # of the passages there: entering at the first, and leaving or hiding at the last
         ("unary", "f4", 2),  # nats for each type
         ("start", "f4", 2),  # nats for starting a track of each type at it
         ("seen", "f8", 2),  # the weights of its `looks`

@@ -18,6 +18,7 @@ from ...motion.history import History, carried, history_of
 from .graph import Graph
 
 _HOPELESS = 18.0  # nats: no appearance or scene could make up for so poor a density
+_OUTCLASSED = 16.0  # nats: nor for one so far below the best candidate's
 _STALE = 4  # a rank's power of the scans between two nodes, which stands in for the cost of a gap
 _FUTURE = 3  # a link is judged by this many later boxes: a moment on, and each then thrice as far
 _FLOWED = 4  # a forecast's rows for x and y by flow follow those of its four axes
@@ -59,11 +60,12 @@ def choose(graph: Graph) -> None:
     cheapest, sources = np.empty(candidates.shape[1]), np.empty(len(nodes), np.int64)
     mean, precision = np.empty((_FLOWED + 2, len(nodes))), np.empty((4, len(nodes)))
     breadth, costs = np.empty(len(nodes)), np.empty(len(nodes))
+    hopeless, outclassed = math.exp(2 * _HOPELESS / (tails + 1)), math.exp(2 * _OUTCLASSED / (tails + 1))
     time, count = np.nan, 0
     for j in range(len(nodes)):
         previous = nodes[j]["previous"]
         for k in range(len(cheapest)):
-            candidates[j, k], cheapest[k] = -1, math.exp(2 * _HOPELESS / (tails + 1))
+            candidates[j, k] = -1
         candidates[j, 0] = previous
         if weighed[j]["ends"][START] < 0:
             continue
@@ -86,10 +88,13 @@ def choose(graph: Graph) -> None:
             height = tails + (tall - mean[LOG_HEIGHT, n]) ** 2 * precision[LOG_HEIGHT, n]
             width = tails + (wide - mean[LOG_WIDTH, n]) ** 2 * precision[LOG_WIDTH, n]
             costs[n] = min(by_course, by_flow) * height * width * breadth[n]
-        if previous >= 0:
-            cheapest[0] = -np.inf
+        limit = hopeless
         for n in range(count):
-            if sources[n] != previous:
+            limit = min(limit, costs[n] * outclassed)
+        for k in range(len(cheapest)):
+            cheapest[k] = -np.inf if previous >= 0 and k == 0 else limit
+        for n in range(count):
+            if costs[n] < limit and sources[n] != previous:
                 insert(cheapest, candidates[j], costs[n], sources[n])
 
 
@@ -153,7 +158,7 @@ def _go_on(
     for n in range(1, len(picks)):
         seen = rows[picks[n]]
         dt = seen["time"] - rows[picks[n - 1]]["time"]
-        total += advance(course, seen, dt, motion, settings["tails"], out)
+        total += advance(course, seen, dt, motion, settings["tails"], out, n + 1 < len(picks) or seen["bundle"] >= 0)
         total += see_flow(history, course, seen, dt, fps, settings)
     return total
 
@@ -174,6 +179,7 @@ def score(graph: Graph) -> None:
         if start < 0:
             continue
         first, future = rows[start], picks[: _sample_future(rows, start, settings, picks)]
+        goes_on = len(future) > 1 or first["bundle"] >= 0
         begin(first, motion, course)
         alone = _go_on(history, course, future, np.inf, fps, motion, settings, out)
         for k in range(candidates.shape[1]):
@@ -181,6 +187,6 @@ def score(graph: Graph) -> None:
                 last = rows[weighed[candidates[j, k]]["ends"][END]]
                 dt = first["time"] - last["time"]
                 copy(last["course"], course)
-                own = advance(course, first, dt, motion, settings["tails"], out)
+                own = advance(course, first, dt, motion, settings["tails"], out, goes_on)
                 own += _by_flow(history, last, first, motion, out, settings)
                 graph.densities[j, k] = own + _go_on(history, course, future, dt, fps, motion, settings, out) - alone
