@@ -24,6 +24,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 _OPS = {
     "hog": ("hog_scores",),
     "flow": ("build_pyramids", "build_pyramids_into", "find_corners", "track_points"),
@@ -120,6 +122,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", nargs="?", type=Path)
     parser.add_argument("--cameras", nargs="+", type=int, default=[1, 16, 64])
+    parser.add_argument("--rounds", type=int, default=5, help="of which each figure is the median")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.measure:
@@ -129,10 +132,16 @@ def main() -> None:
 
     video = str(data() / "sequences/ADL-Rundle-6/video.mp4")
     versions = [Path(__file__).parents[1], *([given.checkout.absolute()] if given.checkout else [])]
-    runs = [[_in_process(version, video, count) for version in versions] for count in given.cameras]
-    for run in itertools.chain(*runs):
-        run["Total"] = sum(run.values())
-    rows = ([stage, *(" / ".join(f"{run[stage]:.2f}" for run in both) for both in runs)] for stage in runs[0][0])
+    columns = []
+    for count in given.cameras:
+        rounds = [[_in_process(version, video, count) for version in versions] for _ in range(given.rounds)]
+        totals = np.array([[sum(run.values()) for run in both] for both in rounds])
+        column = {stage: np.median([both[0][stage] for both in rounds]) for stage in rounds[0][0]}
+        column["Total"] = np.median(totals[:, 0])
+        if given.checkout:
+            column |= {"The other's total": np.median(totals[:, 1]), "Ratio": np.median(totals[:, 0] / totals[:, 1])}
+        columns.append(column)
+    rows = ([name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0])
     print(markdown(["Cameras", *map(str, given.cameras)], rows))
 
 

@@ -27,7 +27,7 @@ KERNELS: tuple[tuple[Any, str, tuple[int, ...], dict[str, Any]], ...] = (
     (hog.scores_kernel, "FIFFfii", (hog.WINDOWS,), FUSED),
     (flow.halve_kernel, "BiBiiii", (flow.PIXELS,), FUSED),
     (flow.corners_kernel, "BiiiIF", (), flow.POINT_OPTIONS),
-    (flow.track_kernel, "BiiiFIIifF", (), flow.TRACK_OPTIONS),
+    (flow.track_kernel, "BiiiFIIIifF", (), flow.TRACK_OPTIONS),
     (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), FUSED),
     (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, mcmc.OPTIONS),
     (scene.colours_kernel, "BiiIBIFi", (), FUSED),

@@ -173,8 +173,8 @@ class Decoded:
 
 
 @contextlib.contextmanager
-def installed(monkeypatch):
-    """Within this, every engine runs on the stand-in, and decodes files there."""
+def installed(monkeypatch, nvdec=True):
+    """Within this, every engine runs on the stand-in. With `nvdec`, it decodes files there."""
     from torchtrack.engine.detector_thread import DetectorThread
     from torchtrack.io.sources.video import VideoFile
 
@@ -186,7 +186,8 @@ def installed(monkeypatch):
     run, frames_of = DetectorThread._run, VideoFile._frames_of
     with monkeypatch.context() as patch, Mode():
         patch.setattr(DetectorThread, "_run", in_mode)
-        patch.setattr(VideoFile, "_frames_of", lambda *arguments: list(map(Decoded, frames_of(*arguments))))
+        if nvdec:
+            patch.setattr(VideoFile, "_frames_of", lambda *arguments: list(map(Decoded, frames_of(*arguments))))
         patch.setattr("torchtrack.io.frames.nvdec._planes", lambda frame: frame.planes)
         patch.setattr("torchtrack.engine.resources.resolve", lambda _: META)
         patch.setattr("torchtrack.core.runtime.device.runtime", lambda device: Gpu if device == META else None)

@@ -53,6 +53,18 @@ def test_tracks_match_the_reference(backend, reference, window, tolerance):
 CELLS = torch.tensor([[0, 0, 40, 30, 1], [3, 1, 20, 9, 2], [1, 2, 0, 17, 1], [2, 0, 95, -3, 3], [5, 0, 9, 9, 1]]).int()
 
 
+def test_a_step_over_more_frames_has_more_tolerance(any_backend):
+    *arguments, route, rows, window, _ = journeys(9, 0.0)
+
+    def lost(tolerance, gap):
+        found = any_backend(
+            "flow", "track_points", *arguments, route, rows, window, tolerance, torch.full_like(route, gap)
+        )
+        return found.isnan().any(1).tolist()
+
+    assert lost(0.001, 1) != lost(0.001, 2500) == lost(0.05, 1)
+
+
 def test_corners_match_the_reference(backend, reference):
     args = ("flow", "find_corners", *journeys(15, 0.0)[:3], CELLS)
     assert torch.equal(backend(*args), reference(*args))

@@ -26,8 +26,10 @@ _corners = define(
 _track = define(
     __name__,
     "track_points(Tensor pyramids, int height, int width, Tensor points, Tensor plan, Tensor route, int rows,"
-    " int window, float tolerance) -> Tensor",
-    lambda pyramids, height, width, points, plan, route, rows, window, tolerance: points.new_empty((rows, 3)),
+    " int window, float tolerance, Tensor? gaps=None) -> Tensor",
+    lambda pyramids, height, width, points, plan, route, rows, window, tolerance, gaps=None: points.new_empty(
+        (rows, 3)
+    ),
 )
 
 
@@ -92,6 +94,7 @@ def track_points(
     rows: int,
     window: int = MAX_WINDOW,
     tolerance: float = 0.0,
+    gaps: Tensor | None = None,
 ) -> Tensor:
     """Follow points from pyramid to pyramid. Cameras and directions differ only in their routes.
 
@@ -106,6 +109,7 @@ def track_points(
         window: odd side of the patch, up to 15.
         tolerance: if positive, each step is also tracked back and must return within this many
             pixels of the point's finest level.
+        gaps: int32, like `route`: the frames from each slot to the next. A step's tolerance grows as their root.
 
     Returns:
         (rows, 3): x, y and mean absolute grey difference after each step; NaN once a point is lost.
@@ -114,4 +118,5 @@ def track_points(
     require(points.dtype == torch.float32 and points.shape[1:] == (4,), "points must be float32 (N, 4)")
     require(plan.dtype == route.dtype == torch.int32 and plan.shape == (len(points), 5), "plan must be int32 (N, 5)")
     require(window % 2 == 1 and 3 <= window <= MAX_WINDOW, f"window must be odd, from 3 to {MAX_WINDOW}")
-    return _track(pyramids, *size, points, plan, route, rows, window, tolerance)
+    require(gaps is None or (gaps.dtype == route.dtype and gaps.shape == route.shape), "gaps must be like the route")
+    return _track(pyramids, *size, points, plan, route, rows, window, tolerance, gaps)

@@ -1,5 +1,8 @@
 """Pyramidal Lucas-Kanade on the CPU. One row of a patch is one vector."""
 
+import functools
+import itertools
+
 import numpy as np
 import torch
 from numpy import ndarray as Array
@@ -43,21 +46,25 @@ def _halve(source: Array, out: Array) -> None:
             row[x] = np.uint32(even + 4 * odd + 128) >> 8
 
 
+@functools.lru_cache
+def _levels(height: int, width: int, skip: int, levels: int) -> list[tuple[slice | None, tuple[int, int]]]:
+    """Where each level is in a packed pyramid, if it is kept, and its size."""
+    sizes = [(halved(height, n), halved(width, n)) for n in range(skip + levels)]
+    kept = itertools.starmap(slice, itertools.pairwise(level_offsets(*sizes[skip], levels)))
+    return list(zip([*[None] * skip, *kept], sizes, strict=True))
+
+
 def _build(sources: list[Array], targets: list[Array], skip: int, levels: int) -> None:
     """Write the pyramid of each (H, W) source into its packed target."""
-    sizes = [(halved(len(sources[0]), n), halved(sources[0].shape[1], n)) for n in range(skip + levels)]
-    offsets = level_offsets(*sizes[skip], levels)
+    (whole, _), *halves = _levels(*sources[0].shape, skip, levels)
 
     def task(i: int) -> None:
         image, target = sources[i], targets[i]
-        target[offsets[-1] :] = 0
-        if not skip:
-            target[: offsets[1]] = image.ravel()
-        for n in range(1, skip + levels):
-            if n < skip:
-                smaller = np.empty(sizes[n], np.uint8)
-            else:
-                smaller = target[offsets[n - skip] : offsets[n - skip + 1]].reshape(sizes[n])
+        target[-8:] = 0  # the padding
+        if whole:
+            np.ndarray(image.shape, np.uint8, target)[:] = image
+        for place, size in halves:
+            smaller = np.ndarray(size, np.uint8, target, place.start) if place else np.empty(size, np.uint8)
             _halve(image, smaller)
             image = smaller
 
@@ -237,9 +244,9 @@ def _step(
 
 @jit
 def _follow(
-    pyramids: Array, shapes: Array, points: Array, plans: Array, route: Array, window: int, tolerance: float, out: Array
+    pyramids: Array, shapes: Array, points: Array, plans: Array, route: tuple, window: int, tolerance: float, out: Array
 ) -> None:
-    pixels, length = pyramids.ravel(), pyramids.shape[1]
+    pixels, length, (slots, gaps) = pyramids.ravel(), pyramids.shape[1], route
     patch, spare = simd.zeros(6 * (MAX_WINDOW + 1) * LANES), np.zeros(_SPAN * _SPAN, np.uint8)
     for i in range(len(points)):
         plan = plans[i]
@@ -248,7 +255,7 @@ def _follow(
         if not np.isfinite(x + y + gx + gy):
             continue
         for step in range(plan[1]):
-            a, b = route[plan[0] + step] * length, route[plan[0] + step + 1] * length
+            a, b = slots[plan[0] + step] * length, slots[plan[0] + step + 1] * length
             dx, dy, residual = _step(pixels, shapes, (a, b), (x, y, gx, gy), plan, window, patch, spare)
             # Rounded as the result is, so that a route gives the same in one launch as in many.
             last_x, last_y = np.float32(x), np.float32(y)
@@ -257,10 +264,18 @@ def _follow(
                 break
             if tolerance > 0:
                 bx, by, back = _step(pixels, shapes, (b, a), (x, y, -gx, -gy), plan, window, patch, spare)
-                if not (back >= 0 and np.hypot(dx + bx, dy + by) <= tolerance * (1 << plan[3])):
+                allowed = (tolerance * (1 << plan[3])) ** 2 * gaps[plan[0] + step]
+                if not (back >= 0 and (dx + bx) ** 2 + (dy + by) ** 2 <= allowed):
                     break
             out[plan[2] + step, 0], out[plan[2] + step, 1], out[plan[2] + step, 2] = x, y, residual
             gx, gy = np.float64(np.float32(x) - last_x), np.float64(np.float32(y) - last_y)
+
+
+@functools.lru_cache
+def _shapes(height: int, width: int) -> Array:
+    """Each possible level's offset, height and width."""
+    offsets = level_offsets(height, width, 16)
+    return np.array([(offset, halved(height, n), halved(width, n)) for n, offset in enumerate(offsets[:-1])])
 
 
 def track_points(
@@ -273,18 +288,19 @@ def track_points(
     rows: int,
     window: int,
     tolerance: float,
+    gaps: Tensor | None = None,
 ) -> Tensor:
     """`flow.track_points` with Numba. The op documents the arguments."""
     out = np.full((rows, 3), np.nan, np.float32)
     if rows:
         pixels, starts, plans, slots = pyramids.numpy(), points.numpy(), plan.numpy(), route.numpy()
-        offsets = level_offsets(height, width, int(plans[:, 4].max()) + 1)
-        shapes = np.array([(offset, halved(height, n), halved(width, n)) for n, offset in enumerate(offsets[:-1])])
+        way = slots, np.ones_like(slots) if gaps is None else gaps.contiguous().numpy()
+        shapes = _shapes(height, width)
         tasks = min(max(rows // _STEPS_PER_TASK, 1), 2 * torch.get_num_threads())
 
         def task(i: int) -> None:
             part = slice(len(plans) * i // tasks, len(plans) * (i + 1) // tasks)
-            _follow(pixels, shapes, starts[part], plans[part], slots, window, tolerance, out)
+            _follow(pixels, shapes, starts[part], plans[part], way, window, tolerance, out)
 
         spread(task, tasks)
     return torch.from_numpy(out)

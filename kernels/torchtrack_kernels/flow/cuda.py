@@ -140,9 +140,9 @@ def _step(first, second, full_height, full_width, x, y, dx, dy, fine, coarse, wi
 
 @triton.jit(
     do_not_specialize=["length", "height", "width", "window"],
-    do_not_specialize_on_alignment=["points", "plans", "route"],
+    do_not_specialize_on_alignment=["points", "plans", "route", "gaps"],
 )
-def track_kernel(pyramids, length, height, width, points, plans, route, window, tolerance, out):
+def track_kernel(pyramids, length, height, width, points, plans, route, gaps, window, tolerance, out):
     """Follow points along their routes by pyramidal Lucas-Kanade."""
     point, plan = points + tl.program_id(0) * 4, plans + tl.program_id(0) * 5
     x, y, gx, gy = tl.load(point), tl.load(point + 1), tl.load(point + 2), tl.load(point + 3)
@@ -160,7 +160,8 @@ def track_kernel(pyramids, length, height, width, points, plans, route, window, 
             if alive & (tolerance > 0):
                 bx, by, back = _step(b, a, height, width, x, y, -gx, -gy, fine, coarse, window)
                 miss = tl.sqrt((dx + bx) * (dx + bx) + (dy + by) * (dy + by))
-                alive = (back >= 0) & (miss <= tolerance * (1 << fine))
+                root = tl.sqrt(tl.load(gaps + tl.load(plan) + step).to(tl.float32))
+                alive = (back >= 0) & (miss <= tolerance * root * (1 << fine))
             gx, gy = dx, dy
         tl.store(row + 3 * step, tl.where(alive, x, float("nan")))
         tl.store(row + 3 * step + 1, tl.where(alive, y, float("nan")))
@@ -222,11 +223,24 @@ def track_points(
     rows: int,
     window: int,
     tolerance: float,
+    gaps: Tensor | None = None,
 ) -> Tensor:
     """`flow.track_points` with Triton. The op documents the arguments."""
     out = torch.empty((rows, 3), dtype=torch.float32, device=points.device)
     if rows:
+        gaps = torch.ones_like(route) if gaps is None else gaps.contiguous()
         track_kernel[(len(points),)](
-            pyramids, pyramids.shape[1], height, width, points, plan, route, window, tolerance, out, **TRACK_OPTIONS
+            pyramids,
+            pyramids.shape[1],
+            height,
+            width,
+            points,
+            plan,
+            route,
+            gaps,
+            window,
+            tolerance,
+            out,
+            **TRACK_OPTIONS,
         )
     return out

@@ -75,6 +75,7 @@ class Flow(Saved, Struct):
         self.longest_stride = 1 if thumbnails else min(max(math.floor(window.fps / settings.rate + 0.01), 1), self.lag)
         self.reached = self.ring.newest
         self.due = self.reached + 1
+        self._scanned = self._eve = self.reached  # the frames of the last scan's step, and of the one before the next
         self.route = np.zeros(self.ring.length, int)
         self.legs, self.relieved = np.zeros(0, LEG), np.zeros(0, bool)
 
@@ -87,11 +88,15 @@ class Flow(Saved, Struct):
         """Take up the work that a step calls for. If it is `scanned`, the window's scan is new, and may be late."""
         ring = self.ring
         self.renewing = scanned or (new_frame and ring.newest >= self.due)
+        if scanned:
+            self._scanned, self._eve = ring.newest, 2 * ring.newest - self._scanned - 1
         if (self.renewing or (new_frame and self.thumbnails)) and ring.latest >= ring.first:
             self.seeding = scanned
             self._begin(ring.newest - new_frame if scanned else ring.newest, self.window.scan.stop * scanned)
         else:
             self.renewing = False
+            if ring.newest == self._eve:  # so that the scan's step takes one launch, and not two
+                self.catch_up()
 
     def catch_up(self) -> None:
         """Take up the work of following all bundles to the newest frame, if they are behind it."""

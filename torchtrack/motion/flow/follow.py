@@ -54,21 +54,22 @@ def start(flows: Sequence[Flow], device: Device) -> Callable[[], None]:
         launch.allocate()
         plan_points(busy, launch)
         newest = [flow.ring.places[flow.ring.latest % flow.ring.length] for flow in busy if flow.thumbnails]
-        tables += [launch.cells, launch.points, launch.plan, launch.route, *launch.seeds, np.array(newest, np.int64)]
+        tables += [launch.cells, launch.points, launch.plan, launch.route, launch.gaps, *launch.seeds]
+        tables += [np.array(newest, np.int64)]
     frames, (places, *there) = device.upload_with_frames(greys, tables)
     if greys:
         build_pyramids_into(pyramids, places, frames, ring.arena.skip, LEVELS)
 
     answers: _Downloads = {}
     if busy:
-        cells, points, plan, route, seeded, their_cells, thumbnails = there
+        cells, points, plan, route, gaps, seeded, their_cells, thumbnails = there
         if launch.cell_count:
             corners = find_corners(pyramids, size, cells)
             points[:, PLACE].index_copy_(0, seeded, corners.index_select(0, their_cells))
             answers["corners"] = device.start_download(corners)
         if launch.row_count:
             tracked = track_points(
-                pyramids, size, points, plan, route, launch.row_count, settings.window, settings.tolerance
+                pyramids, size, points, plan, route, launch.row_count, settings.window, settings.tolerance, gaps
             )
             answers["tracked"] = device.start_download(tracked)
         if newest:

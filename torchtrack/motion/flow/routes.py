@@ -25,6 +25,7 @@ class Launch(Struct):
     points: Annotated[Array, np.float32, 0, 4]
     plan: Annotated[Array, np.int32, 0, 5]
     route: Annotated[Array, np.int32, 0]
+    gaps: Annotated[Array, np.int32, 0]
     seeds: Annotated[Array, int, 2, 0]  # the points that start at a corner that is yet to be found, and its cell
     corners: Annotated[Array, np.float32, 0, 2]
     tracked: Annotated[Array, np.float32, 0, 3]
@@ -36,7 +37,8 @@ class Launch(Struct):
 
     def allocate(self) -> None:
         """Make room for the rows that have been counted, and count again from zero."""
-        self.cells, self.route = np.empty((self.cell_count, 5), np.int32), np.empty(self.route_count, np.int32)
+        self.cells = np.empty((self.cell_count, 5), np.int32)
+        self.route, self.gaps = np.zeros((2, self.route_count), np.int32)
         self.points, self.plan = np.zeros((self.point_count, 4), np.float32), np.empty((self.point_count, 5), np.int32)
         self.seeds = np.empty((2, self.seed_count), int)
         self.cell_count = self.point_count = self.route_count = self.seed_count = 0
@@ -152,6 +154,8 @@ def plan_points(flow: Flow, launch: Launch) -> None:
         launch.cells[launch.cell_count, SLOT] = ring.places[flow.route[flow.grid_start] % ring.length]
         launch.cell_count += 1
     for stop in range(flow.stops):
-        slot = ring.places[flow.route[stop] % ring.length]
-        launch.route[launch.route_count + stop] = launch.route[launch.route_count + 2 * flow.stops - 1 - stop] = slot
+        forth, back = launch.route_count + stop, launch.route_count + 2 * flow.stops - 1 - stop
+        launch.route[forth] = launch.route[back] = ring.places[flow.route[stop] % ring.length]
+        if stop:
+            launch.gaps[forth - 1] = launch.gaps[back] = flow.route[stop] - flow.route[stop - 1]
     launch.route_count += 2 * flow.stops

@@ -46,8 +46,9 @@ def absorb_grid(flow: Flow, launch: Launch) -> None:
 def _take_step(flow: Flow, bundle: np.void, ends: tuple, tracked: Array, rows: tuple, moves: Array) -> bool:
     """Write a bundle's step between two frames. Its points are `rows[1]` apart in `tracked`, from `rows[0]` on.
 
-    A point is dropped when its patch changes by more than `residual` grey levels, or when it strays more than `stray`
-    heights from where its bundle's median would have carried it. Returns whether a `quorum` remains.
+    A point is dropped when its patch changes by more than `residual` grey levels, which add up over frames as errors
+    do. It is also when it strays more than `stray` heights from where its bundle's median would have carried it.
+    Returns whether a `quorum` remains.
     """
     settings, path, centre = (
         flow.options[0],
@@ -60,7 +61,7 @@ def _take_step(flow: Flow, bundle: np.void, ends: tuple, tracked: Array, rows: t
     for k in range(path.shape[1]):
         row = rows[0] + k * rows[1]
         path[to, k, X] = path[to, k, Y] = np.nan
-        if np.isfinite(path[at, k, X]) and tracked[row, RESIDUAL] <= settings["residual"]:
+        if np.isfinite(path[at, k, X]) and tracked[row, RESIDUAL] <= settings["residual"] * math.sqrt(gap):
             path[to, k, X], path[to, k, Y] = tracked[row, X] * flow.scale, tracked[row, Y] * flow.scale
             moves[X, count], moves[Y, count] = path[to, k, X] - path[at, k, X], path[to, k, Y] - path[at, k, Y]
             size = math.sqrt((moves[X, count] - late[X] + early[X]) ** 2 + (moves[Y, count] - late[Y] + early[Y]) ** 2)
