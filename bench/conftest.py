@@ -1,8 +1,13 @@
-"""Speed is a ratio to a peer, both timed in this run with the same threads. Ratios are listed at the end."""
+"""Speed is a ratio to a peer, both timed in this run with the same threads.
+
+Each figure is listed at the end, beside its target. A test fails only beyond its floor or ceiling, which is set a
+noisy machine's margin from the figure in docs/performance.md. Move it when that figure improves.
+"""
 
 import os
 import time
 from pathlib import Path
+from statistics import median
 
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the command line sets it
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -35,16 +40,29 @@ def note(request):
 
 
 @pytest.fixture
-def race(benchmark, note):
-    """Time ours and a peer in turns, so that both meet the same load. Returns the ratio of the medians."""
+def hold(note):
+    """List a figure beside its target. It must be above a `floor`, or else below a `ceiling`."""
 
-    def run(ours, peer, rounds, work=1):
-        peer_times = []
+    def check(what, figure, target, floor=None, ceiling=None):
+        sign, word, limit = (1, "floor", floor) if ceiling is None else (-1, "ceiling", ceiling)
+        verdict = "met" if sign * figure >= sign * target else "MISSED"
+        note(f"{what} {figure:.2f}; target {target} {verdict}; {word} {limit}")
+        assert sign * figure >= sign * limit
+
+    return check
+
+
+@pytest.fixture
+def race(benchmark, note, hold):
+    """Time ours and a peer in turns, so that both meet the same load, and `hold` the median of the rounds' ratios."""
+
+    def run(ours, peer, *, target, floor, rounds=5, frames=None):
+        theirs = []
 
         def time_peer():
             start = time.perf_counter()
             peer()
-            peer_times.append(time.perf_counter() - start)
+            theirs.append(time.perf_counter() - start)
 
         def synchronised():
             ours()
@@ -52,16 +70,11 @@ def race(benchmark, note):
                 torch.cuda.synchronize()
 
         benchmark.pedantic(synchronised, setup=time_peer, rounds=rounds)
-        mine = benchmark.stats.stats.median
-        theirs = sorted(peer_times)[len(peer_times) // 2]
-        figures = (
-            f"{work / mine:.1f} fps against {work / theirs:.1f}"
-            if work > 1
-            else f"{1e3 * mine:.1f} ms against {1e3 * theirs:.1f}"
-        )
-        benchmark.extra_info["ratio"] = theirs / mine
-        note(f"{theirs / mine:.2f}x; {figures}")
-        return theirs / mine
+        mine = benchmark.stats.stats.data
+        shown = (f"{frames / own:.1f} fps" if frames else f"{1e3 * own:.1f} ms" for own in map(median, (mine, theirs)))
+        note(" against ".join(shown))
+        benchmark.extra_info["ratio"] = median(other / own for own, other in zip(mine, theirs, strict=True))
+        hold("ratio", benchmark.extra_info["ratio"], target, floor)
 
     return run
 

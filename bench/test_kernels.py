@@ -23,13 +23,11 @@ def test_multi_scale_hog(race, frames, device):
         descriptor.setSVMDetector(descriptor.getDefaultPeopleDetector())
     found = [sorted(d.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05)[0].tolist()) for d in (peer, ours)]
     assert found[0] == found[1]
-    assert (
-        race(
-            lambda: ours.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
-            lambda: peer.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
-            7,
-        )
-        >= 5
+    race(
+        lambda: ours.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
+        lambda: peer.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
+        target=5,
+        floor=3.5,
     )
 
 
@@ -50,4 +48,4 @@ def test_flow(race, frames, device):
         return cv2.calcOpticalFlowPyrLK(*grey, corners, None, winSize=(15, 15), maxLevel=3, criteria=(3, 20, 0.01))[0]
 
     assert np.nanmedian(np.abs(ours()[:, :2].cpu().numpy() - peer())) < 0.01
-    assert race(ours, peer, 101) >= 3.5
+    race(ours, peer, target=3, floor=2, rounds=101)

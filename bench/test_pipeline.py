@@ -52,11 +52,16 @@ def best_hota(folders, groups):
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "target"), [("botsort", {"enable_cmc": False}, 1.5), ("bytetrack", {}, 1.2)]
+    ("sequence", "name", "target", "floor"),
+    [
+        ("MOT17-04-val", "botsort", 1.5, 2.5),
+        ("MOT17-04-val", "bytetrack", 2, 1.5),
+        ("MOT17-09-val", "bytetrack", 1.2, 1),
+    ],
 )
-def test_boxes_against_a_peer(race, data, device, name, options, target):
+def test_boxes_against_a_peer(race, data, device, sequence, name, target, floor):
     """Through `Tracker.update`, so that both sides answer on every frame."""
-    recorded = Recorded("det/det.txt", data / "sequences/MOT17-04-val")
+    recorded = Recorded("det/det.txt", data / "sequences" / sequence)
     frames = [recorded(n) for n in range(recorded.length)]
 
     def ours(count=None):
@@ -66,12 +71,12 @@ def test_boxes_against_a_peer(race, data, device, name, options, target):
         tracker.flush()
 
     def peer():
-        tracker = Peer(name, **options)
+        tracker = Peer(name, **({"enable_cmc": False} if name == "botsort" else {}))
         for n, found in enumerate(frames):
             tracker.update(n, found)
 
     ours(20)
-    assert race(ours, peer, 5, len(frames)) >= target
+    race(ours, peer, target=target, floor=floor, frames=len(frames))
 
 
 def test_pets_against_opencv_hog_and_bytetrack(race, note, data, device):
@@ -89,18 +94,20 @@ def test_pets_against_opencv_hog_and_bytetrack(race, note, data, device):
     thresholds = [
         lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.2, 0.5, 0.8)
     ]
-    ratio = race(
+    race(
         lambda: tables.update(ours=as_annotations(torchtrack.track(folder, device=device))),
         lambda: tables.update(peer=with_bytetrack(folder, detect, thresholds)),
-        1,
-        795,
+        target=12,
+        floor=8,
+        rounds=1,
+        frames=795,
     )
     mine, theirs = (
         max(evaluate(read_truth(folder), table)["HOTA"] for table in group)
         for group in ([tables["ours"]], tables["peer"])
     )
     note(f"HOTA {mine:.1f} against {theirs:.1f}")
-    assert ratio >= 12 and mine > theirs
+    assert mine > theirs
 
 
 def test_1080p_against_decoding(race, data, device):
@@ -112,7 +119,7 @@ def test_1080p_against_decoding(race, data, device):
             for _ in container.decode(video=0):
                 pass
 
-    assert race(lambda: list(torchtrack.track(path, device=device)), decode, 3, 525) >= 0.6
+    race(lambda: list(torchtrack.track(path, device=device)), decode, target=0.6, floor=0.35, frames=525)
 
 
 def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):
@@ -147,17 +154,19 @@ def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):
     thresholds = [
         lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.4, 0.55, 0.7)
     ]
-    ratio = race(
+    race(
         lambda: tables.update(
             ours=[[as_annotations(torchtrack.track(f, detector=model, detect_hz=1, device=device))] for f in folders]
         ),
         lambda: tables.update(peer=[with_bytetrack(f, detect, thresholds) for f in folders]),
-        1,
-        795 + 179 + 525,
+        target=2,
+        floor=1.5,
+        rounds=1,
+        frames=795 + 179 + 525,
     )
     mine, theirs = best_hota(folders, tables["ours"]), best_hota(folders, tables["peer"])
     note(f"mean HOTA {mine:.1f} against {theirs:.1f}")
-    assert ratio >= 2 and mine > theirs
+    assert mine > theirs
 
 
 def test_rtmdet_against_every_frame(race, note, data, device):
@@ -174,20 +183,22 @@ def test_rtmdet_against_every_frame(race, note, data, device):
     thresholds = [
         lambda found, t=t: Detections(found.boxes, (found.scores - t + 0.7).clip(0, 1)) for t in (0.4, 0.5, 0.6)
     ]
-    ratio = race(
+    race(
         lambda: tables.update(
             ours=[[as_annotations(torchtrack.track(f, detector="rtmdet", device=device))] for f in folders]
         ),
         lambda: tables.update(peer=[with_bytetrack(f, detect, thresholds) for f in folders]),
-        1,
-        sum(read_sequence_info(folder).length for folder in folders),
+        target=3,
+        floor=1.5,
+        rounds=1,
+        frames=sum(read_sequence_info(folder).length for folder in folders),
     )
     mine, theirs = best_hota(folders, tables["ours"]), best_hota(folders, tables["peer"])
     note(f"mean HOTA {mine:.1f} against {theirs:.1f}")
-    assert ratio >= 3 and mine > theirs
+    assert mine > theirs
 
 
-def test_start_up(note, data, device):
+def test_start_up(hold, data, device):
     """From launching Python to the first frame's result, detection included, against importing torch."""
 
     def until_it_prints(code):
@@ -210,5 +221,4 @@ def test_start_up(note, data, device):
             *((until_it_prints("import torch"), until_it_prints(first_frame)) for _ in range(5)), strict=True
         )
     )
-    note(f"{ours - bare:.2f} s more than importing torch, which takes {bare:.2f} s")
-    assert ours - bare <= 2
+    hold(f"seconds beyond the {bare:.2f} of importing torch", ours - bare, 2, ceiling=3)

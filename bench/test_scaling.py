@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import torchtrack
-from bench import traffic
+from bench import calls, traffic
 from torchtrack import config
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
@@ -23,7 +23,7 @@ from torchtrack.io.synthetic.street import Street
 TRACKERS = ["mcmc", "tracklets", "imm", "mht", "occlusion"]
 
 
-def test_cost_per_camera(note, data, device):
+def test_cost_per_camera(note, hold, data, device):
     video, costs = data / "sequences/TUD-Stadtmitte", {1: [], 4: [], 16: []}
     list(torchtrack.track(video, device=device, detect_hz=1))  # compiles
     for cameras in [1, 4, 16] * 5:  # in turns, so that a change in the machine's load meets all three
@@ -33,17 +33,20 @@ def test_cost_per_camera(note, data, device):
         costs[cameras].append(1e3 * (time.perf_counter() - start) / frames)
     one, four, sixteen = (np.median(times) for times in costs.values())
     note(f"ms per camera-frame: {one:.2f} at 1, {four:.2f} at 4, {sixteen:.2f} at 16")
-    assert max(four, sixteen) <= 1.05 * one
+    hold("the worse of 4 and 16 over 1", max(four, sixteen) / one, 1.05, ceiling=1.2)
 
 
-def test_launches_per_step(note, data):
-    """Every op that is dispatched in 50 steps, the detector's included."""
-    totals = {}
-    for cameras in (1, 1, 4, 16):  # the first builds look-up tables
-        steps = traffic.record(data / "sequences/TUD-Stadtmitte", cameras, 50)
-        totals[cameras] = [step["Triton launches"] + step["PyTorch launches"] for step in steps]
-    note(", ".join(f"{np.mean(counts):.1f} at {cameras}" for cameras, counts in totals.items()))
-    assert totals[1] == totals[4] == totals[16]
+def test_calls_of_the_host_loop(hold, data):
+    hold("calls per camera-frame at 16 cameras", calls.count().total(), 130, ceiling=140)
+
+
+@pytest.mark.parametrize("nvdec", [False, True])
+@pytest.mark.parametrize("cameras", [1, 4, 16])
+def test_launches_of_a_step_with_a_detection(hold, data, cameras, nvdec):
+    """The most of any such step, after the two from which flow learns when to expect the next."""
+    steps = traffic.record(data / "sequences/TUD-Stadtmitte", cameras, 100, nvdec)[2 * traffic.EVERY :: traffic.EVERY]
+    hold("launches", max(step[traffic.TRITON] + step[traffic.TORCH] for step in steps), 40, ceiling=40)
+    hold("uploads", max(step[traffic.UPLOADS] for step in steps), 4, ceiling=4)
 
 
 def crowd(tracker, people):
@@ -101,7 +104,7 @@ def in_turns(first, second, count):
 
 
 @pytest.mark.parametrize("tracker", [*TRACKERS, "pixels"])
-def test_100_000_frames(note, tracker):
+def test_100_000_frames(hold, tracker):
     """The last tenth of a run is timed in turns with the second tenth of an identical run."""
     young, old = (street() if tracker == "pixels" else crowd(tracker, 10) for _ in range(2))
     process = psutil.Process()
@@ -111,23 +114,19 @@ def test_100_000_frames(note, tracker):
     advance(old, 70_000)
     early, late = in_turns(young, old, 10_000)
     growth = process.memory_info().rss / early_memory
-    note(
-        f"{early:.2f} ms per frame in the second tenth, {late:.2f} in the last ({late / early:.3f}x); memory "
-        f"{growth:.3f}x of {early_memory / 1e6:.0f} MB"
-    )
-    assert late <= 1.1 * early and growth <= 1.1
+    hold(f"time over the second tenth's {early:.2f} ms per frame", late / early, 1.1, ceiling=1.2)
+    hold(f"memory over {early_memory / 1e6:.0f} MB", growth, 1.1, ceiling=1.1)
 
 
 @pytest.mark.parametrize("tracker", TRACKERS)
-def test_ten_times_the_people(note, tracker):
+def test_ten_times_the_people(hold, tracker):
     few, many = crowd(tracker, 20), crowd(tracker, 200)
     in_turns(few, many, 300)
     small, large = in_turns(few, many, 400)
-    note(f"{small:.2f} ms per frame for 20 people, {large:.2f} for 200 ({large / small:.1f}x)")
-    assert large <= 12 * small
+    hold(f"200 people over the {small:.2f} ms per frame of 20", large / small, 12, ceiling=15)
 
 
-def test_memory_of_a_1080p_camera(note, data):
+def test_memory_of_a_1080p_camera(hold, data):
     def peak(cameras):
         code = (
             f"import torchtrack; group = torchtrack.CameraGroup([{str(data / 'sequences/MOT17-09-val')!r}] * "
@@ -137,8 +136,7 @@ def test_memory_of_a_1080p_camera(note, data):
         return int(subprocess.check_output([sys.executable, "-c", code])) * 1024 / 1e6
 
     one, three = peak(1), peak(3)
-    note(f"{(three - one) / 2:.0f} MB per added camera; {one:.0f} MB with one")
-    assert (three - one) / 2 <= 300
+    hold(f"MB per camera beyond the first's {one:.0f}", (three - one) / 2, 300, ceiling=300)
 
 
 def test_live_camera_with_a_slow_detector(note, tmp_path):

@@ -62,12 +62,13 @@ class Launches(TorchDispatchMode):
         self._back_end = back_end
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = function(*args, **kwargs or {})
         name = function.__name__.partition(".")[0]
-        if function.namespace == "torchtrack":
-            copies = tree_map_only(Elsewhere, lambda tensor: tensor.values.clone(), args)
+        if function.namespace == "torchtrack":  # first, so that the true run overwrites whatever this one writes
+            values = tree_map_only(Elsewhere, lambda tensor: tensor.values, args)
             with Launches(back_end=True):
-                next(getattr(own, name) for own in _BACK_ENDS if hasattr(own, name))(*copies)
+                next(getattr(own, name) for own in _BACK_ENDS if hasattr(own, name))(*values)
+        result = function(*args, **kwargs or {})
+        if function.namespace == "torchtrack":
             _note_bytes(name, args, result)
         elif function.is_view or "empty" in name:
             pass

@@ -30,6 +30,7 @@ KERNELS: tuple[tuple[Any, str, tuple[int, ...], dict[str, Any]], ...] = (
     (flow.track_kernel, "BiiiFIIIifF", (), flow.TRACK_OPTIONS),
     (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), FUSED),
     (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, mcmc.OPTIONS),
+    (scene.rgb_kernel, "BiiBiiFBii", (scene.PIXELS,), FUSED),
     (scene.colours_kernel, "BiiIBIFi", (), FUSED),
     (scene.compare_kernel, "BiiiBiiiBB", (scene.PIXELS,), FUSED),
     (scene.median_kernel, "BiiB", (scene.PIXELS,), FUSED),

@@ -24,6 +24,7 @@ def _cases() -> Iterator[tuple[Any, str, tuple[Any, ...], float]]:
     yield hog, "hog_blocks", (images, regions), 1e-3
     yield hog, "hog_scores", (images, regions, uniform(5, 3, 36) - 0.5, 0.1), 5e-3
 
+    yield scene, "to_rgb", (images[:, 0], images[:, 1:, ::2, ::2].permute(0, 2, 3, 1), uniform(3, 4), 31, 47), 1
     places, parts = (75 * uniform(3, 49)).int(), 8 * (3 * uniform(512)).int() - 1
     places[:, 0] %= 2
     yield scene, "count_colours", (images, places, (8 * uniform(2**18)).byte(), parts, 23), 0
@@ -44,7 +45,7 @@ def _cases() -> Iterator[tuple[Any, str, tuple[Any, ...], float]]:
     yield flow, "find_corners", (pyramids, 75, 101, ints([0, 0, 40, 30, 1], [1, 1, 0, 20, 2])), 0
     points = torch.cat([20 + 40 * uniform(16, 2), torch.zeros(16, 2)], 1)
     plan = ints(*([n % 2, 1, n, 0, 1] for n in range(16)))
-    yield flow, "track_points", (pyramids, 75, 101, points, plan, ints(0, 1, 0), 16, 11, 1.0), 0.05
+    yield flow, "track_points", (pyramids, 75, 101, points, plan, ints(0, 1, 0), 16, 11, 1.0, ints(1, 2, 1)), 0.05
 
     times = torch.arange(12).div(3).floor()[None, :, None].repeat(1, 1, 2)
     candidates = (3 * times[..., :1] - 3 + torch.arange(3)).clamp(min=-1).int()

@@ -156,14 +156,14 @@ def test_long_routes_are_cut_and_neither_that_nor_waiting_changes_a_result(monke
         for n, frame in enumerate(frames):
             given = as_detections(truth[n][:, 1:]) if n in (90, 105, 140) else None
             engine.take(camera, Frame(n, n / 30, ArrayPicture(frame)), given)
-            engine.step_alone(camera)
+            while camera.busy:
+                assert not engine.step([camera], park=not eager)
             eager and engine.current(camera)
         engine.finish(camera)
         return camera.final
 
     lazy = run(eager=False)
     assert max(longest) == flow.MOST_STEPS and len(longest) < 40
-    monkeypatch.setattr(flow, "MOST_STEPS", 240)
     assert_same(run(eager=True), lazy)
 
 

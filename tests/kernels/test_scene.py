@@ -18,6 +18,25 @@ PLACES = torch.from_numpy(
 )
 
 
+PLANES = IMAGES[:, 0, :44, :76], IMAGES[:, 1:, :22, :38].permute(0, 2, 3, 1)
+BT601 = torch.tensor([[1, 0, 1.403, -179.584], [1, -0.344, -0.714, 135.424], [1, 1.773, 0, -226.944]])
+
+
+def test_frames_are_converted_as_opencv_converts_them(any_backend):
+    for found, luma, chroma in zip(any_backend("scene", "to_rgb", *PLANES, BT601, 11, 19), *PLANES, strict=True):
+        planes = [
+            cv2.resize(own.float().numpy(), (19, 11), interpolation=cv2.INTER_AREA) for own in (luma, chroma.flip(2))
+        ]
+        expected = cv2.cvtColor(np.dstack(planes).round().astype(np.uint8), cv2.COLOR_YCrCb2RGB)
+        assert np.abs(found.permute(1, 2, 0).int().numpy() - expected).max() <= 2
+
+
+@pytest.mark.parametrize("size", [(44, 76), (13, 31), (50, 99)])
+def test_conversion_matches_the_reference(backend, reference, size):
+    arguments = "scene", "to_rgb", *PLANES, BT601, *size
+    assert (backend(*arguments).int() - reference(*arguments)).abs().max() <= 1
+
+
 def test_colours_are_counted_as_numpy_counts_them(any_backend):
     found = any_backend("scene", "count_colours", IMAGES, PLACES, BINS, PARTS, 607)
     for counts, (image, *places) in zip(found, PLACES.tolist(), strict=True):
@@ -92,6 +111,7 @@ def test_a_survey_matches_the_reference(backend, reference):
 
 
 def test_opcheck(opcheck):
+    opcheck(torch.ops.torchtrack.to_rgb, *PLANES, BT601, 11, 19)
     opcheck(torch.ops.torchtrack.count_colours, IMAGES, PLACES, BINS, PARTS, 607)
     opcheck(torch.ops.torchtrack.compare_backgrounds, IMAGES, list(IMAGES.flip(0)), 1, 20)
     opcheck(torch.ops.torchtrack.medians, list(IMAGES), 2)

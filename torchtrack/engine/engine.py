@@ -129,7 +129,7 @@ class Engine(Resources):
         while cameras := [own for own in cameras if own.flow and (own.flow.busy or own.flow.ring.waiting)]:
             launched: dict[Pipeline, Callable[[], None]] = {}
             _in_groups(lambda group: follow.house(_flows(group)), cameras, _by_arena, failed)
-            _in_groups(lambda group: launched.update(self._start_flow(group)), cameras, _by_bank, failed)  # noqa: B023
+            _in_groups(lambda group: launched.update(self._start_flow(group, park)), cameras, _by_bank, failed)  # noqa: B023
             _in_groups(lambda group: launched[group[0]](), cameras, launched.get, failed)  # noqa: B023
             if park and (far := [own for own in cameras if own.flow and own.flow.short]):
                 paused += far
@@ -137,8 +137,8 @@ class Engine(Resources):
             cameras = [own for own in cameras if own not in failed and own not in paused]
         return paused
 
-    def _start_flow(self, cameras: Cameras) -> dict[Pipeline, Callable[[], None]]:
-        return dict.fromkeys(cameras, follow.start(_flows(cameras), self.device))
+    def _start_flow(self, cameras: Cameras, brief: bool) -> dict[Pipeline, Callable[[], None]]:
+        return dict.fromkeys(cameras, follow.start(_flows(cameras), self.device, brief))
 
     def _label(self, cameras: Cameras, failed: Failures) -> None:
         """Wait for the labels that trackers have left on the device."""

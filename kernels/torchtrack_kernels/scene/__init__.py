@@ -1,4 +1,4 @@
-"""What frames' pixels say of the boxes in them: their colours, and what has changed against the empty scene."""
+"""Frames in colour, and what they say of the boxes in them: their histograms, and what has changed in the scene."""
 
 import torch
 from torch import Tensor
@@ -23,6 +23,11 @@ def _fake_survey(images: Tensor, empties: list[Tensor], frames: Tensor, boxes: T
     return images.new_empty(shape), frames.new_empty(shape), *findings
 
 
+_to_rgb = define(
+    __name__,
+    "to_rgb(Tensor luma, Tensor chroma, Tensor matrix, int height, int width) -> Tensor",
+    lambda luma, chroma, matrix, height, width: luma.new_empty((luma.shape[0], 3, height, width)),
+)
 _count = define(
     __name__,
     "count_colours(Tensor images, Tensor places, Tensor bins, Tensor parts, int length) -> Tensor",
@@ -52,6 +57,24 @@ def _check_images(images: Tensor) -> None:
 def _check_each(tensors: list[Tensor], count: int, dtype: torch.dtype, shape: tuple[int, ...]) -> None:
     fit = [own for own in tensors if own.dtype == dtype and own.shape == shape]
     require(len(fit) == len(tensors) == count > 0, f"expected {count} tensors of {dtype} and shape {shape}")
+
+
+def to_rgb(luma: Tensor, chroma: Tensor, matrix: Tensor, size: tuple[int, int]) -> Tensor:
+    """Convert a decoder's frames, and resize them by the mean of the pixels that each new one touches.
+
+    Args:
+        luma: (B, H, W) uint8.
+        chroma: (B, h, w, 2) uint8 Cb and Cr.
+        matrix: (3, 4) float32: red, green and blue from Y, Cb, Cr and 1.
+        size: the height and width to give.
+
+    Returns:
+        (B, 3, height, width) uint8.
+    """
+    require(luma.dtype == torch.uint8 and luma.dim() == 3, "luma must be uint8 (B, H, W)")
+    require(chroma.dtype == torch.uint8 and chroma.shape[::3] == (len(luma), 2), "chroma must be uint8 (B, h, w, 2)")
+    require(matrix.dtype == torch.float32 and matrix.shape == (3, 4), "the matrix must be float32 (3, 4)")
+    return _to_rgb(luma, chroma, matrix, *size)
 
 
 def count_colours(images: Tensor, places: Tensor, bins: Tensor, parts: Tensor, length: int) -> Tensor:

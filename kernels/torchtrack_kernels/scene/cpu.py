@@ -8,6 +8,7 @@ from torch import Tensor
 from ..jit import flat, inline
 from . import layout as at
 from .layout import BOTTOM, COLUMNS, HEIGHT, LEFT, RIGHT, ROWS, SPOTS, TOP, WIDTH
+from .reference import to_rgb as to_rgb  # FFmpeg converts the frames that are on the host
 
 _CHANGED, _COVERED = 1, 2  # the bits of a survey's mask
 

@@ -19,6 +19,40 @@ _MOST_SAMPLES = tl.constexpr(layout.MOST_SAMPLES)
 PIXELS = 256  # per program, or per turn of a loop; a thumbnail has a whole number of them
 
 
+@triton.jit
+def _mean(plane, rows, columns, channels, y, x, height, width):
+    """Of the pixels of one channel that each (y, x) touches, when `rows` by `columns` become `height` by `width`."""
+    top, left = y * rows // height, x * columns // width
+    tall, wide = tl.cdiv((y + 1) * rows, height) - top, tl.cdiv((x + 1) * columns, width) - left
+    total = y * 0
+    for down in range(tl.max(tall)):
+        for across in range(tl.max(wide)):
+            pixel = plane + ((top + down) * columns + left + across) * channels
+            total += tl.load(pixel, (down < tall) & (across < wide), 0).to(tl.int32)
+    return total.to(tl.float32) / (tall * wide).to(tl.float32)
+
+
+@triton.jit(
+    do_not_specialize=["rows", "columns", "chroma_rows", "chroma_columns", "height", "width"],
+    do_not_specialize_on_alignment=["luma", "chroma"],
+)
+def rgb_kernel(
+    luma, rows, columns, chroma, chroma_rows, chroma_columns, matrix, out, height, width, PIXELS: tl.constexpr
+):
+    """Resize and convert some pixels of one frame."""
+    frame, pixel = tl.program_id(1).to(tl.int64), tl.program_id(0) * PIXELS + tl.arange(0, PIXELS)
+    y, x = tl.minimum(pixel // width, height - 1), pixel % width
+    grey = _mean(luma + frame * rows * columns, rows, columns, 1, y, x, height, width)
+    chroma += frame * chroma_rows * chroma_columns * 2
+    blue = _mean(chroma, chroma_rows, chroma_columns, 2, y, x, height, width)
+    red = _mean(chroma + 1, chroma_rows, chroma_columns, 2, y, x, height, width)
+    for channel in tl.static_range(3):
+        row = matrix + 4 * channel
+        value = tl.load(row) * grey + tl.load(row + 1) * blue + tl.load(row + 2) * red + tl.load(row + 3)
+        value = tl.minimum(tl.maximum(value + 0.5, 0.0), 255.0).to(tl.uint8)
+        tl.store(out + (3 * frame + channel) * height * width + pixel, value, pixel < height * width)
+
+
 @triton.jit(do_not_specialize=["height", "width", "length"], do_not_specialize_on_alignment=["images", "places"])
 def colours_kernel(images, height, width, places, bins, parts, out, length):
     """Count one box's colours."""
@@ -159,6 +193,16 @@ def learn_kernel(thumbnails, empties, frames, found, exposures, masks, out, PIXE
         at = (3 * camera + channel) * _AREA + pixel
         now, before = tl.load(thumbnails + at).to(tl.float32), tl.load(empties + at)
         tl.store(out + at, tl.where(new_view, now, before + (now * exposure - before) * rate))
+
+
+def to_rgb(luma: Tensor, chroma: Tensor, matrix: Tensor, height: int, width: int) -> Tensor:
+    """`scene.to_rgb` with Triton. The op documents the arguments."""
+    out = luma.new_empty((len(luma), 3, height, width))
+    if out.numel():
+        rgb_kernel[(triton.cdiv(height * width, PIXELS), len(luma))](
+            luma, *luma.shape[1:], chroma, *chroma.shape[1:3], matrix, out, height, width, PIXELS, **FUSED
+        )
+    return out
 
 
 def count_colours(images: Tensor, places: Tensor, bins: Tensor, parts: Tensor, length: int) -> Tensor:

@@ -7,6 +7,14 @@ from . import layout as at
 from .layout import COLOURS, HEIGHT, ROWS, SPOTS, WIDTH
 
 
+def to_rgb(luma: Tensor, chroma: Tensor, matrix: Tensor, height: int, width: int) -> Tensor:
+    """`scene.to_rgb` in plain PyTorch. The op documents the arguments."""
+    planes = luma[:, None], chroma.permute(0, 3, 1, 2)
+    values = torch.cat([torch.nn.functional.adaptive_avg_pool2d(own.float(), (height, width)) for own in planes], 1)
+    colours = matrix[:, :3] @ values.flatten(2) + matrix[:, 3:]
+    return (colours + 0.5).clamp(0, 255).byte().unflatten(2, (height, width))
+
+
 def count_colours(images: Tensor, places: Tensor, bins: Tensor, parts: Tensor, length: int) -> Tensor:
     """`scene.count_colours` in plain PyTorch. The op documents the arguments."""
     image, rows, columns = places.long().tensor_split([1, 1 + ROWS], 1)

@@ -37,6 +37,16 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
+def _in_colour(pictures: Sequence[Picture], size: Size) -> list[Any]:
+    """Each one's pixels, or else the error of converting it."""
+    pixels = [None if own.layout else _attempt(own.rgb, size) for own in pictures]
+    for layout in {own.layout for own in pictures} - {None}:
+        alike = {n: own for n, own in enumerate(pictures) if own.layout == layout}
+        for n, image in zip(alike, pictures[min(alike)].rgb_of_all([*alike.values()], size), strict=True):
+            pixels[n] = image
+    return pixels
+
+
 def _own_scan(place: int, scans: Sequence[Scan | BaseException]) -> Scan:
     if isinstance(scan := scans[place], BaseException):
         raise scan
@@ -133,7 +143,7 @@ class Detect:
         first = requests[0]
         size = requests[0]._size()
         # A frame that cannot be converted fails its own camera, and leaves the batch.
-        pixels = [_attempt(request.picture.rgb, size) for request in requests if request.picture]
+        pixels = _in_colour([request.picture for request in requests if request.picture], size)
         usable = [request for request, image in zip(requests, pixels, strict=True) if not isinstance(image, Exception)]
         if len(usable) < len(requests):
             rest = iter(cls._detect(usable, device) if usable else ())

@@ -47,7 +47,7 @@ class Annotations:
 
     def rows_of(self, frame: int) -> slice:
         """The rows of one frame."""
-        return slice(*np.searchsorted(self.frames, [frame, frame + 1]))
+        return slice(*self.frames.searchsorted([frame, frame + 1]))
 
 
 def read_annotations(

@@ -28,7 +28,7 @@ _WIDEST = 4  # times its height that a pixel may be
 
 def _orientation(frame: Any) -> tuple[bool, int, int]:
     """Whether to swap rows and columns, and then which way to step down and across, by the display matrix."""
-    side = frame.side_data.get("DISPLAYMATRIX")
+    side = frame.side_data.get("DISPLAYMATRIX") if frame.side_data else None
     if side is None:
         return False, 1, 1
     a, b, _, c, d, *_ = np.frombuffer(bytes(side), np.int32).tolist()  # (x, y) is shown at (a x + c y, b x + d y)
@@ -71,13 +71,14 @@ class Pictures:
         if nvdec.is_on_device(frame):
             with contextlib.suppress(NotImplementedError):
                 return nvdec.DevicePicture(frame, _orientation(frame))
+            frame = nvdec.downloaded(frame)
         if not self._silent:
             self._silent = True
             message = (
                 "%s: its frames go through the host, because NVDEC is missing or full, or cannot take their format"
             )
             log.warning(message, self._name)
-        picture = DecodedPicture(nvdec.downloaded(frame))
+        picture = DecodedPicture(frame)
         return as_picture(picture.samples(), self._levels) if picture.raw else picture
 
 

@@ -13,11 +13,14 @@ So the planes are copied at once, on the default stream, into memory that PyTorc
 import contextlib
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import av
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from torchtrack_kernels.scene import to_rgb
 
 from ...core.runtime import device as devices
 from ...geometry.boxes import Size
@@ -105,6 +108,7 @@ class DevicePicture(Picture):
             planes = [_as_bytes(plane).transpose(0, int(swapped)) for plane in planes]
             self._luma, self._chroma = (plane.flip(flipped) if flipped else plane for plane in planes)
         self.size = (self._luma.shape[0], self._luma.shape[1])
+        self.layout = self.size, self._chroma.shape, self._colours
 
     def _for_this_stream(self, plane: Tensor) -> Tensor:
         stream = self._runtime.current_stream(self._device)
@@ -115,22 +119,21 @@ class DevicePicture(Picture):
 
     def grey(self, size: Size) -> Tensor:
         luma = self._for_this_stream(self._luma)
-        return luma if size == self.size else _resized(luma[None], size)[0].round().byte()
+        return luma if size == self.size else adaptive_avg_pool2d(luma[None].float(), size)[0].round().byte()
 
     def rgb(self, size: Size) -> Tensor:
-        luma, chroma = self._for_this_stream(self._luma), self._for_this_stream(self._chroma)
-        values = torch.cat([_resized(luma[None], size), _resized(chroma.permute(2, 0, 1), size)])
-        matrix, offset = _to_rgb(*self._colours, self._device)
-        return torch.addmm(offset, matrix, values.flatten(1)).round_().clamp_(0, 255).byte().view(3, *size)
+        return self.rgb_of_all([self], size)[0]
 
-
-def _resized(planes: Tensor, size: Size) -> Tensor:
-    return torch.nn.functional.interpolate(planes[None].float(), size, mode="area")[0]
+    @classmethod
+    def rgb_of_all(cls, pictures: Sequence[Self], size: Size) -> Sequence[Tensor]:
+        planes = ([own._for_this_stream(plane) for plane in (own._luma, own._chroma)] for own in pictures)
+        luma, chroma = (torch.stack(own) if own[1:] else own[0][None] for own in zip(*planes, strict=True))
+        return to_rgb(luma, chroma, _matrix(*pictures[0]._colours, pictures[0]._device), size).unbind()
 
 
 @functools.cache
-def _to_rgb(shares: tuple[float, float], full_range: bool, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The (3, 3) matrix and (3, 1) offset from Y, Cb and Cr. kornia's conversion knows only BT.601."""
+def _matrix(shares: tuple[float, float], full_range: bool, device: torch.device) -> Tensor:
+    """(3, 4): red, green and blue from Y, Cb, Cr and 1. kornia's conversion knows only BT.601."""
     red, blue = shares
     green = 1 - red - blue
     rows = [
@@ -140,4 +143,4 @@ def _to_rgb(shares: tuple[float, float], full_range: bool, device: torch.device)
     ]
     matrix = torch.tensor(rows) * torch.tensor([1.0] * 3 if full_range else [255 / 219, 255 / 224, 255 / 224])
     offset = -matrix @ torch.tensor([[0.0 if full_range else 16.0], [128.0], [128.0]])
-    return matrix.to(device), offset.to(device)
+    return torch.cat([matrix, offset], 1).to(device)

@@ -6,9 +6,10 @@ the detector sees, and only at the size that it needs.
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -33,6 +34,7 @@ class Picture(ABC):
 
     size: Size  # as stored
     pixel_aspect = Fraction(1)  # a pixel's width over its height
+    layout: Hashable = None  # if set, it saves launches to convert those of one layout together
 
     @property
     def display_size(self) -> Size:
@@ -46,6 +48,11 @@ class Picture(ABC):
     @abstractmethod
     def rgb(self, size: Size) -> Array | Tensor:
         """(3, H, W) uint8."""
+
+    @classmethod
+    def rgb_of_all(cls, pictures: Sequence[Self], size: Size) -> Sequence[Array | Tensor]:
+        """`rgb` of each of some pictures that have one `layout`."""
+        return [own.rgb(size) for own in pictures]
 
     def kept(self) -> "Picture":
         """The same pixels, safe from a caller who reuses the buffer."""

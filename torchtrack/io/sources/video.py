@@ -193,8 +193,9 @@ class VideoFile(Source):
         except av.FFmpegError:
             self._damaged = True
             return []
-        self._damaged |= any(frame.is_corrupt for frame in frames)
-        self._interlaced |= any(frame.interlaced_frame for frame in frames)
+        for frame in frames:
+            self._damaged |= frame.is_corrupt
+            self._interlaced |= frame.interlaced_frame
         return frames
 
     def frames(self, start: float = 0.0) -> Iterator[Frame]:
@@ -202,14 +203,16 @@ class VideoFile(Source):
         if start:
             self._seek(start, timeline)
         frame, self._first = self._first, None
-        stamp = 0.0
+        stamp, checked = 0.0, None
         while frame is not None:
             damaged = self._damaged
             following = next(self._decoded, None)
             timeline.advance(self._stamp(frame), self._stamp(following), damaged)
             if timeline.time >= start - ROUNDING:
                 picture = self._pictures(frame, self._aspect)
-                check_frame(*picture.display_size, f"frame {timeline.index + 1} of {self._path}")
+                if picture.size != checked:
+                    check_frame(*picture.display_size, f"frame {timeline.index + 1} of {self._path}")
+                    checked = picture.size
                 yield Frame(timeline.index, timeline.time, picture)
             stamp = frame.time or stamp
             frame = following

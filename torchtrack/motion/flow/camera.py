@@ -17,7 +17,7 @@ from .pyramids import Arena, Ring
 
 _MAX_SPAN = 240  # frames each way, whatever the frame rate
 _LAG = 0.4  # seconds of frames that may wait, to be followed through in one launch
-MOST_STEPS = 32  # of a point in one launch. A GPU takes them one after another, and all cameras wait for that
+MOST_STEPS = 32  # of a point in a launch that live cameras wait for. A GPU takes them one after another
 LEG = np.dtype([("bundle", "i8"), ("start", "i8"), ("steps", "i8")])  # `steps` along the route; negative for back
 
 
@@ -42,7 +42,6 @@ class Flow(Saved, Struct):
     scale: int  # the frame's pixels to one of level 0
     lag: int  # frames
     longest_stride: int
-    most_steps: int
 
     # The work in hand, which may take several launches.
     busy: bool
@@ -70,7 +69,6 @@ class Flow(Saved, Struct):
             self.grid = EgomotionGrid(arena.size)
         self.bundles = Bundles(window.pools, settings.columns * settings.rows, span)
         self.thumbnails = thumbnails
-        self.most_steps = MOST_STEPS
         self.lag = min(max(round(_LAG * window.fps), 1), span, MOST_STEPS)
         self.longest_stride = 1 if thumbnails else min(max(math.floor(window.fps / settings.rate + 0.01), 1), self.lag)
         self.reached = self.ring.newest

@@ -1,6 +1,7 @@
 """Build pyramids, pick corners and follow points, for every camera at once."""
 
 import functools
+import sys
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from torchtrack_kernels.flow.layout import PLACE, halved, level_offsets
 
 from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device
-from .camera import Flow
+from .camera import MOST_STEPS, Flow
 from .pyramids import LEVELS
 from .routes import Launch, plan_legs, plan_points
 from .seeding import seed
@@ -34,8 +35,8 @@ def group(flow: Flow) -> Hashable:
     return flow.ring.bank, flow.settings.window, flow.settings.tolerance
 
 
-def start(flows: Sequence[Flow], device: Device) -> Callable[[], None]:
-    """Launch the waiting pyramids and the work in hand of one `group`, with one upload.
+def start(flows: Sequence[Flow], device: Device, brief: bool) -> Callable[[], None]:
+    """Launch the waiting pyramids and the work in hand of one `group`, with one upload. A `brief` launch may leave work.
 
     Returns the function that takes the answer in. Call that once all groups are launched, so that one copy serves them.
     """
@@ -50,6 +51,7 @@ def start(flows: Sequence[Flow], device: Device) -> Callable[[], None]:
             flow.ring.waiting = {}
     tables, busy, launch = [np.array(slots, np.int64)], [flow for flow in flows if flow.busy], Launch()
     if busy:
+        launch.most_steps = MOST_STEPS if brief else sys.maxsize
         _PREPARE(busy, launch)
         launch.allocate()
         plan_points(busy, launch)

@@ -29,6 +29,7 @@ class Launch(Struct):
     seeds: Annotated[Array, int, 2, 0]  # the points that start at a corner that is yet to be found, and its cell
     corners: Annotated[Array, np.float32, 0, 2]
     tracked: Annotated[Array, np.float32, 0, 3]
+    most_steps: int  # of one point
     cell_count: int
     point_count: int
     route_count: int
@@ -60,8 +61,8 @@ def _add_leg(flow: Flow, launch: Launch, row: int, frame: int, steps: int) -> No
         return
     leg, size = flow.legs[flow.leg_count], flow.bundles.paths.rows.shape[2]
     leg["bundle"], leg["start"] = row, _stops_up_to(flow, frame) - 1
-    leg["steps"] = min(max(steps, -flow.most_steps), flow.most_steps)
-    flow.short |= abs(steps) > flow.most_steps
+    leg["steps"] = min(max(steps, -launch.most_steps), launch.most_steps)
+    flow.short |= abs(steps) > launch.most_steps
     flow.leg_count += 1
     launch.point_count += size
     launch.seed_count += size * (row >= flow.known)
