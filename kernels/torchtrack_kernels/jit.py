@@ -10,12 +10,13 @@ from typing import Any
 import numba
 import torch
 
+from . import ahead
 from . import numba_internals as internals
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS |= internals.known(no_cfunc_wrapper=True)
 
-internals.watch_compilation()
+internals.watch_compilation(ahead.start)
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:

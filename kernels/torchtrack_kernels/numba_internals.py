@@ -10,6 +10,7 @@ import inspect
 import logging
 import pkgutil
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -141,7 +142,8 @@ def _leave_helpers_unfinished(undo: contextlib.ExitStack) -> None:
 class _Compiling:
     """Says once that the long pause is compilation, and shortens it. Numba's lock is held from start to end."""
 
-    def __init__(self) -> None:
+    def __init__(self, before: Callable[[], None]) -> None:
+        self._before = before
         self._said = False
         self._depth = 0
         self._undo = contextlib.ExitStack()
@@ -159,6 +161,7 @@ class _Compiling:
         if not self._said:
             self._said = True
             logging.getLogger("torchtrack").warning("compiling CPU kernels; only the first run does this")
+        self._before()
         if gc.isenabled():  # the compiler makes millions of objects, and each collection walks PyTorch's too
             gc.disable()
             self._undo.callback(gc.enable)
@@ -171,9 +174,9 @@ class _Compiling:
             self._undo.close()
 
 
-def watch_compilation() -> None:
-    """From now on, announce and hasten the compilation of our functions."""
+def watch_compilation(before: Callable[[], None]) -> None:
+    """From now on, announce and hasten the compilation of our functions, and call `before` as each begins."""
     listener, register = _internal("event:Listener"), _internal("event:register")
     if listener and register:
         with contextlib.suppress(TypeError, ValueError):  # it wants other methods, or has no such event
-            register("numba:compile", type("Listener", (_Compiling, listener), {})())
+            register("numba:compile", type("Listener", (_Compiling, listener), {})(before))

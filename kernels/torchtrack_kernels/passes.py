@@ -50,15 +50,12 @@ def _run(functions: Array, cameras: Array, shared: int) -> None:
             _call(function, camera, shared)  # type: ignore[call-arg]
 
 
-def signature(function: Any) -> tuple[Any, ...]:
-    """The Numba types of the structs that a pass's compiled function takes."""
-    annotations = inspect.get_annotations(function.py_func)
-    return tuple(kind._numba_type_ for name, kind in annotations.items() if name != "return")
-
-
 def _entry(function: Any) -> int:
-    function.compile(signature(function))
-    compiled = function.overloads[signature(function)]
+    """The address of a function's machine code, for the structs that it annotates."""
+    annotations = inspect.get_annotations(function.py_func)
+    signature = tuple(kind._numba_type_ for name, kind in annotations.items() if name != "return")
+    function.compile(signature)
+    compiled = function.overloads[signature]
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
@@ -76,9 +73,11 @@ class Pass(Generic[S]):
         if cameras:
             _run(self._addresses, np.array([own.address for own in cameras]), 0 if shared is None else shared.address)
 
-    @functools.cached_property
-    def _addresses(self) -> Array:
+    def compile(self) -> Array:
+        """Compile or load the functions now. Returns their addresses."""
         return np.array([_entry(function) for function in self.functions])
+
+    _addresses = functools.cached_property(compile)
 
 
 def each(function: Callable[[S], None] | Callable[[S, Any], None]) -> Pass[S]:

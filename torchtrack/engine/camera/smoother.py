@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
+from torchtrack_kernels.ahead import expect
 from torchtrack_kernels.passes import each
 from torchtrack_kernels.structs import Struct, struct
 
@@ -70,6 +71,7 @@ class Smoother(Saved, Struct):
         self._as_heads = heads
         self._ignored = [Polygon(region.points) for region in config.ignore]
         self.plain = not (calibration or heads or config.ignore)
+        expect(_FIND, render, _emit)
 
     def begin(self, tracker: BaseTracker) -> None:
         """Read this tracker's window from now on."""

@@ -68,7 +68,8 @@ class Answer(Struct):
 
 
 @each
-def _pack(graph: Graph, batch: Batch) -> None:
+def pack(graph: Graph, batch: Batch) -> None:
+    """Add a camera's graph to the batch."""
     nodes, width, g = graph.nodes.rows, graph.candidates.shape[1], batch.count
     graph.place, batch.count, batch.revising = g, g + 1, (batch.revising and g > 0) or graph.steps > 0
     key, limit = graph.seed + graph.window.scans & 0x7FFFFFFF, _POLISH * SWEEP * len(nodes) * width
@@ -116,7 +117,7 @@ def search(graphs: Sequence[Graph], device: Device, unscored: Sequence[Unscored]
     if batch is None or batch.shape != shape or unscored:
         batch = _BATCHES[device] = Batch(*shape)
     batch.count = 0
-    _pack(graphs, batch)
+    pack(graphs, batch)
     windows, links = _with_scores(batch, unscored, device) if unscored else (device.upload(batch.buffer), None)
     hypotheses = device.start_download(mcmc.search(windows, shape, settings.chains * batch.revising, DRAWS))
     return Deferred(functools.partial(_read, graphs, hypotheses, links))

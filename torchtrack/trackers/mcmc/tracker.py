@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from torchtrack_kernels.ahead import expect
+
 from ...appearance.histograms import PARTS
 from ...config import Config, McmcSettings
 from ...core.runtime.deferred import Deferred
@@ -16,7 +18,7 @@ from ...geometry.calibration import Calibration
 from ..base import BaseTracker
 from . import published
 from .appearance import describe, learn_looks, weigh_looks
-from .associate import Answer, adopt, search
+from .associate import Answer, adopt, pack, search
 from .costs import by_type
 from .graph import Graph
 from .intake import add_scan, follow_camera, follow_courses, open_nodes, reopen_courses
@@ -55,6 +57,8 @@ class McmcTracker(BaseTracker):
         self.memory = max(settings.memory, settings.window)
         self._group = settings.paper, settings.candidates, settings.chains
         self._answer: Deferred[Answer] | None = None
+        expect(pack, _LABEL, settle) if settings.paper else expect(_WEIGH, pack, _LABEL, _LEARN, learn_dynamics, settle)
+        expect(_ADD)
         if not settings.paper and settings.max_speed != McmcSettings.max_speed:
             log.warning("mcmc.max_speed has no effect: only the published model limits speed; see mcmc.speed")
 
