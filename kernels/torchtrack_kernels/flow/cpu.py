@@ -11,9 +11,20 @@ from torch import Tensor
 from .. import simd
 from ..jit import inline, jit, spread
 from ..simd import LANES, load, store
-from .layout import CONVERGED, ITERATIONS, MAX_WINDOW, MIN_EIGENVALUE, SEARCH, halved, level_offsets, packed_length
+from .layout import (
+    CONVERGED,
+    ITERATIONS,
+    MAX_WINDOW,
+    MIN_EIGENVALUE,
+    NEAR_ENOUGH,
+    SEARCH,
+    halved,
+    level_offsets,
+    packed_length,
+)
 
 _SPAN = LANES + 3  # pixels read along a patch's side: the lanes, a rim, and one more to interpolate
+_SPARE = 6 * LANES  # bytes in a row of a patch that is copied at the border
 _STEPS_PER_TASK = 200  # about half a millisecond: enough to pay for waking a thread
 
 
@@ -142,11 +153,18 @@ def _locate(
     left, top = int(np.floor(x)), int(np.floor(y))
     if 0 <= left <= width - _SPAN and 0 <= top < height - side:
         return pixels, start + top * width + left, width, x - left, y - top
-    for row in range(side + 1):
-        at = start + min(max(top + row, 0), height - 1) * width
-        for column in range(side + 1):
-            spare[row * _SPAN + column] = pixels[at + min(max(left + column, 0), width - 1)]
-    return spare, 0, _SPAN, x - left, y - top
+    count = min(width, _SPAN)
+    first = min(max(left, 0), width - count)
+    for row in range(side + 1):  # the nearest pixels go in the middle of a row of `spare`, between their ends' copies
+        at, to = start + min(max(top + row, 0), height - 1) * width + first, row * _SPARE + 2 * LANES
+        for pad in (0, LANES):
+            store(spare, to - 2 * LANES + pad, simd.splat(pixels[at]))
+            store(spare, to + count + pad, simd.splat(pixels[at + count - 1]))
+        if count == _SPAN:
+            store(spare, to, load(pixels, at))
+        for column in range(LANES * (count == _SPAN), count):
+            spare[to + column] = pixels[at + column]
+    return spare, 2 * LANES + min(max(left - first, -_SPAN), count), _SPARE, x - left, y - top
 
 
 @inline
@@ -226,17 +244,18 @@ def _step(
         last_x = 0.0
         last_y = 0.0
         absolute = mask
+        small = CONVERGED**2 if level == plan[3] else NEAR_ENOUGH**2
         for _ in range(ITERATIONS):
             place = _locate(pixels, ends[1] + offset, height, width, (x + dx) / scale, (y + dy) / scale, window, spare)
             ex, ey, absolute = _mismatch(place, window, patch)
             sx, sy = (xy * ey - yy * ex) * inverse, (xy * ex - xx * ey) * inverse
-            bouncing = (sx + last_x) ** 2 + (sy + last_y) ** 2 < CONVERGED**2
+            bouncing = (sx + last_x) ** 2 + (sy + last_y) ** 2 < small
             gain = scale / 2 if bouncing else scale
             dx = dx + sx * gain
             dy = dy + sy * gain
             last_x = sx
             last_y = sy
-            if bouncing or sx * sx + sy * sy < CONVERGED**2:
+            if bouncing or sx * sx + sy * sy < small:
                 break
         residual = simd.total(absolute * mask) / window**2
     return dx, dy, residual
@@ -247,7 +266,7 @@ def _follow(
     pyramids: Array, shapes: Array, points: Array, plans: Array, route: tuple, window: int, tolerance: float, out: Array
 ) -> None:
     pixels, length, (slots, gaps) = pyramids.ravel(), pyramids.shape[1], route
-    patch, spare = simd.zeros(6 * (MAX_WINDOW + 1) * LANES), np.zeros(_SPAN * _SPAN, np.uint8)
+    patch, spare = simd.zeros(6 * (MAX_WINDOW + 1) * LANES), np.zeros(_SPAN * _SPARE, np.uint8)
     for i in range(len(points)):
         plan = plans[i]
         x, y = np.float64(points[i, 0]), np.float64(points[i, 1])
