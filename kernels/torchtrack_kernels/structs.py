@@ -182,6 +182,10 @@ class Stretch(Struct):
         self._memory_words[: 1 + memory.ndim] = _address(memory), *memory.shape
         self.memory = memory
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.place(self.memory)
+
     @property
     def rows(self) -> Array:
         """A view, which is valid until it is next placed."""

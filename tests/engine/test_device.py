@@ -22,7 +22,7 @@ from torchtrack.io.sources.open_source import open_path
 from torchtrack.motion.flow import camera as flow
 from torchtrack.motion.flow import follow
 from torchtrack.motion.flow.pyramids import Arena, Ring
-from torchtrack_kernels import toolchain
+from torchtrack_kernels import scene, toolchain
 from torchtrack_kernels.flow.layout import STEPS
 
 
@@ -217,3 +217,15 @@ def test_a_state_goes_to_a_gpu_and_comes_back(monkeypatch, detector):
         second, state = go_on(state, frames[13:22])
     assert not Gpu.faults
     assert_same(first + second + go_on(state, frames[22:])[0], go_on(None, frames)[0])
+
+
+def test_the_frames_of_one_layout_are_converted_together(tmp_path, monkeypatch):
+    paths = [write_video(tmp_path / f"{seed}.mp4", street(seed=seed)[0]) for seed in range(3)]
+    batches, real = [], scene.to_rgb
+    monkeypatch.setattr(nvdec, "to_rgb", lambda luma, *rest: batches.append(len(luma)) or real(luma, *rest))
+    with installed(monkeypatch):
+        with torchtrack.CameraGroup(paths) as group:
+            together = list(group)
+        assert max(batches) == 3 and not Gpu.faults
+        for path in paths:
+            assert_same([own for own in together if own.camera == path.stem], torchtrack.track(path))

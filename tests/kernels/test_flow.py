@@ -50,6 +50,19 @@ def test_tracks_match_the_reference(backend, reference, window, tolerance):
     torch.testing.assert_close(backend(*args), expected, atol=5e-3, rtol=0, equal_nan=True)
 
 
+@pytest.mark.parametrize("size", [(30, 40), (40, 19), (25, 12), (9, 3)])
+def test_patches_over_the_border_match_the_reference(reference, size):
+    """Each point is at an edge or a corner. Some frames are narrower than a patch, and some guesses are far outside."""
+    height, width = size
+    points = [[x, y, guess, 0] for x in (0.6, width / 2, width - 1.6) for y in (0.6, height - 1.6) for guess in (0, 99)]
+    plan = torch.tensor([[0, 1, n, 0, 0] for n in range(len(points))]).int()
+    pyramids = flow.build_pyramids(scene([(0, 0), (0.3, -0.2)])[:, :height, :width], 0, 1)
+    args = pyramids, *size, torch.tensor(points), plan, torch.tensor([0, 1]).int(), len(points), 15, 0.0
+    expected = reference("flow", "track_points", *args)
+    assert expected[::2].isfinite().all()
+    torch.testing.assert_close(torch.ops.torchtrack.track_points(*args), expected, atol=5e-3, rtol=0, equal_nan=True)
+
+
 CELLS = torch.tensor([[0, 0, 40, 30, 1], [3, 1, 20, 9, 2], [1, 2, 0, 17, 1], [2, 0, 95, -3, 3], [5, 0, 9, 9, 1]]).int()
 
 

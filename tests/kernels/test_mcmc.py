@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal, norm
 
-from torchtrack_kernels.mcmc import Graphs
+from torchtrack_kernels.mcmc import Graphs, packing, search
 
 
 def ints(*values):
@@ -118,6 +118,44 @@ def test_sampling_then_polish_finds_the_best_hypothesis():
     assert tuple(polished.flatten().tolist()) == max(exact, key=exact.get)
 
 
+def packed(graphs, steps):
+    """`search`'s buffer and shape, with one posterior for both and no links to start from."""
+    shape = tuple(graphs.candidates.shape)
+    buffer = torch.zeros(packing.layout(*shape).itemsize // 4, dtype=torch.int32)
+    fields = packing.unpacked(buffer, *shape)
+    for name, column in zip(
+        ("sizes", "times", "counts", "unary", "start", "candidates", "scores", "prior"), graphs, strict=True
+    ):
+        fields[name][:] = column
+    fields["hypotheses"][:], fields["steps"][:], fields["keys"][:] = (
+        unlinked(graphs, 1),
+        steps,
+        torch.arange(4)[:, None],
+    )
+    return buffer, shape
+
+
+def test_a_search_finds_the_best_hypothesis():
+    graphs = windows([0, 0, 1, 1, 2, 2], 4, [6], spread=2)
+    exact, found = enumerate_posterior(graphs), search(*packed(graphs, 10_000), 2, 3)[0].flatten(1).tolist()
+    assert tuple(found[0]) == max(exact, key=exact.get)
+    assert len(found) == 4 and all(tuple(draw) in exact for draw in found)
+
+
+@pytest.mark.parametrize("chains", [0, 1, 2])
+def test_searches_match_the_reference(backend, reference, tile, chains):
+    tile(backend, (4, 64))
+    buffer, shape = packed(windows([0, 0, 1, 1, 1, 2, 3], 3, [7, 0, 5], spread=2), 20)
+    args = "mcmc", "search", buffer, *shape, chains, 2
+    assert torch.equal(backend(*args), reference(*args))
+
+
+def test_a_search_refuses_a_buffer_of_another_shape():
+    buffer, _ = packed(windows([0, 1], 2, [2]), 1)
+    with pytest.raises(ValueError, match="one record"):
+        search(buffer, (1, 3, 2), 1, 1)
+
+
 def links(estimates, tails):
     torch.manual_seed(0)
     graphs = windows([0, 0, 0.4, 0.4, 1.1, 2.0, 2.0], 3, [7, 7])
@@ -172,5 +210,7 @@ def test_empty_windows(any_backend):
 def test_opcheck(opcheck):
     graphs = windows([0, 1, 1, 2], 3, [4, 3])
     opcheck(torch.ops.torchtrack.sample, unlinked(graphs, 2), ints(1, 2), ints(50, 50), False, *graphs)
+    buffer, shape = packed(graphs, 50)
+    opcheck(torch.ops.torchtrack.search, buffer, *shape, 2, 2)
     states, times, candidates, flows, parameters = links(2, 5)
     opcheck(torch.ops.torchtrack.score_links, states, times, candidates, flows.nan_to_num(), parameters)
