@@ -11,17 +11,7 @@ from torch import Tensor
 from .. import simd
 from ..jit import inline, jit, spread
 from ..simd import LANES, load, store
-from .layout import (
-    CONVERGED,
-    ITERATIONS,
-    MAX_WINDOW,
-    MIN_EIGENVALUE,
-    NEAR_ENOUGH,
-    SEARCH,
-    halved,
-    level_offsets,
-    packed_length,
-)
+from .layout import CONVERGED, ITERATIONS, MAX_WINDOW, MIN_EIGENVALUE, SEARCH, halved, level_offsets, packed_length
 
 _SPAN = LANES + 3  # pixels read along a patch's side: the lanes, a rim, and one more to interpolate
 _SPARE = 6 * LANES  # bytes in a row of a patch that is copied at the border
@@ -244,18 +234,17 @@ def _step(
         last_x = 0.0
         last_y = 0.0
         absolute = mask
-        small = CONVERGED**2 if level == plan[3] else NEAR_ENOUGH**2
         for _ in range(ITERATIONS):
             place = _locate(pixels, ends[1] + offset, height, width, (x + dx) / scale, (y + dy) / scale, window, spare)
             ex, ey, absolute = _mismatch(place, window, patch)
             sx, sy = (xy * ey - yy * ex) * inverse, (xy * ex - xx * ey) * inverse
-            bouncing = (sx + last_x) ** 2 + (sy + last_y) ** 2 < small
+            bouncing = (sx + last_x) ** 2 + (sy + last_y) ** 2 < CONVERGED**2
             gain = scale / 2 if bouncing else scale
             dx = dx + sx * gain
             dy = dy + sy * gain
             last_x = sx
             last_y = sy
-            if bouncing or sx * sx + sy * sy < small:
+            if bouncing or sx * sx + sy * sy < CONVERGED**2:
                 break
         residual = simd.total(absolute * mask) / window**2
     return dx, dy, residual

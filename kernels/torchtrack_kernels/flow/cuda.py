@@ -15,7 +15,6 @@ from .layout import halved, level_offsets, packed_length
 
 _ITERATIONS = tl.constexpr(layout.ITERATIONS)
 _CONVERGED = tl.constexpr(layout.CONVERGED**2)
-_NEAR_ENOUGH = tl.constexpr(layout.NEAR_ENOUGH**2)
 _MIN_EIGENVALUE = tl.constexpr(layout.MIN_EIGENVALUE)
 _SEARCH = tl.constexpr(layout.SEARCH)
 PIXELS = 256  # output pixels per program of the pyramid kernel; 512 spills on sm_120
@@ -126,15 +125,14 @@ def _step(first, second, full_height, full_width, x, y, dx, dy, fine, coarse, wi
         remaining = tl.where(eigenvalue >= _MIN_EIGENVALUE, _ITERATIONS, 0)
         residual = tl.full((), -1.0, tl.float32)
         last_x, last_y = xx * 0, xx * 0
-        small = tl.where(level == fine, _CONVERGED, _NEAR_ENOUGH)
         while remaining > 0:
             error = _patch(second + offset, height, width, left + dx / scale, top + dy / scale) - template
             ex, ey = tl.sum(error * gx), tl.sum(error * gy)
             sx, sy = (xy * ey - yy * ex) / (xx * yy - xy * xy), (xy * ex - xx * ey) / (xx * yy - xy * xy)
-            bouncing = (sx + last_x) * (sx + last_x) + (sy + last_y) * (sy + last_y) < small
+            bouncing = (sx + last_x) * (sx + last_x) + (sy + last_y) * (sy + last_y) < _CONVERGED
             gain = tl.where(bouncing, scale / 2, scale)
             dx, dy, last_x, last_y = dx + sx * gain, dy + sy * gain, sx, sy
-            remaining = tl.where(bouncing | (sx * sx + sy * sy < small), 0, remaining - 1)
+            remaining = tl.where(bouncing | (sx * sx + sy * sy < _CONVERGED), 0, remaining - 1)
             if remaining == 0:
                 residual = tl.sum(tl.where(inside, tl.abs(error), 0.0)) / (window * window)
     return dx, dy, residual

@@ -4,7 +4,6 @@ MAX_WINDOW = 15  # a row of the window fits one 16-lane vector
 SEARCH = 5  # a corner is the best of SEARCH x SEARCH places
 ITERATIONS = 20
 CONVERGED = 0.01  # pixels
-NEAR_ENOUGH = 0.1  # the same on a level whose answer is only the next one's guess
 MIN_EIGENVALUE = 0.1  # of the mean structure tensor, in (grey levels per pixel)^2; OpenCV's default, rescaled
 
 # Columns of the plan. A point visits pyramids route[ROUTE : ROUTE + STEPS + 1], writes one row of the

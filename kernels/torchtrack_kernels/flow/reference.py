@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .layout import CONVERGED, ITERATIONS, MIN_EIGENVALUE, NEAR_ENOUGH, SEARCH, halved, level_offsets
+from .layout import CONVERGED, ITERATIONS, MIN_EIGENVALUE, SEARCH, halved, level_offsets
 
 
 def _halve(frames: Tensor, axis: int) -> Tensor:
@@ -55,10 +55,8 @@ def _patches(images: Tensor, slot: Tensor, centre: Tensor, side: int) -> Tensor:
     return torch.lerp(pixels[:, :-1], pixels[:, 1:], fy)
 
 
-def _refine(
-    images: Tensor, a: Tensor, b: Tensor, point: Tensor, shift: Tensor, window: int, small: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Gauss-Newton on one level, until a step is `small`. The residual is NaN where the patch has too little texture."""
+def _refine(images: Tensor, a: Tensor, b: Tensor, point: Tensor, shift: Tensor, window: int) -> tuple[Tensor, Tensor]:
+    """Gauss-Newton on one level. The residual is NaN where the patch has too little texture."""
     rimmed = _patches(images, a, point, window + 2)
     across, down = rimmed[:, :, 2:] - rimmed[:, :, :-2], rimmed[:, 2:] - rimmed[:, :-2]
     gx = (3 * (across[:, :-2] + across[:, 2:]) + 10 * across[:, 1:-1]) / 32  # Scharr
@@ -73,10 +71,10 @@ def _refine(
         error = _patches(images, b, point + shift, window) - rimmed[:, 1:-1, 1:-1]
         ex, ey = (error * gx).sum((1, 2)), (error * gy).sum((1, 2))
         step = torch.stack([xy * ey - yy * ex, xy * ex - xx * ey], 1) / (xx * yy - xy * xy)[:, None]
-        bouncing = (step + last).square().sum(1) < small**2
+        bouncing = (step + last).square().sum(1) < CONVERGED**2
         shift = torch.where(active[:, None], shift + torch.where(bouncing[:, None], step / 2, step), shift)
         residual = torch.where(active, error.abs().mean((1, 2)), residual)
-        active, last = active & ~bouncing & (step.square().sum(1) >= small**2), step
+        active, last = active & ~bouncing & (step.square().sum(1) >= CONVERGED**2), step
     return shift, residual
 
 
@@ -86,8 +84,7 @@ def _step(
     residual = torch.zeros_like(point[:, 0])
     for level in reversed(range(len(levels))):
         used = (plan[:, 3] <= level) & (level <= plan[:, 4])
-        small = torch.where(plan[:, 3] == level, CONVERGED, NEAR_ENOUGH)
-        refined, error = _refine(levels[level], a, b, point / 2**level, shift / 2**level, window, small)
+        refined, error = _refine(levels[level], a, b, point / 2**level, shift / 2**level, window)
         shift, residual = torch.where(used[:, None], refined * 2**level, shift), torch.where(used, error, residual)
     return shift, residual
 

@@ -36,7 +36,7 @@ def group(flow: Flow) -> Hashable:
 
 
 def start(flows: Sequence[Flow], device: Device, brief: bool) -> Callable[[], None]:
-    """Launch the waiting pyramids and the work in hand of one `group`, with one upload. A `brief` launch may leave work.
+    """Launch the waiting pyramids and the work in hand of one `group`, with one upload. A `brief` one may leave work.
 
     Returns the function that takes the answer in. Call that once all groups are launched, so that one copy serves them.
     """
