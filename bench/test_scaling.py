@@ -41,7 +41,7 @@ def test_calls_of_the_host_loop(hold, data):
 
 
 @pytest.mark.parametrize("nvdec", [False, True])
-@pytest.mark.parametrize("cameras", [1, 4, 16])
+@pytest.mark.parametrize("cameras", [1, 16, 64])
 def test_launches_of_a_step_with_a_detection(hold, data, cameras, nvdec):
     """The most of any such step, after the two from which flow learns when to expect the next."""
     steps = traffic.record(data / "sequences/TUD-Stadtmitte", cameras, 100, nvdec)[2 * traffic.EVERY :: traffic.EVERY]

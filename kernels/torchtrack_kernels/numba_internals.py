@@ -79,7 +79,7 @@ def _contents(function: Any) -> tuple[bytes, list[Any]]:
     """A function's code with the constants that it names, and the compiled functions that it names."""
     code = function.__code__
     modules = [vars(own) for name in code.co_names if inspect.ismodule(own := function.__globals__.get(name))]
-    named = [scope.get(name) for scope in (function.__globals__, *modules) for name in code.co_names]
+    named: list[Any] = [scope.get(name) for scope in (function.__globals__, *modules) for name in code.co_names]
     constants = [own for own in (*named, *code.co_consts) if isinstance(own, int | float | str | tuple | np.ndarray)]
     text = code.co_code + repr((code.co_names, constants)).encode()
     return text, [own.py_func for own in named if extending.is_jitted(own)]

@@ -128,7 +128,9 @@ def test_cameras_that_join_late_move_no_pyramid():
     assert sum(len(bank.pyramids) for bank in banks) == 640 and len(banks) == 11
 
 
-def test_a_detectors_batch_is_capped_and_split_when_memory_runs_out(monkeypatch):
+@pytest.mark.parametrize(("light", "expected"), [(False, [16, 8, 8, 4]), (True, [20, 10, 5, 5, 10, 5, 5])])
+def test_a_detectors_batch_is_capped_and_split_when_memory_runs_out(monkeypatch, light, expected):
+    monkeypatch.setattr(HogDetector, "light", light)
     sizes, real = [], HogDetector.upload_and_detect
 
     def short_of_memory(detector, images, *more):
@@ -141,7 +143,7 @@ def test_a_detectors_batch_is_capped_and_split_when_memory_runs_out(monkeypatch)
     engine, picture = Engine("cpu"), ArrayPicture(street((96, 128))[0][0])
     cameras = [Pipeline(engine, config.load(detector="hog", latency=0), FPS) for _ in range(20)]
     assert not step(engine, cameras, Frame(0, 0.0, picture))
-    assert sizes == [16, 8, 8, 4] and all(camera.scans == 1 for camera in cameras)
+    assert sizes == expected and all(camera.scans == 1 for camera in cameras)
 
 
 def test_long_routes_are_cut_and_neither_that_nor_waiting_changes_a_result(monkeypatch):

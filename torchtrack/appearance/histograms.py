@@ -49,7 +49,7 @@ _CUTS = {
 
 
 @functools.cache
-def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, ...]:
+def _lookup(space: str, layout: str, device: torch.device) -> tuple[Tensor, Tensor]:
     """The `bins` and `parts` of `count_colours`. A table is exact on any device."""
     import cv2
 

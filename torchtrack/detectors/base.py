@@ -49,6 +49,7 @@ class Detector(ABC):
     rate: float = 3.0  # detections per second when no schedule is given
     least_top = 0.0  # what its score for someone in plain view is sure to reach; 0 if the scale is unknown
     heads = False  # it looks for nothing but heads
+    light = False  # it needs far less memory for a frame than a network does
     keeps_frames = False  # it may hold on to those that it is shown
     vocabulary: Vocabulary | None = Vocabulary.of(["person"])  # None if only its detections can say
     advice = "its classes, and detection.threshold"  # what to check if it finds nobody

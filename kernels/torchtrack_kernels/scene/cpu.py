@@ -1,5 +1,7 @@
 """The ops that measure a scene, on the CPU."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy import ndarray as Array
@@ -73,7 +75,7 @@ def _weigh_box(thumbnail: Array, box: Array, mask: Array, out: Array) -> None:
         range(max(box[TOP], 0), min(box[BOTTOM] + 1, HEIGHT)),
         range(max(box[LEFT], 0), min(box[RIGHT] + 1, WIDTH)),
     )
-    changed = total = squares = 0
+    changed, total, squares = 0, np.int64(0), np.int64(0)
     for y in rows:
         for x in columns:
             changed += mask[y, x] & _CHANGED
@@ -93,7 +95,9 @@ def _weigh_box(thumbnail: Array, box: Array, mask: Array, out: Array) -> None:
 def _survey(image: Array, empty: Array, number: int, frame: Array, boxes: Array, mask: Array, out: tuple) -> None:
     thumbnail, new, found, of_boxes = out
     _look(image, thumbnail, found)
-    was = has = changed = 0
+    was: Any = 0
+    has: Any = 0
+    changed = 0
     for channel in range(3):
         for y in range(0, HEIGHT, 4):
             for x in range(WIDTH):

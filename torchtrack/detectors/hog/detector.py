@@ -86,6 +86,7 @@ class HogDetector(Detector):
     """Runs one model or several, such as a body's and a head's. All boxes come out as bodies."""
 
     family = "hog"
+    light = True
     advice = "that people are upright, whole and no smaller than detection.min_height; a network is less particular"
 
     def __init__(self, models: Sequence[HogModel], settings: DetectorSettings, device: Device) -> None:

@@ -26,7 +26,7 @@ from ...io.frames.pictures import Picture
 from ...scene.survey import SceneMemory, survey, survey_tables
 from ..resources import Models
 
-_MOST_FRAMES, _MOST_PIXELS = 16, 8 * 1920 * 1080  # in one batch
+_NETWORK_BATCH, _LIGHT_BATCH = (16, 8 * 1920 * 1080), (64, 16 * 1920 * 1080)  # the most frames, and the most pixels
 _HEAD = Kind.HEAD.value
 
 
@@ -119,10 +119,12 @@ class Detect:
     def _by_size(cls, requests: Sequence[Self], device: Device) -> list[Scan | BaseException]:
         """A detector may choose a frame's size by its last scan, so sizes are known only once that has ended."""
         sizes = [request._size() for request in requests]
+        detector, _, embedder, _ = requests[0].models
+        frames, pixels = _NETWORK_BATCH if embedder or (detector and not detector.light) else _LIGHT_BATCH
         scans: dict[int, Scan | BaseException] = {}
         for size in dict.fromkeys(sizes):
             places = [place for place, own in enumerate(sizes) if own == size]
-            most = min(max(_MOST_PIXELS // math.prod(size), 1), _MOST_FRAMES)
+            most = min(max(pixels // math.prod(size), 1), frames)
             for batch in (places[start : start + most] for start in range(0, len(places), most)):
                 scans.update(zip(batch, cls._split_on_failure([requests[n] for n in batch], device), strict=True))
         return [scans[place] for place in range(len(requests))]
