@@ -381,11 +381,9 @@ def find_tracks(task: Smoothing) -> None:
             first -= rows[first]["previous"]
             following[first] = firsts[slot]
         while at and tracks[at - 1, IDENTITY] > keys[slot]:
-            tracks[at, IDENTITY], tracks[at, _FIRST_ROW], at = (
-                tracks[at - 1, IDENTITY],
-                tracks[at - 1, _FIRST_ROW],
-                at - 1,
-            )
+            tracks[at, IDENTITY] = tracks[at - 1, IDENTITY]
+            tracks[at, _FIRST_ROW] = tracks[at - 1, _FIRST_ROW]
+            at -= 1
         tracks[at, IDENTITY], tracks[at, _FIRST_ROW] = keys[slot], first
 
 

@@ -19,7 +19,7 @@ _MIN_EIGENVALUE = tl.constexpr(layout.MIN_EIGENVALUE)
 _SEARCH = tl.constexpr(layout.SEARCH)
 PIXELS = 256  # output pixels per program of the pyramid kernel; 512 spills on sm_120
 POINT_OPTIONS = FUSED | {"num_warps": 1}  # a warp per point: its sums then need no shared memory
-TRACK_OPTIONS = POINT_OPTIONS | {"maxnreg": 168}  # left to itself, the assembler stops at 128 on sm_120 and spills
+TRACK_OPTIONS = POINT_OPTIONS | {"maxnreg": 176}  # left to itself, the assembler stops at 128 on sm_120 and spills
 
 
 @triton.jit
@@ -146,26 +146,26 @@ def track_kernel(pyramids, length, height, width, points, plans, route, gaps, wi
     """Follow points along their routes by pyramidal Lucas-Kanade."""
     point, plan = points + tl.program_id(0) * 4, plans + tl.program_id(0) * 5
     x, y, gx, gy = tl.load(point), tl.load(point + 1), tl.load(point + 2), tl.load(point + 3)
-    slots, row = route + tl.load(plan), out + 3 * tl.load(plan + 2)
+    first, row = tl.load(plan), out + 3 * tl.load(plan + 2)
     fine, coarse = tl.load(plan + 3), tl.load(plan + 4)
     alive = tl.abs(x + y + gx + gy) < float("inf")
-    for step in range(tl.load(plan + 1)):
+    for stop in range(first, first + tl.load(plan + 1)):
         residual = tl.zeros((), tl.float32)
         if alive:
-            a = pyramids + tl.load(slots + step).to(tl.int64) * length
-            b = pyramids + tl.load(slots + step + 1).to(tl.int64) * length
+            a = pyramids + tl.load(route + stop).to(tl.int64) * length
+            b = pyramids + tl.load(route + stop + 1).to(tl.int64) * length
             dx, dy, residual = _step(a, b, height, width, x, y, gx, gy, fine, coarse, window)
             x, y = x + dx, y + dy
             alive = (residual >= 0) & (x >= 0) & (x <= width - 1) & (y >= 0) & (y <= height - 1)
             if alive & (tolerance > 0):
                 bx, by, back = _step(b, a, height, width, x, y, -gx, -gy, fine, coarse, window)
-                miss = tl.sqrt((dx + bx) * (dx + bx) + (dy + by) * (dy + by))
-                root = tl.sqrt(tl.load(gaps + tl.load(plan) + step).to(tl.float32))
-                alive = (back >= 0) & (miss <= tolerance * root * (1 << fine))
+                miss, allowed = (dx + bx) * (dx + bx) + (dy + by) * (dy + by), tolerance * (1 << fine)
+                alive = (back >= 0) & (miss <= allowed * allowed * tl.load(gaps + stop))
             gx, gy = dx, dy
-        tl.store(row + 3 * step, tl.where(alive, x, float("nan")))
-        tl.store(row + 3 * step + 1, tl.where(alive, y, float("nan")))
-        tl.store(row + 3 * step + 2, tl.where(alive, residual, float("nan")))
+        tl.store(row, tl.where(alive, x, float("nan")))
+        tl.store(row + 1, tl.where(alive, y, float("nan")))
+        tl.store(row + 2, tl.where(alive, residual, float("nan")))
+        row += 3
 
 
 def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
@@ -180,9 +180,8 @@ def build_pyramids(frames: Tensor, skip: int, levels: int) -> Tensor:
             out[:, offsets[1] :] = 0
     for n in range(1, skip + levels if count else 0):
         size = halved(height, n) * halved(width, n)
-        size += (out.shape[1] - offsets[-1]) * (
-            n == skip + levels - 1
-        )  # the last level's launch also clears the padding
+        if n == skip + levels - 1:  # the last level's launch also clears the padding
+            size += out.shape[1] - offsets[-1]
         smaller = frames.new_empty((count, size)) if n < skip else out[:, offsets[n - skip] :]
         halve_kernel[(triton.cdiv(size, PIXELS), count)](
             image,

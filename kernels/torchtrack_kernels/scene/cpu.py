@@ -71,10 +71,8 @@ def _look(image: Array, thumbnail: Array, found: Array) -> None:
 
 @inline
 def _weigh_box(thumbnail: Array, box: Array, mask: Array, out: Array) -> None:
-    rows, columns = (
-        range(max(box[TOP], 0), min(box[BOTTOM] + 1, HEIGHT)),
-        range(max(box[LEFT], 0), min(box[RIGHT] + 1, WIDTH)),
-    )
+    rows = range(max(box[TOP], 0), min(box[BOTTOM] + 1, HEIGHT))
+    columns = range(max(box[LEFT], 0), min(box[RIGHT] + 1, WIDTH))
     changed, total, squares = 0, np.int64(0), np.int64(0)
     for y in rows:
         for x in columns:

@@ -118,11 +118,9 @@ def _rounded(value):
 def look_kernel(images, height, width, empties, frames, thumbnails, found, exposures, masks, PIXELS: tl.constexpr):
     """Take one frame's thumbnail, count its colours, and mark where it has changed. Nothing is marked as covered."""
     camera, lane, bin = tl.program_id(0).to(tl.int64), tl.arange(0, PIXELS), tl.arange(0, 128)
-    image, thumbnail, empty = (
-        images + camera * 3 * height * width,
-        thumbnails + camera * 3 * _AREA,
-        empties + camera * 3 * _AREA,
-    )
+    image = images + camera * 3 * height * width
+    thumbnail = thumbnails + camera * 3 * _AREA
+    empty = empties + camera * 3 * _AREA
     findings = found + camera * _FINDINGS
     tl.store(findings + bin, 0, bin < _FINDINGS)
     tl.debug_barrier()

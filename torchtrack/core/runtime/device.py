@@ -109,9 +109,8 @@ class Device:
     def _send_packed(self, parts: Sequence[Sequence[Array]], stacked: bool) -> list[Tensor]:
         """Each part is one array. Only the last may be more, which are `stacked`."""
         sizes = [len(part) * part[0].nbytes for part in parts]
-        starts = list(
-            itertools.accumulate((-(-size // 16) * 16 for size in sizes), initial=0)
-        )  # kernels like alignment
+        aligned = [-(-size // 16) * 16 for size in sizes]
+        starts = list(itertools.accumulate(aligned, initial=0))
         length = starts[-1] + 16  # never empty
         staging = pinned([length], torch.uint8) if self.cuda else torch.empty(length, dtype=torch.uint8)
         for part, start, size in zip(parts, starts, sizes, strict=False):

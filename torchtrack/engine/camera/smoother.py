@@ -93,19 +93,15 @@ class Smoother(Saved, Struct):
     def _make_room(self, frames: int, rows: int) -> None:
         self.task.table, self.people = np.empty((rows, LATEST + 1)), np.empty(rows, _PERSON)
         self.numbers, self.shares = np.empty((3, rows), int), np.empty((2, rows), np.float32)
-        self.boxes, self.frames, self.times = (
-            np.empty((rows, 4), np.float32),
-            np.empty((frames, 4), int),
-            np.empty(frames),
-        )
+        self.boxes = np.empty((rows, 4), np.float32)
+        self.frames = np.empty((frames, 4), int)
+        self.times = np.empty(frames)
 
     def _results(self) -> list[Result]:
         count, length = self.count, self.task.stop - self.task.start
-        numbers, shares, boxes = (
-            self.numbers[:, :count].copy(),
-            self.shares[:, :count].copy(),
-            self.boxes[:count].copy(),
-        )
+        numbers = self.numbers[:, :count].copy()
+        shares = self.shares[:, :count].copy()
+        boxes = self.boxes[:count].copy()
         frames, ground = self.frames[:length].tolist(), None
         if self.heads or not self.plain:
             shown, boxes, ground = self._refined(self.people[:count])
@@ -190,10 +186,8 @@ def _emit(own: Smoother) -> None:
             own.highest = max(own.highest, own.numbers[0, n] * own.plain)
             n, own.heads = n + 1, own.heads + head
         own.frames[f, 0], own.frames[f, 3], own.times[f] = frame["index"], n, frame["time"]
-        own.frames[f, 1], own.frames[f, 2] = (
-            round(window.height * frame["zoom"][Y]),
-            round(window.width * frame["zoom"][X]),
-        )
+        own.frames[f, 1] = round(window.height * frame["zoom"][Y])
+        own.frames[f, 2] = round(window.width * frame["zoom"][X])
     own.count = n
 
 

@@ -50,11 +50,9 @@ def _take_step(flow: Flow, bundle: np.void, ends: tuple, tracked: Array, rows: t
     do. It is also when it strays more than `stray` heights from where its bundle's median would have carried it.
     Returns whether a `quorum` remains.
     """
-    settings, path, centre = (
-        flow.options[0],
-        flow.bundles.paths.rows[bundle["slot"]],
-        flow.bundles.centres.rows[bundle["slot"]],
-    )
+    settings = flow.options[0]
+    path = flow.bundles.paths.rows[bundle["slot"]]
+    centre = flow.bundles.centres.rows[bundle["slot"]]
     at, to, origin, gap = place(bundle, ends[0]), place(bundle, ends[1]), flow.bundles.span, abs(ends[1] - ends[0])
     early, late = frame_of(flow.window, ends[0])["offset"], frame_of(flow.window, ends[1])["offset"]
     count = 0
@@ -73,10 +71,8 @@ def _take_step(flow: Flow, bundle: np.void, ends: tuple, tracked: Array, rows: t
         centre[to, axis] = centre[at, axis] + median(moves[axis], count)
     farthest = settings["stray"] * (bundle["box"][BOTTOM] - bundle["box"][TOP])
     for k in range(path.shape[1]):
-        ex, ey = (
-            path[to, k, X] - path[origin, k, X] - centre[to, X],
-            path[to, k, Y] - path[origin, k, Y] - centre[to, Y],
-        )
+        ex = path[to, k, X] - path[origin, k, X] - centre[to, X]
+        ey = path[to, k, Y] - path[origin, k, Y] - centre[to, Y]
         if ex**2 + ey**2 > farthest**2:
             path[to, k, X] = path[to, k, Y] = np.nan
     for between in range(min(at, to) + 1, max(at, to)):  # frames that were stepped over
@@ -118,12 +114,10 @@ def conclude(flow: Flow) -> None:
     flow.busy = flow.short or flow.seeding
     if flow.busy or not flow.renewing:
         return
-    has_grid, grid, centres, box = (
-        flow.options[0]["camera_motion"] > 0,
-        flow.grid,
-        flow.bundles.centres.rows,
-        np.empty(4),
-    )
+    has_grid = flow.options[0]["camera_motion"] > 0
+    grid = flow.grid
+    centres = flow.bundles.centres.rows
+    box = np.empty(4)
     moving, people, quick = False, 0, 0
     if has_grid:
         moving, grid.stale = grid.shift[X] != 0 or grid.shift[Y] != 0, True

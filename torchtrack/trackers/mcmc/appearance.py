@@ -82,10 +82,8 @@ def _sum_along_tracks(graph: Graph, side: int) -> None:
 def _cosine(graph: Graph, cue: Cue, earlier: int, later: int) -> float:
     """Of how the looks at the two ends of a link differ from the usual one; NaN if either has none."""
     a, b, usual = graph.looks[END, earlier], graph.looks[START, later], cue.usual
-    a_scale, b_scale = (
-        1 / max(graph.weighed[earlier]["seen"][END], 1e-9),
-        1 / max(graph.weighed[later]["seen"][START], 1e-9),
-    )
+    a_scale = 1 / max(graph.weighed[earlier]["seen"][END], 1e-9)
+    b_scale = 1 / max(graph.weighed[later]["seen"][START], 1e-9)
     ab = aa = bb = a_mass = b_mass = splat(0)
     for d in range(0, len(usual), LANES):
         one, other, mean = load(a, cue.start + d), load(b, cue.start + d), load(usual, d)

@@ -100,10 +100,8 @@ def pack(graph: Graph, batch: Batch) -> None:
 def adopt(graph: Graph, answer: Answer) -> None:
     """Give the nodes the best hypothesis."""
     for j, node in enumerate(graph.nodes.rows):
-        node["previous"], node["kind"] = (
-            answer.hypotheses[graph.place, 0, 0, j],
-            answer.hypotheses[graph.place, 0, 1, j],
-        )
+        node["previous"] = answer.hypotheses[graph.place, 0, 0, j]
+        node["kind"] = answer.hypotheses[graph.place, 0, 1, j]
 
 
 def search(graphs: Sequence[Graph], device: Device, unscored: Sequence[Unscored] = ()) -> Deferred[Answer]:

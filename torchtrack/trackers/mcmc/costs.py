@@ -79,10 +79,8 @@ def by_type(graph: Graph) -> None:
             if i < 0:
                 continue
             ending = weighed[i]["odds"]
-            score, gap = (
-                graph.densities[j, k] - ending[LEAVES],
-                0.0,
-            )  # a track that goes on is spared the cost of leaving
+            score = graph.densities[j, k] - ending[LEAVES]  # a track that goes on is spared the cost of leaving
+            gap = 0.0
             earlier, later = weighed[i]["ends"][END], own["ends"][START]
             if min(earlier, later) >= 0:
                 a, b = rows[earlier], rows[later]
