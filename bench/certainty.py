@@ -14,8 +14,9 @@ from torchtrack import Result
 from torchtrack.analytics.truth import read_truth
 from torchtrack.geometry.boxes import overlaps
 from torchtrack.io.formats.annotations import Annotations
-from torchtrack.trackers.mcmc import associate, tracker
+from torchtrack.trackers.mcmc import tracker
 from torchtrack.trackers.mcmc.marginals import record_doubts
+from torchtrack_kernels.mcmc import cpu
 from torchtrack_kernels.passes import Pass
 
 from .harness import BOX_SET, VIDEO_SET, Run, data, markdown, results_of
@@ -83,19 +84,19 @@ def reliability(sequences: Sequence[Judged]) -> Array:
 
 def cost(names: Sequence[str]) -> float:
     """The percentage of the sequences' processor time that goes to the sampler's draws and the marginals."""
-    search, draw = associate.sample, timed("Certainty", associate.sample)
+    search, draw = cpu._sample, timed("Certainty", cpu._sample)
     rest = Pass(*(own for own in tracker._LABEL.functions if own not in record_doubts.functions))
 
     def label(*arguments: Any) -> None:
         rest(*arguments)
         timed("Certainty", record_doubts)(*arguments)
 
-    def sample(graphs: Any, hypotheses: Any, *rest: Any, **options: Any) -> Any:
-        return (draw if hypotheses.shape[1] > 1 else search)(graphs, hypotheses, *rest, **options)
+    def sample(hypotheses: Array, *rest: Any) -> Any:
+        return (draw if hypotheses.shape[1] > 1 else search)(hypotheses, *rest)
 
     spent.clear()
     start = time.process_time()
-    with mock.patch.object(tracker, "_LABEL", label), mock.patch.object(associate, "sample", sample):
+    with mock.patch.multiple(tracker, _LABEL=label, expect=mock.DEFAULT), mock.patch.object(cpu, "_sample", sample):
         for name in names:
             results_of(data() / name, [Run("", 1)])
     return 100 * spent["Certainty"] / (time.process_time() - start)
