@@ -27,7 +27,7 @@ def test_multi_scale_hog(race, frames, device):
         lambda: ours.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
         lambda: peer.detectMultiScale(frames[0], winStride=(8, 8), scale=1.05),
         target=5,
-        floor=3.5,
+        floor=4.2,
     )
 
 
@@ -48,4 +48,4 @@ def test_flow(race, frames, device):
         return cv2.calcOpticalFlowPyrLK(*grey, corners, None, winSize=(15, 15), maxLevel=3, criteria=(3, 20, 0.01))[0]
 
     assert np.nanmedian(np.abs(ours()[:, :2].cpu().numpy() - peer())) < 0.01
-    race(ours, peer, target=3, floor=2, rounds=101)
+    race(ours, peer, target=3, floor=2.5, rounds=101)

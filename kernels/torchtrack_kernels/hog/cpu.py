@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from .. import simd
-from ..jit import inline, jit, spread
+from ..jit import flat, inline, jit, spread
 from ..simd import LANES, load, store
 from . import table
 from .layout import ATAN, BINS, CELL, CLIP, COLUMNS, FEATURES, ROWS, cell_weights, window_counts
@@ -29,9 +29,9 @@ def _tap(index: int, size: int, source: int) -> tuple[int, int]:
     return position // 256, position % 256
 
 
-@inline
+@flat
 def _blend_rows(upper: Array, lower: Array, weight: int, line: Array) -> None:
-    """In 256ths of a grey level, which 16 bits hold exactly."""
+    """In 256ths of a grey level, which 16 bits hold exactly. As an `inline` helper, it is several times slower."""
     above, below = np.uint16(256 - weight), np.uint16(weight)
     for x in range(len(line)):
         line[x] = np.uint16(upper[x] * above) + np.uint16(lower[x] * below)
