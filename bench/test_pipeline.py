@@ -54,8 +54,8 @@ def best_hota(folders, groups):
 @pytest.mark.parametrize(
     ("sequence", "name", "target", "floor"),
     [
-        ("MOT17-04-val", "botsort", 1.5, 2.5),
-        ("MOT17-04-val", "bytetrack", 2, 1.5),
+        ("MOT17-04-val", "botsort", 1.5, 3),
+        ("MOT17-04-val", "bytetrack", 2, 1.6),
         ("MOT17-09-val", "bytetrack", 1.2, 1),
     ],
 )
@@ -98,7 +98,7 @@ def test_pets_against_opencv_hog_and_bytetrack(race, note, data, device):
         lambda: tables.update(ours=as_annotations(torchtrack.track(folder, device=device))),
         lambda: tables.update(peer=with_bytetrack(folder, detect, thresholds)),
         target=12,
-        floor=8,
+        floor=10,
         rounds=1,
         frames=795,
     )
