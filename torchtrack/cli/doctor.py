@@ -36,7 +36,7 @@ def doctor(
         print(f"{package:19}{next((found.version for found in metadata.distributions(name=package)), 'not installed')}")
     failures = 0
     for name, problem in check_kernels(chosen):
-        print(f"{name:16}{'FAILED: ' + problem if problem else 'ok'}", flush=True)
+        print(f"{name:19} {'FAILED: ' + problem if problem else 'ok'}", flush=True)
         failures += problem is not None
     if failures:
         fail(f"{failures} kernels disagree with their references on {chosen}")
