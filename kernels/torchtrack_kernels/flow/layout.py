@@ -11,8 +11,8 @@ MIN_EIGENVALUE = 0.1  # of the mean structure tensor, in (grey levels per pixel)
 ROUTE, STEPS, OUT, FINE, COARSE = range(5)
 # Columns of a cell, in which `find_corners` looks for one corner.
 SLOT, LEVEL, CELL_X, CELL_Y, SPACING = range(5)
-# Columns of a point: its place, and the guess of its first step. A row of the result has a place and RESIDUAL.
-PLACE, GUESS = slice(0, 2), slice(2, 4)
+# Columns of a point: its place, and then the guess of its first step. A row of the result has a place and RESIDUAL.
+PLACE = slice(0, 2)
 RESIDUAL = 2
 
 

@@ -24,10 +24,8 @@ _Downloads = dict[str, Deferred[Array]]
 
 
 def house(flows: Sequence[Flow]) -> None:
-    """Give pyramid memory to those that have none yet."""
-    homeless = [flow.ring for flow in flows if flow.ring.bank is None]
-    for arena in {ring.arena for ring in homeless}:
-        arena.house([ring for ring in homeless if ring.arena is arena])
+    """Give pyramid memory to those of one arena's cameras that have none yet."""
+    flows[0].ring.arena.house([flow.ring for flow in flows])
 
 
 def group(flow: Flow) -> Hashable:
