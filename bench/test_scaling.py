@@ -43,8 +43,8 @@ def test_calls_of_the_host_loop(hold, data):
 @pytest.mark.parametrize("nvdec", [False, True])
 @pytest.mark.parametrize("cameras", [1, 16, 64])
 def test_launches_of_a_step_with_a_detection(hold, data, cameras, nvdec):
-    """The most of any such step, after the two from which flow learns when to expect the next."""
-    steps = traffic.record(data / "sequences/TUD-Stadtmitte", cameras, 100, nvdec)[2 * traffic.EVERY :: traffic.EVERY]
+    """The most of any step."""
+    steps = traffic.record(data / "sequences/TUD-Stadtmitte", cameras, 100, nvdec)
     hold("launches", max(step[traffic.TRITON] + step[traffic.TORCH] for step in steps), 40, ceiling=40)
     hold("uploads", max(step[traffic.UPLOADS] for step in steps), 4, ceiling=4)
 

@@ -49,6 +49,7 @@ class Gpu:
         cls.default, cls.local = Stream(), threading.local()
         cls.faults = []
         cls.contexts = {1}  # the GPUs on which one is open
+        cls.uploads = 0
         cls.waits = []  # (thread, op, bytes), whenever the host waits
 
     @classmethod
@@ -142,6 +143,7 @@ class Mode(TorchDispatchMode):
             return tree_map_only(torch.Tensor, lambda view: Elsewhere(view, there[0].memory), result)
         with Gpu.lock:
             stream = Gpu.launch(name, [tensor.memory for tensor in there])
+            Gpu.uploads += name == "_to_copy" and not there
             if name == "_to_copy" and not there and not kwargs.get("non_blocking"):
                 stream.synchronize()  # as PyTorch does after a blocking upload
             if not target or name in _WAITING:

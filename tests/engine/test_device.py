@@ -14,6 +14,7 @@ from torchtrack.core.runtime import device, gpus
 from torchtrack.detectors.detections import as_detections
 from torchtrack.detectors.hog.detector import HogDetector
 from torchtrack.engine.camera.pipeline import Pipeline
+from torchtrack.engine.camera.schedule import Schedule
 from torchtrack.engine.engine import Engine
 from torchtrack.io.frames import nvdec
 from torchtrack.io.frames.decoded import Pictures
@@ -66,10 +67,27 @@ def test_a_step_mixes_no_devices_and_races_with_no_stream(monkeypatch, detector)
     with installed(monkeypatch):
         found, waits, scans = run()
     assert_same(found, expected)
-    # The flow is read back once; or twice, where it first has to catch up with a scan.
-    assert not Gpu.faults and {op for step in waits for op in step} == {"_to_copy"} and max(map(len, waits)) <= 2
+    assert not Gpu.faults and {op for step in waits for op in step} == {"_to_copy"} and max(map(len, waits)) == 1
     aside = [op for thread, op, _ in Gpu.waits if "detector" in thread]
     assert len(aside) <= 4 * scans * bool(detector)
+
+
+@pytest.mark.parametrize("detector", [None, "hog"])
+def test_a_step_makes_four_uploads_at_most_whenever_its_scans_come(monkeypatch, detector):
+    frames, truth = street((192, 320), 3.0, 2)
+    scanned, most = np.random.default_rng(0).random((len(frames), 3)) < 0.25, 0
+    monkeypatch.setattr(Schedule, "due", lambda own, index, *_: scanned[index, schedules.index(own)])
+    with installed(monkeypatch):
+        engine, settings = Engine("cuda"), config.load(detector=detector, detect_every=4)
+        cameras = [Pipeline(engine, settings, FPS, models=engine.models(settings)._replace(thread=None)) for _ in "abc"]
+        schedules = [camera.schedule for camera in cameras]
+        for n, frame in enumerate(frames):
+            before, given = Gpu.uploads, None if detector else as_detections(truth[n][:, 1:])
+            for camera in cameras:
+                engine.take(camera, Frame(n, n / FPS, ArrayPicture(frame)), given)
+            assert not engine.step(cameras)
+            most = max(most, Gpu.uploads - before)
+    assert most == 4 and [camera.scans for camera in cameras] == scanned.sum(0).tolist()
 
 
 def test_no_frame_and_no_score_map_crosses_to_the_host(tmp_path, monkeypatch):

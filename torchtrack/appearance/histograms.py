@@ -76,9 +76,13 @@ class Descriptor:
         """(parts, bins of each of the three channels)."""
         return int(_layout(self.layout).max()) + 1, *(len(cuts) + 1 for cuts in _CUTS[self.space])
 
+    def load(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Its lookup tables on the device. Only the first call uploads them."""
+        return _lookup(self.space, self.layout, device)
+
     def __call__(self, images: Tensor, places: Tensor) -> Tensor:
         """(N, D) counts, for boxes in (B, 3, H, W) `images`. `places` are their `places_of`, on the device."""
-        counts = count_colours(images, places, *_lookup(self.space, self.layout, images.device), math.prod(self.bins))
+        counts = count_colours(images, places, *self.load(images.device), math.prod(self.bins))
         if not self.shape:
             return counts
         from torchtrack_kernels.hog import hog_blocks

@@ -9,10 +9,10 @@ import torch
 
 from ..errors import InputError
 from ..runtime.sending import StateDict
-from . import version_2, version_3
+from . import version_2, version_3, version_4
 from .fields import Fields, Maybe, OnDevice, Saved, pack, saved
 
-VERSION = 4
+VERSION = 5
 Setting = tuple[str, str, bool]  # its name, its value as JSON, and whether the user chose that value
 
 
@@ -36,10 +36,9 @@ def load(kind: str, state: Any, make: Callable[[list[Setting]], Any], device: to
             from . import version_1
 
             state = version_1.migrated(state) | {"checksum": 0}
-        if state.get("version") == 2:
-            state = version_2.migrated(state)
-        if state.get("version") == 3:
-            state = version_3.migrated(state)
+        for version, migrations in enumerate((version_2, version_3, version_4), 2):
+            if state.get("version") == version:
+                state = migrations.migrated(state)
         fields = Fields(state, "", device)
         if fields.take("format", "") != _format(kind):
             raise InputError(f"this is not the state of a {kind}")

@@ -102,6 +102,8 @@ class Pipeline(Saved):
         self._scene: SceneMemory | None = None
         self._frame_gap = 1 / fps
         self._begin(fps, size)
+        if resources.device.cuda and self.tracker.descriptor:  # a blocking upload, which would stall the first scan
+            self.tracker.descriptor.load(resources.device.torch)
         self.confidence = Confidence(
             config.detection, detector.least_top if detector else 0.0, self.tracker.min_confidence
         )

@@ -97,9 +97,10 @@ class DevicePicture(Picture):
         """`orientation` is whether to swap rows and columns, and then which way to step down and across."""
         if int(frame.colorspace) not in _MATRICES:
             raise NotImplementedError(f"colour matrix {frame.colorspace}")
-        self._colours = _MATRICES[int(frame.colorspace)], frame.color_range == _FULL_RANGE
+        colours = _MATRICES[int(frame.colorspace)], frame.color_range == _FULL_RANGE
         planes = _planes(frame)
         self._device = planes[0].device
+        self._matrix = _matrix(*colours, self._device)
         self._runtime = devices.runtime(self._device)
         self._stream = self._runtime.default_stream(self._device)
         swapped, *steps = orientation
@@ -108,7 +109,7 @@ class DevicePicture(Picture):
             planes = [_as_bytes(plane).transpose(0, int(swapped)) for plane in planes]
             self._luma, self._chroma = (plane.flip(flipped) if flipped else plane for plane in planes)
         self.size = (self._luma.shape[0], self._luma.shape[1])
-        self.layout = self.size, self._chroma.shape, self._colours
+        self.layout = self.size, self._chroma.shape, colours
 
     def _for_this_stream(self, plane: Tensor) -> Tensor:
         stream = self._runtime.current_stream(self._device)
@@ -128,7 +129,7 @@ class DevicePicture(Picture):
     def rgb_of_all(cls, pictures: Sequence[Self], size: Size) -> Sequence[Tensor]:
         planes = ([own._for_this_stream(plane) for plane in (own._luma, own._chroma)] for own in pictures)
         luma, chroma = (torch.stack(own) if own[1:] else own[0][None] for own in zip(*planes, strict=True))
-        return to_rgb(luma, chroma, _matrix(*pictures[0]._colours, pictures[0]._device), size).unbind()
+        return to_rgb(luma, chroma, pictures[0]._matrix, size).unbind()
 
 
 @functools.cache

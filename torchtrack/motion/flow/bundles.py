@@ -27,6 +27,7 @@ BUNDLE = np.dtype(
         ("last", "i8"),
         ("goal", "i8"),  # the frame to which it is to be followed back
         ("lives", "i8"),  # followed forwards until newer bundles have taken over this often
+        ("anchor", "i8"),  # `last` when flow was last renewed, or -1 if it had ended. Catching up early leaves it alone
         ("level", "i8"),
         ("box", "f8", 4),
         ("motion", "f8", 4),  # frame-to-frame steps counted by size, for eq. 16 and 17
@@ -117,17 +118,19 @@ def median(values: Array, count: int) -> float:
 
 
 @inline
-def carry_box(bundles: Bundles, row: int, frame: int, reach: int, box: Array) -> bool:
-    """Fill (4,) `box` with where a bundle has carried its own by `frame`, coasting for `reach` frames at most.
+def lives_at(bundle: np.void, frame: int) -> bool:
+    """Whether the bundle has been followed to this frame, and goes on from there."""
+    return bundle["lives"] > 0 and bundle["last"] >= frame
 
-    Returns whether it is alive there.
+
+@inline
+def carry_box(bundles: Bundles, bundle: np.void, known: int, frame: int, box: Array) -> None:
+    """Fill (4,) `box` with where a bundle has carried its own by frame `known`, and then coasts to by `frame`.
+
+    It coasts at its mean speed over as many frames before.
     """
-    bundle = bundles.rows[row]
-    if not (bundle["lives"] > 0 and bundle["first"] <= frame <= bundle["last"] + reach):
-        return False
-    centres, slot, at = bundles.centres.rows, bundle["slot"], place(bundle, min(frame, bundle["last"]))
-    coast = frame - bundle["last"] if frame > bundle["last"] > bundle["first"] else 0
+    centre, at, coast = bundles.centres.rows[bundle["slot"]], place(bundle, known), frame - known
+    behind = min(coast, known - bundle["first"])
     for side in range(4):
-        step = centres[slot, at, side % 2] - centres[slot, at - 1, side % 2] if coast else 0.0
-        box[side] = bundle["box"][side] + centres[slot, at, side % 2] + coast * step
-    return True
+        step = (centre[at, side % 2] - centre[at - behind, side % 2]) / max(behind, 1)
+        box[side] = bundle["box"][side] + centre[at, side % 2] + coast * step

@@ -45,9 +45,8 @@ class Flow(Saved, Struct):
 
     # The work in hand, which may take several launches.
     busy: bool
-    goal: int  # the frame to follow to
-    seeding: bool  # the window's scan is to get bundles, once the goal is reached
-    renewing: bool  # the grid, the stride and `due` are to be renewed at the end
+    seeding: bool  # the window's scan is yet to get bundles
+    renewing: bool  # the grid, the anchors, the stride and `due` are to be renewed at the end
     short: bool  # the last launch left some of the way to go
     known: int  # the bundles from this row on are new, and have no corners yet
     route: Annotated[Array, int, 0]  # the numbers of the kept frames...
@@ -73,7 +72,6 @@ class Flow(Saved, Struct):
         self.longest_stride = 1 if thumbnails else min(max(math.floor(window.fps / settings.rate + 0.01), 1), self.lag)
         self.reached = self.ring.newest
         self.due = self.reached + 1
-        self._scanned = self._eve = self.reached  # the frames of the last scan's step, and of the one before the next
         self.route = np.zeros(self.ring.length, int)
         self.legs, self.relieved = np.zeros(0, LEG), np.zeros(0, bool)
 
@@ -85,21 +83,15 @@ class Flow(Saved, Struct):
     def advance(self, scanned: bool, new_frame: bool) -> None:
         """Take up the work that a step calls for. If it is `scanned`, the window's scan is new, and may be late."""
         ring = self.ring
-        self.renewing = scanned or (new_frame and ring.newest >= self.due)
-        if scanned:
-            self._scanned, self._eve = ring.newest, 2 * ring.newest - self._scanned - 1
-        if (self.renewing or (new_frame and self.thumbnails)) and ring.latest >= ring.first:
-            self.seeding = scanned
-            self._begin(ring.newest - new_frame if scanned else ring.newest, self.window.scan.stop * scanned)
-        else:
-            self.renewing = False
-            if ring.newest == self._eve:  # so that the scan's step takes one launch, and not two
-                self.catch_up()
+        renewing = scanned or (new_frame and ring.newest >= self.due)
+        if (renewing or (new_frame and self.thumbnails)) and ring.latest >= ring.first:
+            self.seeding, self.renewing = scanned, renewing
+            self._begin(self.window.scan.stop * scanned)
 
     def catch_up(self) -> None:
         """Take up the work of following all bundles to the newest frame, if they are behind it."""
         if self.reached < self.ring.latest >= self.ring.first and not self.busy:
-            self._begin(self.ring.newest, 0)
+            self._begin(0)
 
     def skip(self) -> None:
         """Pass a frame that has no pixels. It must have caught up."""
@@ -107,9 +99,8 @@ class Flow(Saved, Struct):
         self.reached = self.ring.newest
         self.due = self.reached + 1
 
-    def _begin(self, goal: int, coming: int) -> None:
-        self.busy, self.goal = True, goal
-        bundles = self.bundles
+    def _begin(self, coming: int) -> None:
+        self.busy, bundles = True, self.bundles
         if coming:
             bundles.reserve(coming)
         if (count := bundles.stop - bundles.start + coming) > self.relieved.size:

@@ -7,7 +7,7 @@ from torchtrack_kernels.jit import jit
 
 from ...core.state import Saved, saved
 from ...core.window import Window
-from .bundles import carry_box
+from .bundles import carry_box, lives_at
 from .camera import Flow
 
 _CHANGE = 20  # grey levels
@@ -18,8 +18,10 @@ _PERSON = 0.01  # the share of the frame that is worth a detection
 def _people(flow: Flow) -> Array:
     """(N, 4) boxes of those whom flow has followed to the newest frame."""
     boxes, count = np.empty((len(flow.bundles.rows), 4)), 0
-    for row in range(len(boxes)):
-        count += carry_box(flow.bundles, row, flow.ring.newest, 1, boxes[count])
+    for bundle in flow.bundles.rows:
+        if lives_at(bundle, flow.ring.newest):
+            carry_box(flow.bundles, bundle, flow.ring.newest, flow.ring.newest, boxes[count])
+            count += 1
     return boxes[:count]
 
 

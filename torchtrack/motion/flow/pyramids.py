@@ -136,11 +136,3 @@ class Ring(Saved, Struct):
 def oldest_of(ring: Ring) -> int:
     """`Ring.oldest`, for compiled code."""
     return max(ring.newest - ring.length + 1, ring.first)
-
-
-@inline
-def kept_up_to(ring: Ring, frame: int) -> int:
-    """The last kept frame up to this one, or else a number below the oldest's."""
-    while frame >= oldest_of(ring) and not ring.kept[frame % ring.length]:
-        frame -= 1
-    return frame

@@ -13,7 +13,7 @@ from torchtrack_kernels.structs import Struct, struct
 from .bundles import place
 from .camera import Flow
 from .grid import GRID_LEVELS, GRID_POINTS
-from .pyramids import LEVELS, kept_up_to, oldest_of
+from .pyramids import LEVELS, oldest_of
 from .seeding import fill_cells
 
 
@@ -70,7 +70,7 @@ def _add_leg(flow: Flow, launch: Launch, row: int, frame: int, steps: int) -> No
 
 @each
 def plan_legs(flow: Flow, launch: Launch) -> None:
-    """Find the way of every live bundle up to the goal, and of every new one back to its own. Count their rows."""
+    """Find the way of every live bundle up to the present, and of every new one back to its goal. Count their rows."""
     ring, bundles, oldest = flow.ring, flow.bundles, oldest_of(flow.ring)
     flow.stops = flow.leg_count = 0
     flow.short = False
@@ -78,8 +78,8 @@ def plan_legs(flow: Flow, launch: Launch) -> None:
         flow.route[flow.stops] = frame
         flow.stops += ring.kept[frame % ring.length]
     for row, bundle in enumerate(bundles.rows):
-        if bundle["lives"] > 0 and oldest <= bundle["last"] < flow.goal:
-            end = _stops_up_to(flow, min(bundle["seed"] + bundles.span, flow.goal))
+        if bundle["lives"] > 0 and oldest <= bundle["last"] < ring.newest:
+            end = _stops_up_to(flow, bundle["seed"] + bundles.span)
             _add_leg(flow, launch, row, bundle["last"], end - _stops_up_to(flow, bundle["last"]))
         if bundle["first"] > max(bundle["goal"], oldest):
             end = _stops_up_to(flow, bundle["goal"] - 1)
@@ -87,10 +87,8 @@ def plan_legs(flow: Flow, launch: Launch) -> None:
         bundle["lives"] -= flow.relieved[row]  # only now, so that it still reaches the detection that takes over
         flow.relieved[row] = False
     flow.grid_start = max(_stops_up_to(flow, flow.reached) - 1, 0)
-    flow.grid_steps = max(_stops_up_to(flow, flow.goal) - 1 - flow.grid_start, 0) * int(
-        flow.options[0]["camera_motion"]
-    )
-    flow.reached = max(flow.reached, kept_up_to(ring, flow.goal))
+    flow.grid_steps = max(flow.stops - 1 - flow.grid_start, 0) * int(flow.options[0]["camera_motion"])
+    flow.reached = max(flow.reached, ring.latest)
     stale = flow.grid_steps > 0 and flow.grid.stale
     launch.cell_count += (len(bundles.rows) - flow.known) * bundles.paths.rows.shape[2] + GRID_POINTS * stale
     launch.point_count += GRID_POINTS * flow.grid_steps

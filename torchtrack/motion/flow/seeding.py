@@ -10,16 +10,22 @@ from torchtrack_kernels.passes import each
 from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, overlap
 from .bundles import add_bundle, carry_box
 from .camera import Flow
-from .pyramids import LEVELS, kept_up_to, oldest_of
+from .pyramids import LEVELS, oldest_of
 
 
 @inline
 def _match(flow: Flow, claimed: Array, newest: Array, box: Array) -> None:
-    """Fill in the detection that each bundle has `claimed`, and each detection's `newest` such bundle."""
+    """Fill in the detection that each bundle has `claimed`, and each detection's `newest` such bundle.
+
+    Bundles coast from their anchors, so the frames that wait need no launch of their own first.
+    """
     scan, rows = flow.window.scan, flow.window.scan.rows
-    reach = scan.frame - kept_up_to(flow.ring, scan.frame - 1)
-    for row in range(len(claimed)):
-        if carry_box(flow.bundles, row, scan.frame, reach, box):
+    for row, bundle in enumerate(flow.bundles.rows):
+        if (
+            bundle["anchor"] >= oldest_of(flow.ring)
+            and bundle["first"] <= scan.frame <= bundle["seed"] + flow.bundles.span
+        ):
+            carry_box(flow.bundles, bundle, min(bundle["anchor"], scan.frame), scan.frame, box)
             best = flow.options[0]["overlap"]
             for n in range(len(rows)):
                 shared = overlap(rows[n]["box"], box)
@@ -31,13 +37,11 @@ def _match(flow: Flow, claimed: Array, newest: Array, box: Array) -> None:
 
 @each
 def seed(flow: Flow) -> None:
-    """Once flow has caught up with a scan, give each detection a bundle: a young one that is on it, or a new one."""
+    """Give each detection of a new scan a bundle: a young one that is on it, or a new one."""
     scan, bundles, settings, ring = flow.window.scan, flow.bundles, flow.options[0], flow.ring
     flow.known = len(bundles.rows)
-    if not flow.seeding or flow.short or flow.reached < kept_up_to(ring, flow.goal) >= oldest_of(ring):
-        return
-    flow.seeding, flow.goal = False, ring.newest
-    if scan.frame < oldest_of(ring):
+    seeding, flow.seeding = flow.seeding, False
+    if not seeding or scan.frame < oldest_of(ring):
         return
     claimed, newest = np.full(flow.known, -1), np.full(scan.stop, -1)
     if settings["handover"]:

@@ -12,7 +12,7 @@ from torchtrack_kernels.passes import each
 from ...core.recent import forget, note
 from ...core.window import frame_of
 from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, X, Y
-from .bundles import carry_box, median, place
+from .bundles import carry_box, lives_at, median, place
 from .camera import Flow
 from .grid import GRID_POINTS, measure_shift
 from .routes import Launch
@@ -110,8 +110,8 @@ def absorb_legs(flow: Flow, launch: Launch) -> None:
 
 @each
 def conclude(flow: Flow) -> None:
-    """If the work in hand is done, choose how to go on: whom the grid looks past, the stride, and until when."""
-    flow.busy = flow.short or flow.seeding
+    """If the work in hand is done, choose how to go on: the anchors, whom the grid looks past, the stride, and until when."""
+    flow.busy = flow.short
     if flow.busy or not flow.renewing:
         return
     has_grid = flow.options[0]["camera_motion"] > 0
@@ -124,9 +124,11 @@ def conclude(flow: Flow) -> None:
         forget(grid.people)
         for k in range(GRID_POINTS):
             grid.points[k, 2 + X], grid.points[k, 2 + Y] = grid.shift[X], grid.shift[Y]
-    for row, bundle in enumerate(flow.bundles.rows):
-        if not carry_box(flow.bundles, row, flow.reached, 1, box):
+    for bundle in flow.bundles.rows:
+        bundle["anchor"] = bundle["last"] if lives_at(bundle, flow.reached) else -1
+        if bundle["anchor"] < 0:
             continue
+        carry_box(flow.bundles, bundle, flow.reached, flow.reached, box)
         if has_grid:
             unit = flow.scale
             note(grid.people, (box[LEFT] / unit, box[TOP] / unit, box[RIGHT] / unit, box[BOTTOM] / unit))
