@@ -110,7 +110,7 @@ def absorb_legs(flow: Flow, launch: Launch) -> None:
 
 @each
 def conclude(flow: Flow) -> None:
-    """If the work in hand is done, choose how to go on: the anchors, whom the grid looks past, the stride, and until when."""
+    """If the work in hand is done, renew the anchors, whom the grid looks past, the stride, and `due`."""
     flow.busy = flow.short
     if flow.busy or not flow.renewing:
         return
