@@ -75,7 +75,7 @@ def test_a_step_over_more_frames_has_more_tolerance(any_backend):
         )
         return found.isnan().any(1).tolist()
 
-    assert lost(0.001, 1) != lost(0.001, 2500) == lost(0.05, 1)
+    assert lost(0.001, 1) != lost(0.001, 50) == lost(0.05, 1)
 
 
 def test_corners_match_the_reference(backend, reference):

@@ -109,7 +109,7 @@ def track_points(
         window: odd side of the patch, up to 15.
         tolerance: if positive, each step is also tracked back and must return within this many
             pixels of the point's finest level.
-        gaps: int32, like `route`: the frames from each slot to the next. A step's tolerance grows as their root.
+        gaps: int32, like `route`: the frames from each slot to the next. A step's tolerance is multiplied by them.
 
     Returns:
         (rows, 3): x, y and mean absolute grey difference after each step; NaN once a point is lost.

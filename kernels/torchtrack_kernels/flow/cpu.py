@@ -272,7 +272,7 @@ def _follow(
                 break
             if tolerance > 0:
                 bx, by, back = _step(pixels, shapes, (b, a), (x, y, -gx, -gy), plan, window, patch, spare)
-                allowed = (tolerance * (1 << plan[3])) ** 2 * gaps[plan[0] + step]
+                allowed = (tolerance * (1 << plan[3]) * gaps[plan[0] + step]) ** 2
                 if not (back >= 0 and (dx + bx) ** 2 + (dy + by) ** 2 <= allowed):
                     break
             out[plan[2] + step, 0], out[plan[2] + step, 1], out[plan[2] + step, 2] = x, y, residual

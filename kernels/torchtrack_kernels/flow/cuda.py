@@ -159,8 +159,8 @@ def track_kernel(pyramids, length, height, width, points, plans, route, gaps, wi
             alive = (residual >= 0) & (x >= 0) & (x <= width - 1) & (y >= 0) & (y <= height - 1)
             if alive & (tolerance > 0):
                 bx, by, back = _step(b, a, height, width, x, y, -gx, -gy, fine, coarse, window)
-                miss, allowed = (dx + bx) * (dx + bx) + (dy + by) * (dy + by), tolerance * (1 << fine)
-                alive = (back >= 0) & (miss <= allowed * allowed * tl.load(gaps + stop))
+                allowed = tolerance * (1 << fine) * tl.load(gaps + stop)
+                alive = (back >= 0) & ((dx + bx) * (dx + bx) + (dy + by) * (dy + by) <= allowed * allowed)
             gx, gy = dx, dy
         tl.store(row, tl.where(alive, x, float("nan")))
         tl.store(row + 1, tl.where(alive, y, float("nan")))

@@ -105,7 +105,7 @@ def track_points(
     out = points.new_full((rows, 3), torch.nan)
     if not rows:
         return out
-    plan, route, roots = plan.long(), route.long(), (torch.ones_like(route) if gaps is None else gaps).sqrt()
+    plan, route, gaps = plan.long(), route.long(), torch.ones_like(route) if gaps is None else gaps
     offsets = level_offsets(height, width, int(plan[:, 4].max()) + 1)
     levels = [
         pyramids[:, offsets[n] : offsets[n + 1]].unflatten(1, (halved(height, n), halved(width, n)))
@@ -121,7 +121,7 @@ def track_points(
         kept = residual.isfinite() & (point >= 0).all(1) & (point[:, 0] <= width - 1) & (point[:, 1] <= height - 1)
         if tolerance > 0:
             back, residual_back = _step(levels, b, a, point, -guess, plan, window)
-            allowed = tolerance * roots[plan[:, 0] + step] * 2.0 ** plan[:, 3]
+            allowed = tolerance * gaps[plan[:, 0] + step] * 2.0 ** plan[:, 3]
             kept &= residual_back.isfinite() & ((shift + back).norm(dim=1) <= allowed)
         result = torch.where(kept[:, None], torch.cat([point, residual[:, None]], 1), torch.nan)
         out[plan[:, 2] + step] = result

@@ -124,13 +124,17 @@ def lives_at(bundle: np.void, frame: int) -> bool:
 
 
 @inline
-def carry_box(bundles: Bundles, bundle: np.void, known: int, frame: int, box: Array) -> None:
-    """Fill (4,) `box` with where a bundle has carried its own by frame `known`, and then coasts to by `frame`.
+def velocity(bundles: Bundles, bundle: np.void, frame: int, frames: int, axis: int) -> float:
+    """A bundle's mean pixels a frame, over up to so many `frames` before this one."""
+    centres, slot, at = bundles.centres.rows, bundle["slot"], place(bundle, frame)
+    behind = min(frames, frame - bundle["first"])
+    return (centres[slot, at, axis] - centres[slot, at - behind, axis]) / max(behind, 1)
 
-    It coasts at its mean speed over as many frames before.
-    """
-    centre, at, coast = bundles.centres.rows[bundle["slot"]], place(bundle, known), frame - known
-    behind = min(coast, known - bundle["first"])
+
+@inline
+def carry_box(bundles: Bundles, bundle: np.void, known: int, frame: int, box: Array) -> None:
+    """Fill (4,) `box` with where a bundle has carried its own by frame `known`, and then coasts to by `frame`."""
     for side in range(4):
-        step = (centre[at, side % 2] - centre[at - behind, side % 2]) / max(behind, 1)
-        box[side] = bundle["box"][side] + centre[at, side % 2] + coast * step
+        moved = bundles.centres.rows[bundle["slot"], place(bundle, known), side % 2]
+        coasted = (frame - known) * velocity(bundles, bundle, known, frame - known, side % 2)
+        box[side] = bundle["box"][side] + moved + coasted

@@ -16,9 +16,9 @@ from .bundles import carry_box, lives_at, median, place
 from .camera import Flow
 from .grid import GRID_POINTS, measure_shift
 from .routes import Launch
+from .stride import choose_stride
 
 _LAG_WHILE_MOVING = 3  # frames; the grid that measures the camera's motion soon slides off its corners
-_LEAP = 0.08  # heights that a person may move in one step of flow
 
 
 @each
@@ -46,8 +46,8 @@ def absorb_grid(flow: Flow, launch: Launch) -> None:
 def _take_step(flow: Flow, bundle: np.void, ends: tuple, tracked: Array, rows: tuple, moves: Array) -> bool:
     """Write a bundle's step between two frames. Its points are `rows[1]` apart in `tracked`, from `rows[0]` on.
 
-    A point is dropped when its patch changes by more than `residual` grey levels, which add up over frames as errors
-    do. It is also when it strays more than `stray` heights from where its bundle's median would have carried it.
+    A point is dropped when its patch changes by more than `residual` grey levels a frame, or when it strays more
+    than `stray` heights from where its bundle's median would have carried it.
     Returns whether a `quorum` remains.
     """
     settings = flow.options[0]
@@ -59,7 +59,7 @@ def _take_step(flow: Flow, bundle: np.void, ends: tuple, tracked: Array, rows: t
     for k in range(path.shape[1]):
         row = rows[0] + k * rows[1]
         path[to, k, X] = path[to, k, Y] = np.nan
-        if np.isfinite(path[at, k, X]) and tracked[row, RESIDUAL] <= settings["residual"] * math.sqrt(gap):
+        if np.isfinite(path[at, k, X]) and tracked[row, RESIDUAL] <= settings["residual"] * gap:
             path[to, k, X], path[to, k, Y] = tracked[row, X] * flow.scale, tracked[row, Y] * flow.scale
             moves[X, count], moves[Y, count] = path[to, k, X] - path[at, k, X], path[to, k, Y] - path[at, k, Y]
             size = math.sqrt((moves[X, count] - late[X] + early[X]) ** 2 + (moves[Y, count] - late[Y] + early[Y]) ** 2)
@@ -108,34 +108,30 @@ def absorb_legs(flow: Flow, launch: Launch) -> None:
         row += size * steps
 
 
+@inline
+def _renew_grid(flow: Flow, box: Array) -> bool:
+    """Ask for new corners, and look past the anchored bundles. Returns whether the camera is moving."""
+    grid, unit = flow.grid, flow.scale
+    grid.stale = True
+    for k in range(GRID_POINTS):
+        grid.points[k, 2 + X], grid.points[k, 2 + Y] = grid.shift[X], grid.shift[Y]
+    forget(grid.people)
+    for bundle in flow.bundles.rows:
+        if bundle["anchor"] >= 0:
+            carry_box(flow.bundles, bundle, flow.reached, flow.reached, box)
+            note(grid.people, (box[LEFT] / unit, box[TOP] / unit, box[RIGHT] / unit, box[BOTTOM] / unit))
+    return grid.shift[X] != 0 or grid.shift[Y] != 0
+
+
 @each
 def conclude(flow: Flow) -> None:
-    """If the work in hand is done, renew the anchors, whom the grid looks past, the stride, and `due`."""
+    """If the work in hand is done, renew the anchors, the grid, the stride and `due`."""
     flow.busy = flow.short
     if flow.busy or not flow.renewing:
         return
-    has_grid = flow.options[0]["camera_motion"] > 0
-    grid = flow.grid
-    centres = flow.bundles.centres.rows
-    box = np.empty(4)
-    moving, people, quick = False, 0, 0
-    if has_grid:
-        moving, grid.stale = grid.shift[X] != 0 or grid.shift[Y] != 0, True
-        forget(grid.people)
-        for k in range(GRID_POINTS):
-            grid.points[k, 2 + X], grid.points[k, 2 + Y] = grid.shift[X], grid.shift[Y]
     for bundle in flow.bundles.rows:
         bundle["anchor"] = bundle["last"] if lives_at(bundle, flow.reached) else -1
-        if bundle["anchor"] < 0:
-            continue
-        carry_box(flow.bundles, bundle, flow.reached, flow.reached, box)
-        if has_grid:
-            unit = flow.scale
-            note(grid.people, (box[LEFT] / unit, box[TOP] / unit, box[RIGHT] / unit, box[BOTTOM] / unit))
-        if bundle["last"] > bundle["first"]:
-            centre, at = centres[bundle["slot"]], place(bundle, bundle["last"])
-            step = math.sqrt((centre[at, X] - centre[at - 1, X]) ** 2 + (centre[at, Y] - centre[at - 1, Y]) ** 2)
-            people, quick = people + 1, quick + (step * flow.longest_stride > _LEAP * (box[BOTTOM] - box[TOP]))
-    flow.stride = 1 if moving or 4 * quick > people else flow.longest_stride
+    moving = flow.options[0]["camera_motion"] > 0 and _renew_grid(flow, np.empty(4))
+    flow.stride = 1 if moving else choose_stride(flow, np.empty((len(flow.bundles.rows), 6)))
     flow.due = flow.ring.newest + (min(flow.lag, _LAG_WHILE_MOVING) if moving else flow.lag)
     flow.renewing = False
