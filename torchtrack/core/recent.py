@@ -9,12 +9,13 @@ from torchtrack_kernels.jit import inline
 from torchtrack_kernels.structs import Struct, struct
 
 from .loops import nth
+from .state import SavedArray
 
 _SPARE = 1024  # rows that one scan can add; the rest of a larger one teaches nothing new
 
 
 @struct
-class Recent(Struct):
+class Recent(SavedArray, Struct):
     """Rows of `width` numbers: those of the last scan, and the `remembered` ones before."""
 
     values: Annotated[Array, float, 0, 0]
@@ -32,8 +33,10 @@ class Recent(Struct):
         """(N, width), the oldest first."""
         return self.values[: self.count]
 
+    def _known(self) -> Array:
+        return self.rows[:, 0] if self.values.shape[1] == 1 else self.rows
+
     def fill(self, rows: Array) -> None:
-        """Replace all rows."""
         self.count = min(len(rows), len(self.values))
         self.rows[:] = rows[len(rows) - self.count :].reshape(self.rows.shape)
 

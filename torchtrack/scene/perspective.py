@@ -33,7 +33,7 @@ _ROWS = 121  # at which `band` tries a height, down to a fifth below the frame
 class Perspective(Saved, Struct):
     """On flat ground a person's height is linear in the position of the feet, and a head's in that of its chin."""
 
-    people: Recent  # x and y of the feet, and height, in frame heights
+    people: Recent = saved("people")  # x and y of the feet, and height, in frame heights
     unfitted: int = saved("unfitted", 0)  # people seen since the last fit
     fitted: bool
     plane: Annotated[Array, float, 3]
@@ -61,11 +61,10 @@ class Perspective(Saved, Struct):
             refit([self])
 
     def _known(self) -> dict[str, Any]:
-        return super()._known() | {"people": self.people.rows, "plane": self.plane if self.fitted else None}
+        return super()._known() | {"plane": self.plane if self.fitted else None}
 
     def _restore(self, fields: Fields) -> None:
         super()._restore(fields)
-        self.people.fill(fields.take("people", np.zeros((0, 3))))
         plane = fields.take("plane", Maybe(self.plane))
         self.fitted, self.plane = plane is not None, self.plane if plane is None else plane
 

@@ -141,9 +141,7 @@ class Device:
                 self._scratch = np.empty(size, np.uint8)
             out = self._scratch[:size].reshape(-1, *arrays[0].shape) if brief else None
             return self.upload(np.stack(arrays, out=out))
-        staging = pinned((len(arrays), *arrays[0].shape), torch.uint8)
-        np.stack(arrays, out=staging.numpy())
-        return self._send(staging, staged=True)
+        return self._send_packed([arrays], stacked=True)[0]
 
     def _send(self, host: Tensor, staged: bool = False) -> Tensor:
         if self._copies is None:

@@ -10,7 +10,7 @@ import torch
 from ..errors import InputError
 from ..runtime.sending import StateDict
 from . import version_2, version_3, version_4
-from .fields import Fields, Maybe, OnDevice, Saved, pack, saved
+from .fields import Fields, Maybe, OnDevice, Saved, SavedArray, pack, saved
 
 VERSION = 5
 Setting = tuple[str, str, bool]  # its name, its value as JSON, and whether the user chose that value

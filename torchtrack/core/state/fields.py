@@ -10,9 +10,11 @@ A field has a name of its own, so attributes and classes can be renamed. Its typ
     {int: a}              values by number, stored as a list of pairs
     a dict or a record    exactly those keys or attributes
     a `Saved`             a part, which is restored in place
+    a `SavedArray`        an array, which is restored in place
 """
 
 import copy
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NoReturn, Self
@@ -87,8 +89,21 @@ class Saved:
             setattr(self, attribute, fields.take(field.name, like))
 
 
+class SavedArray:
+    """An object that states hold as one array, of any length."""
+
+    @abstractmethod
+    def _known(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def fill(self, rows: np.ndarray) -> None:
+        """Replace all rows."""
+
+
 def pack(value: Any) -> Any:
     """A copy of `value` as CPU tensors, lists, dicts and plain values."""
+    if isinstance(value, SavedArray):
+        return pack(value._known())
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -147,6 +162,9 @@ class Fields:
             return like
         if isinstance(like, Maybe):
             return None if stored is None else self._unpack(stored, like.like, path)
+        if isinstance(like, SavedArray):
+            like.fill(self._unpack(stored, like._known()[:0], path))
+            return like
         if isinstance(like, OnDevice):
             return self._unpack(stored, like.like, path).to(self._device)
         if isinstance(like, bool | int | float | str):

@@ -13,7 +13,7 @@ from ...config import DetectorSettings
 from ...core.loops import clip, expit, logit
 from ...core.recent import Recent, forget, note, ranked
 from ...core.scan import LIKELY, Kind, Scan, drop_weak
-from ...core.state import Fields, Saved, saved
+from ...core.state import Saved, saved
 from ...geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, RIGHT, TOP, TOUCHING, overlap
 from ...scene.perspective import Perspective, refit, see, surprise
 from .scores import DOUBT, ScoreScale, judge_scores
@@ -30,7 +30,7 @@ class Confidence(Saved, Struct):
     """One camera's belief in the detections of its `scan`. It drops those with less than the `least`."""
 
     scale: ScoreScale = saved("scores")
-    log_heights: Recent  # of people
+    log_heights: Recent = saved("log_heights")  # of people
     perspective: Perspective = saved("perspective")  # None until the frame's size is known
     least: float
     context: bool
@@ -41,13 +41,6 @@ class Confidence(Saved, Struct):
         self.log_heights = Recent(_EXAMPLES)
         self.least, self.context = least, settings.context
         self.by_perspective = settings.context and settings.perspective
-
-    def _known(self) -> dict[str, Any]:
-        return super()._known() | {"log_heights": self.log_heights.rows[:, 0]}
-
-    def _restore(self, fields: Fields) -> None:
-        super()._restore(fields)
-        self.log_heights.fill(fields.take("log_heights", np.zeros(0)))
 
 
 def judge(cameras: Sequence[Confidence], scans: Sequence[Scan]) -> None:

@@ -1,7 +1,6 @@
 """Turns a detector's scores into confidence, whatever their scale and however much junk comes with them."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
@@ -13,7 +12,7 @@ from torchtrack_kernels.structs import Struct, struct
 from ...core.loops import VACANT, clip, expit, logit, slot_of, table_size
 from ...core.recent import Recent, forget, note, ranked
 from ...core.scan import DETECTION, Scan
-from ...core.state import Fields, Saved, saved
+from ...core.state import Saved, saved
 
 _REMEMBERED = 2000  # scores, and scans
 _EMPTY = 0.4  # a scan whose best score is under this share of a high one has nobody in it
@@ -35,8 +34,8 @@ class ScoreScale(Saved, Struct):
     already doubtful. `least_top` is the lowest that the top can be, if the scale is known.
     """
 
-    bests: Recent  # each scan's best score
-    plausible: Recent  # scores that may be people's
+    bests: Recent = saved("bests")  # each scan's best score
+    plausible: Recent = saved("plausible")  # scores that may be people's
     low: float = saved("low", 0.0)
     top: float = saved("top", 0.0)
     high: float = saved("high", 0.0)
@@ -48,14 +47,6 @@ class ScoreScale(Saved, Struct):
     def __init__(self, least_top: float = 0.0) -> None:
         self.least_top = least_top
         self.bests, self.plausible = Recent(_REMEMBERED), Recent(_REMEMBERED)
-
-    def _known(self) -> dict[str, Any]:
-        return super()._known() | {"bests": self.bests.rows[:, 0], "plausible": self.plausible.rows[:, 0]}
-
-    def _restore(self, fields: Fields) -> None:
-        super()._restore(fields)
-        self.bests.fill(fields.take("bests", np.zeros(0)))
-        self.plausible.fill(fields.take("plausible", np.zeros(0)))
 
     def __call__(self, scores: Array) -> Array:
         """(N,) confidence from 0 to 1 for one scan's scores."""

@@ -1,6 +1,6 @@
 """The camera's own motion, as a shift of the whole scene from one frame to the next."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from numpy import ndarray as Array
@@ -10,7 +10,7 @@ from torchtrack_kernels.jit import inline
 from torchtrack_kernels.structs import Struct, struct
 
 from ...core.recent import Recent
-from ...core.state import Fields, Saved, saved
+from ...core.state import Saved, saved
 from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, X, Y
 from .bundles import median
 
@@ -26,7 +26,7 @@ class EgomotionGrid(Saved, Struct):
     """A grid of corners that stays in place, tracked one step from every frame in the same launch as the people's."""
 
     points: Annotated[Array, np.float32, GRID_POINTS, 4] = saved("points", np.zeros((GRID_POINTS, 4), np.float32))
-    people: Recent  # the boxes that it looks past
+    people: Recent = saved("people")  # the boxes that it looks past
     shift: Annotated[Array, float, 2] = saved("shift", np.zeros(2))  # the latest
     stale: bool = saved("stale", True)  # new corners are wanted
     cells: Annotated[Array, np.int32, GRID_POINTS, 5]  # in which they are looked for
@@ -43,13 +43,6 @@ class EgomotionGrid(Saved, Struct):
         ]
         self.cells = np.column_stack(np.broadcast_arrays(*cells)).astype(np.int32)
         self.people = Recent(0, 4)
-
-    def _known(self) -> dict[str, Any]:
-        return super()._known() | {"people": self.people.rows}
-
-    def _restore(self, fields: Fields) -> None:
-        super()._restore(fields)
-        self.people.fill(fields.take("people", np.zeros((0, 4))))
 
 
 @inline
