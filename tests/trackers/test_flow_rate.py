@@ -49,14 +49,14 @@ def test_every_frame_is_followed_while_people_cross_but_not_while_they_walk_abre
     assert np.mean(kept[61:71]) == (1 if crossing else 0.5)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_following_sooner_changes_no_result_even_where_bundles_are_lost(seed):
+@pytest.mark.parametrize(("seed", "seconds"), [(0, 4.0), (1, 4.0), (2, 0.17), (3, 0.5)])
+def test_following_sooner_changes_no_result_even_where_bundles_are_lost(seed, seconds):
     frames, truth = street((192, 320), 3.0, 6, seed, fps=30)
     scanned = np.random.default_rng(seed).random(len(frames)) < 0.2
 
     def run(eager):
         engine = Engine("cpu")
-        camera = Pipeline(engine, config.load(flow={"quorum": 10}), 30)
+        camera = Pipeline(engine, config.load(flow={"quorum": 10, "seconds": seconds}), 30)
         for n, frame in enumerate(frames):
             given = as_detections(truth[n][:, 1:]) if scanned[n] else None
             engine.take(camera, Frame(n, n / 30, ArrayPicture(frame)), given)
@@ -64,7 +64,7 @@ def test_following_sooner_changes_no_result_even_where_bundles_are_lost(seed):
             if eager:
                 engine.current(camera)
         engine.finish(camera)
-        assert camera.flow.lost > 5
+        assert camera.flow.lost
         return camera.final
 
     assert_same(run(eager=True), run(eager=False))

@@ -69,7 +69,9 @@ class Flow(Saved, Struct):
         self.bundles = Bundles(window.pools, settings.columns * settings.rows, span)
         self.thumbnails = thumbnails
         self.lag = min(max(round(_LAG * window.fps), 1), span, MOST_STEPS)
-        self.longest_stride = 1 if thumbnails else min(max(math.floor(window.fps / settings.rate + 0.01), 1), self.lag)
+        room = (span - self.lag + 1) // 2  # behind the frames that wait, the ring must still hold the last step
+        stride = min(math.floor(window.fps / settings.rate + 0.01), self.lag, room)
+        self.longest_stride = 1 if thumbnails else max(stride, 1)
         self.reached = self.ring.newest
         self.due = self.reached + 1
         self.route = np.zeros(self.ring.length, int)

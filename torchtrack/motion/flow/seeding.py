@@ -19,12 +19,9 @@ def _match(flow: Flow, claimed: Array, newest: Array, box: Array) -> None:
 
     Bundles coast from their anchors, so the frames that wait need no launch of their own first.
     """
-    scan, rows = flow.window.scan, flow.window.scan.rows
+    scan, rows, span = flow.window.scan, flow.window.scan.rows, flow.bundles.span
     for row, bundle in enumerate(flow.bundles.rows):
-        if (
-            bundle["anchor"] >= oldest_of(flow.ring)
-            and bundle["first"] <= scan.frame <= bundle["seed"] + flow.bundles.span
-        ):
+        if bundle["anchor"] >= oldest_of(flow.ring) and bundle["first"] <= scan.frame <= bundle["seed"] + span:
             carry_box(flow.bundles, bundle, min(bundle["anchor"], scan.frame), scan.frame, box)
             best = flow.options[0]["overlap"]
             for n in range(len(rows)):

@@ -47,8 +47,7 @@ def _take_step(flow: Flow, bundle: np.void, ends: tuple, tracked: Array, rows: t
     """Write a bundle's step between two frames. Its points are `rows[1]` apart in `tracked`, from `rows[0]` on.
 
     A point is dropped when its patch changes by more than `residual` grey levels a frame, or when it strays more
-    than `stray` heights from where its bundle's median would have carried it.
-    Returns whether a `quorum` remains.
+    than `stray` heights from where its bundle's median would have carried it. Returns whether a `quorum` remains.
     """
     settings = flow.options[0]
     path = flow.bundles.paths.rows[bundle["slot"]]
