@@ -15,6 +15,8 @@ from .layout import CONVERGED, ITERATIONS, MAX_WINDOW, MIN_EIGENVALUE, SEARCH, h
 
 _SPAN = LANES + 3  # pixels read along a patch's side: the lanes, a rim, and one more to interpolate
 _SPARE = 6 * LANES  # bytes in a row of a patch that is copied at the border
+_CACHE_LINE = 64  # bytes
+_NO_COPY = np.empty((0, 0), np.uint8)
 _STEPS_PER_TASK = 200  # about half a millisecond: enough to pay for waking a thread
 
 
@@ -26,9 +28,18 @@ def _mirror(index: int, size: int) -> int:
     return min(index % period, period - index % period)
 
 
+@inline
+def _fetch(pixels: Array, start: int, count: int) -> None:
+    for at in range(start, start + count, _CACHE_LINE):
+        simd.prefetch(pixels, at)
+
+
 @jit
-def _halve(source: Array, out: Array) -> None:
-    """The sums fit 16 bits, and the compiler makes vectors of these loops."""
+def _halve(source: Array, out: Array, copy: Array) -> None:
+    """Also `copy` the source, if that is not empty. The sums fit 16 bits, and the compiler makes vectors of the loops.
+
+    Memory is the limit, so each row is read once, and is asked for while the processor has other work.
+    """
     height, width = source.shape
     pairs = np.zeros(width // 2 + 3, np.uint32)  # an even column in each low half, and the next in the high one
     line = pairs.view(np.uint16)
@@ -36,8 +47,14 @@ def _halve(source: Array, out: Array) -> None:
     for y in range(len(out)):
         a, b = source[_mirror(2 * y - 2, height)], source[_mirror(2 * y - 1, height)]
         c, d, e = source[2 * y], source[_mirror(2 * y + 1, height)], source[_mirror(2 * y + 2, height)]
+        kept = copy[2 * y : 2 * y + 2].ravel()
+        _fetch(kept, 0, len(kept))
         for x in range(width):
             inner[x] = a[x] + e[x] + 4 * (b[x] + d[x]) + 6 * c[x]
+        rest = source[2 * y :].ravel()
+        for x in range(len(kept)):
+            kept[x] = rest[x]
+        _fetch(rest, 3 * width, 2 * width)
         for x in (-2, -1, width, width + 1):
             line[x + 2] = inner[_mirror(x, width)]
         row = out[y]
@@ -62,12 +79,13 @@ def _build(sources: list[Array], targets: list[Array], skip: int, levels: int) -
     def task(i: int) -> None:
         image, target = sources[i], targets[i]
         target[-8:] = 0  # the padding
-        if whole:
-            np.ndarray(image.shape, np.uint8, target)[:] = image
+        copy = np.ndarray(image.shape, np.uint8, target) if whole else _NO_COPY
+        if not halves:
+            copy[:] = image
         for place, size in halves:
             smaller = np.ndarray(size, np.uint8, target, place.start) if place else np.empty(size, np.uint8)
-            _halve(image, smaller)
-            image = smaller
+            _halve(image, smaller, copy)
+            image, copy = smaller, _NO_COPY
 
     spread(task, len(sources))
 
@@ -135,6 +153,12 @@ def find_corners(pyramids: Tensor, height: int, width: int, cells: Tensor) -> Te
 
 
 @inline
+def _repeat(spare: Array, at: int, pixel: int) -> None:
+    store(spare, at, simd.splat(pixel))
+    store(spare, at + LANES, simd.splat(pixel))
+
+
+@inline
 def _locate(
     pixels: Array, start: int, height: int, width: int, x: float, y: float, side: int, spare: Array
 ) -> tuple[Array, int, int, float, float]:
@@ -147,13 +171,16 @@ def _locate(
     first = min(max(left, 0), width - count)
     for row in range(side + 1):  # the nearest pixels go in the middle of a row of `spare`, between their ends' copies
         at, to = start + min(max(top + row, 0), height - 1) * width + first, row * _SPARE + 2 * LANES
-        for pad in (0, LANES):
-            store(spare, to - 2 * LANES + pad, simd.splat(pixels[at]))
-            store(spare, to + count + pad, simd.splat(pixels[at + count - 1]))
+        if left < 0:
+            _repeat(spare, to - 2 * LANES, pixels[at])
+        if left > width - _SPAN:
+            _repeat(spare, to + count, pixels[at + count - 1])
         if count == _SPAN:
             store(spare, to, load(pixels, at))
-        for column in range(LANES * (count == _SPAN), count):
-            spare[to + column] = pixels[at + column]
+            store(spare, to + _SPAN - LANES, load(pixels, at + _SPAN - LANES))
+        else:
+            for column in range(count):
+                spare[to + column] = pixels[at + column]
     return spare, 2 * LANES + min(max(left - first, -_SPAN), count), _SPARE, x - left, y - top
 
 
@@ -222,10 +249,11 @@ def _step(
     for level in range(plan[4], plan[3] - 1, -1):
         offset, height, width = shapes[level, 0], shapes[level, 1], shapes[level, 2]
         scale = 1 << level
-        place = _locate(pixels, ends[0] + offset, height, width, x / scale, y / scale, window + 2, spare)
+        fit = 1 / scale  # exact, and quicker to multiply by
+        place = _locate(pixels, ends[0] + offset, height, width, x * fit, y * fit, window + 2, spare)
         if level > plan[3]:
-            _prefetch(pixels, ends[0], shapes[level - 1], 2 * x / scale, 2 * y / scale, window)
-            _prefetch(pixels, ends[1], shapes[level - 1], 2 * (x + dx) / scale, 2 * (y + dy) / scale, window)
+            _prefetch(pixels, ends[0], shapes[level - 1], 2 * x * fit, 2 * y * fit, window)
+            _prefetch(pixels, ends[1], shapes[level - 1], 2 * (x + dx) * fit, 2 * (y + dy) * fit, window)
         xx, xy, yy = _template(place, window, mask, patch)
         residual = np.nan
         if not (xx + yy - np.sqrt((xx - yy) ** 2 + 4 * xy * xy)) / (2 * window**2) >= MIN_EIGENVALUE:
@@ -235,7 +263,7 @@ def _step(
         last_y = 0.0
         absolute = mask
         for _ in range(ITERATIONS):
-            place = _locate(pixels, ends[1] + offset, height, width, (x + dx) / scale, (y + dy) / scale, window, spare)
+            place = _locate(pixels, ends[1] + offset, height, width, (x + dx) * fit, (y + dy) * fit, window, spare)
             ex, ey, absolute = _mismatch(place, window, patch)
             sx, sy = (xy * ey - yy * ex) * inverse, (xy * ex - xx * ey) * inverse
             bouncing = (sx + last_x) ** 2 + (sy + last_y) ** 2 < CONVERGED**2
