@@ -222,6 +222,9 @@ def _chain(graph: tuple, links: Array, sums: Array, key: int, steps: int, greedy
         i = np.int64(candidates[j, place - j * width])
         if greedy and (move >= MOVE_ALONE or i < 0) and place - j * width >= 2 and n - changed >= 2 * SWEEP:
             n += MOVES - 1 - move  # the place's other proposals are void, or were refused two places ago
+            while place + 1 < (j + 1) * width and candidates[j, place + 1 - j * width] < 0:
+                place = place + 1  # and so are those of the node's empty places
+                n += SWEEP
             continue
         if move == CHANGE_TYPE:
             if links[j, _PREVIOUS] >= 0:
