@@ -14,13 +14,13 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline
-from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
+from torchtrack_kernels.mcmc.layout import POSITION, PP, VELOCITY, VV
 
 from ..core.priors import HABIT, MOMENT, RARE
 from ..core.window import ACCELERATION, AGILITY, ANCHOR, COURSE, DIFFUSION, HIDDEN, NOISE, SPEED, SURPRISE
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from .history import History, flow_velocity
-from .kalman1d import State, glide, predict, see_position, see_velocity
+from .kalman1d import State, glide, predict, read, see_position, see_velocity, write
 
 # The rows of what `advance` reports, by axis: the error of its prediction in heights, that error's variance,
 # the part of that which is from moving, and the whole body's shape.
@@ -49,16 +49,6 @@ def set_motion(learned: Array, priors: Array, motion: Array) -> None:
 
 
 @inline
-def _read(course: Array, axis: int) -> State:
-    return course[axis, POSITION], course[axis, VELOCITY], course[axis, PP], course[axis, PV], course[axis, VV]
-
-
-@inline
-def _write(course: Array, axis: int, state: State) -> None:
-    course[axis, POSITION], course[axis, VELOCITY], course[axis, PP], course[axis, PV], course[axis, VV] = state
-
-
-@inline
 def copy(course: Array, out: Array) -> None:
     """Assign one course to another, without the temporary array that slices would take."""
     for axis in range(COURSE[0]):
@@ -77,7 +67,7 @@ def begin(seen: np.void, motion: Array, course: Array) -> None:
     """Start a course at an observation."""
     for axis in range(4):
         noise = seen["noise"][axis] * motion[NOISE, axis]
-        _write(course, axis, (anchored(seen["shape"], axis, motion), 0.0, noise, 0.0, motion[SPEED, axis]))
+        write(course, axis, (anchored(seen["shape"], axis, motion), 0.0, noise, 0.0, motion[SPEED, axis]))
         course[axis, AGILITY], course[axis, SURPRISE], course[axis, HIDDEN] = 1.0, 0.0, 0.0
 
 
@@ -93,7 +83,7 @@ def ahead(course: Array, axis: int, dt: float, motion: Array) -> State:
     growth = min(max(course[LOG_HEIGHT, VELOCITY] * min(dt, 1.0), -_LOOMING), _LOOMING)
     faster = 1 / (1 - (growth if axis <= Y else growth / 2))
     agility, acceleration = course[axis, AGILITY], motion[ACCELERATION, axis]
-    x, v, pp, pv, vv = _read(course, axis)
+    x, v, pp, pv, vv = read(course, axis)
     state = x, v * faster, pp, pv, vv
     step = glide(dt, damping(motion, axis))
     x, v, pp, pv, vv = predict(state, step, agility * motion[DIFFUSION, axis], agility * acceleration)
@@ -159,11 +149,11 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
     """
     shape = seen["shape"]
     unit = math.exp((shape[LOG_HEIGHT] + course[LOG_HEIGHT, POSITION]) / 2)
-    was_tall, was_wide = _read(course, LOG_HEIGHT), course[LOG_WIDTH, POSITION]
+    was_tall, was_wide = read(course, LOG_HEIGHT), course[LOG_WIDTH, POSITION]
     stopped = _off_course(course, shape, motion, tails) * dt / (_ON_COURSE + dt)
     for axis in (X, Y, LOG_WIDTH, LOG_HEIGHT):  # all go by the height's velocity as it was
         before = course[axis, PP]
-        _write(course, axis, ahead(course, axis, dt, motion))
+        write(course, axis, ahead(course, axis, dt, motion))
         out[ERROR, axis] = (anchored(shape, axis, motion) - course[axis, POSITION]) / (unit if axis <= Y else 1.0)
         out[VARIANCE, axis] = course[axis, PP] + seen["noise"][axis] * motion[NOISE, axis]
         out[MOVED, axis] = max(course[axis, PP] - before, 0.0)
@@ -187,16 +177,16 @@ def advance(course: Array, seen: np.void, dt: float, motion: Array, tails: float
             continue
         measured = anchored(out[BODY], axis, motion)
         square = ((measured - course[axis, POSITION]) / (unit if axis <= Y else 1.0)) ** 2 / out[VARIANCE, axis]
-        x, v, pp, pv, vv = see_position(_read(course, axis), measured, seen["noise"][axis] * motion[NOISE, axis])
+        x, v, pp, pv, vv = see_position(read(course, axis), measured, seen["noise"][axis] * motion[NOISE, axis])
         excess = (tails + square) / (tails + 1)
         doubt = max(excess, 1.0)  # Student's filter (Roth et al., 2013): after a surprise, all is less sure
-        _write(course, axis, (x, v, pp * doubt, pv * doubt, vv * doubt))
+        write(course, axis, (x, v, pp * doubt, pv * doubt, vv * doubt))
         course[axis, SURPRISE] = (doubt - 1) ** 2 / doubt * out[VARIANCE, axis] / dt
         agility = course[axis, AGILITY] * (1 + rate * (square / excess - 1))
         course[axis, AGILITY] = 1 + (agility - 1) / (1 + dt / HABIT)
     if course[LOG_HEIGHT, HIDDEN] and not seen["border"][Y]:  # for as long as legs are hidden, the width gives the size
         tall = was_tall[POSITION] + course[LOG_WIDTH, POSITION] - was_wide
-        _write(course, LOG_HEIGHT, (tall, 0.0, was_tall[PP], 0.0, was_tall[VV]))
+        write(course, LOG_HEIGHT, (tall, 0.0, was_tall[PP], 0.0, was_tall[VV]))
     return math.log(went_on + stopped + 1e-300)
 
 
@@ -214,7 +204,7 @@ def see_flow(history: History, course: Array, seen: np.void, dt: float, fps: flo
             variance = course[axis, VV] + noise
             square = ((velocity - course[axis, VELOCITY]) / math.exp(seen["shape"][LOG_HEIGHT])) ** 2 / variance
             density *= student(square, 1, settings["tails"]) / math.sqrt(variance)
-            _write(course, axis, see_velocity(_read(course, axis), velocity, noise))
+            write(course, axis, see_velocity(read(course, axis), velocity, noise))
     return math.log(density + 1e-300)
 
 

@@ -6,12 +6,27 @@ the person's height, so `unit` converts an error in pixels before it is judged.
 
 import math
 
+from numpy import ndarray as Array
+
 from torchtrack_kernels.jit import inline
+from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
 
 State = tuple[float, float, float, float, float]
 # Its seconds; how far a velocity of 1 goes, and what is left of it; the position's variance for an acceleration of 1.
 Step = tuple[float, float, float, float]
 _SLIGHT = 1e-2  # below this much damping in a step, series take the place of differences that would cancel
+
+
+@inline
+def read(rows: Array, axis: int) -> State:
+    """The state that is kept at the start of an axis's row."""
+    return rows[axis, POSITION], rows[axis, VELOCITY], rows[axis, PP], rows[axis, PV], rows[axis, VV]
+
+
+@inline
+def write(rows: Array, axis: int, state: State) -> None:
+    """Keep a state for `read`."""
+    rows[axis, POSITION], rows[axis, VELOCITY], rows[axis, PP], rows[axis, PV], rows[axis, VV] = state
 
 
 @inline

@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline
-from torchtrack_kernels.mcmc.layout import POSITION, PP, PV, VELOCITY, VV
+from torchtrack_kernels.mcmc.layout import POSITION, VELOCITY
 from torchtrack_kernels.passes import each
 from torchtrack_kernels.structs import Struct, struct
 
@@ -25,7 +25,7 @@ from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from .courses import anchored, damping, priors_of, set_motion
 from .flow.bundles import Bundles, covers, place
 from .history import NO_BUNDLES, History, history_of
-from .kalman1d import Step, glide, predict, see_position, see_velocity
+from .kalman1d import State, Step, glide, predict, read, see_position, see_velocity, write
 
 # The columns of `render`'s table: a shape, and then these.
 # LATEST is the row of the last observation up to the frame, or of the first if there is none yet.
@@ -36,6 +36,7 @@ _MOST_SCANS = 15  # of context on each side of a frame. Any more would change li
 # The columns of a step after flow's x and y: their weight, the corners' growth and its weight, and from the last on,
 # each axis's extra diffusion.
 _WEIGHT, _GROWTH, _INERTIA, _EXTRA = 2, 3, 4, 5
+_FRAME = 5  # the column after a running `State`: the frame that it is for
 IDENTITY, _FIRST_ROW = range(2)  # the columns of a track
 
 
@@ -202,53 +203,70 @@ def _step(glides: Array, frame: int, axis: int) -> Step:
 
 
 @inline
-def _smooth(history: History, span: tuple, axis: int, task: Smoothing, work: tuple) -> None:
-    """Filter frames `span[0]` to `span[2]`, and fill `out` with the smoothed state from `span[1]` on.
+def _filter(history: History, span: tuple, task: Smoothing, work: tuple) -> None:
+    """Filter frames `span[0]` to `span[2]`, and keep the `states` from `span[1]` on.
 
-    `work` is by frame: the row that was `seen` or -1, the `steps`, each axis's `glides`, and `out`.
+    `work` is by frame: the row that was `seen` or -1, the `steps`, and each axis's `glides` and `states`.
+    The axes take turns, so that the processor works on the others while one waits for a division.
     """
     first, wanted, last = span
-    seen, steps, glides, out = work
+    seen, steps, glides, states = work
     frames, observations, motion = history.frames, history.observations, task.motion
-    diffusion, acceleration = motion[DIFFUSION, axis], motion[ACCELERATION, axis]
-    opening = first
+    opening, now = first, states[last]
     while seen[opening] < 0:
         opening += 1
-    state = (observations[seen[opening]]["body"][axis], 0.0, 1e3, 0.0, motion[SPEED, axis])
-    at = first  # the frame that `state` is for
-    flowed = _WEIGHT if axis <= Y else _INERTIA
+    for axis in range(4):
+        write(now, axis, (observations[seen[opening]]["body"][axis], 0.0, 1e3, 0.0, motion[SPEED, axis]))
+        now[axis, _FRAME] = first
     for f in range(first, last + 1):
-        if f < wanted and seen[f] < 0 and not (steps[f, flowed] or steps[f + 1, flowed]):
-            continue  # one long step over the frames that measure nothing is the same as many short ones
-        if f > first:
-            dt = frames[f]["time"] - frames[f - 1]["time"]
-            if axis <= Y and steps[f, _WEIGHT] > 1e-3:
-                step = steps[f, axis] / steps[f, _WEIGHT] - frames[f]["offset"][axis] + frames[f - 1]["offset"][axis]
-                state = see_velocity(state, step / dt, task.options[0]["drift"] / (dt * min(steps[f, _WEIGHT], 1.0)))
-            elif axis > Y and steps[f, _INERTIA] > 0:
-                noise = _CORNER_DRIFT * task.options[0]["drift"] / (dt * steps[f, _INERTIA])
-                state = see_velocity(state, steps[f, _GROWTH] / dt, noise)
-            if f > wanted:
-                out[f - 1, POSITION], out[f - 1, VELOCITY], out[f - 1, PP], out[f - 1, PV], out[f - 1, VV] = state
-            onward = _step(glides, f, axis)
-            if at < f - 1:
-                onward = glide(frames[f]["time"] - frames[at]["time"], damping(motion, axis))
-            state, at = predict(state, onward, diffusion + steps[f, _EXTRA + axis], acceleration), f
-        if seen[f] >= 0:
-            observation = observations[seen[f]]
-            noise = observation["noise"][axis] * motion[NOISE, axis]
-            state = see_position(state, anchored(observation["body"], axis, motion), noise)
-    x, v = state[POSITION], state[VELOCITY]
-    out[last, POSITION], out[last, VELOCITY] = x, v
+        for axis in range(4):
+            flowed = _WEIGHT if axis <= Y else _INERTIA
+            if f < wanted and seen[f] < 0 and not (steps[f, flowed] or steps[f + 1, flowed]):
+                continue  # one long step over the frames that measure nothing is the same as many short ones
+            state = read(now, axis)
+            if f > first:
+                state = _see_step(frames, f, axis, steps[f], task.options[0]["drift"], state)
+                if f > wanted:
+                    write(states[f - 1], axis, state)
+                onward = _step(glides, f, axis)
+                if now[axis, _FRAME] < f - 1:
+                    onward = glide(frames[f]["time"] - frames[int(now[axis, _FRAME])]["time"], damping(motion, axis))
+                wander = motion[DIFFUSION, axis] + steps[f, _EXTRA + axis]
+                state, now[axis, _FRAME] = predict(state, onward, wander, motion[ACCELERATION, axis]), f
+            if seen[f] >= 0:
+                observation = observations[seen[f]]
+                noise = observation["noise"][axis] * motion[NOISE, axis]
+                state = see_position(state, anchored(observation["body"], axis, motion), noise)
+            write(now, axis, state)
+
+
+@inline
+def _see_step(frames: Array, f: int, axis: int, step: Array, drift: float, state: State) -> State:
+    """The state after the velocity that flow has measured on its `step` into frame `f`, if any."""
+    dt = frames[f]["time"] - frames[f - 1]["time"]
+    if axis <= Y and step[_WEIGHT] > 1e-3:
+        moved = step[axis] / step[_WEIGHT] - frames[f]["offset"][axis] + frames[f - 1]["offset"][axis]
+        return see_velocity(state, moved / dt, drift / (dt * min(step[_WEIGHT], 1.0)))
+    if axis > Y and step[_INERTIA] > 0:
+        return see_velocity(state, step[_GROWTH] / dt, _CORNER_DRIFT * drift / (dt * step[_INERTIA]))
+    return state
+
+
+@inline
+def _smooth(wanted: int, last: int, motion: Array, work: tuple) -> None:
+    """Go back from frame `last` to `wanted`, and turn the filtered positions and velocities into smoothed ones."""
+    _, steps, glides, states = work
     for f in range(last - 1, wanted - 1, -1):
-        _, reach, kept, _ = onward = _step(glides, f + 1, axis)
-        x0, v0, pp0, pv0, vv0 = out[f, POSITION], out[f, VELOCITY], out[f, PP], out[f, PV], out[f, VV]
-        wander = diffusion + steps[f + 1, _EXTRA + axis]
-        x1, v1, pp1, pv1, vv1 = predict((x0, v0, pp0, pv0, vv0), onward, wander, acceleration)
-        inverse = 1 / (pp1 * vv1 - pv1 * pv1)
-        a, b = (vv1 * (x - x1) - pv1 * (v - v1)) * inverse, (pp1 * (v - v1) - pv1 * (x - x1)) * inverse * kept
-        x, v = x0 + (pp0 + pv0 * reach) * a + pv0 * b, v0 + (pv0 + vv0 * reach) * a + vv0 * b
-        out[f, POSITION], out[f, VELOCITY] = x, v
+        for axis in range(4):
+            _, reach, kept, _ = onward = _step(glides, f + 1, axis)
+            x0, v0, pp0, pv0, vv0 = state = read(states[f], axis)
+            wander = motion[DIFFUSION, axis] + steps[f + 1, _EXTRA + axis]
+            x1, v1, pp1, pv1, vv1 = predict(state, onward, wander, motion[ACCELERATION, axis])
+            dx, dv = states[f + 1, axis, POSITION] - x1, states[f + 1, axis, VELOCITY] - v1
+            inverse = 1 / (pp1 * vv1 - pv1 * pv1)
+            a, b = (vv1 * dx - pv1 * dv) * inverse, (pp1 * dv - pv1 * dx) * inverse * kept
+            states[f, axis, POSITION] = x0 + (pp0 + pv0 * reach) * a + pv0 * b
+            states[f, axis, VELOCITY] = v0 + (pv0 + vv0 * reach) * a + vv0 * b
 
 
 @inline
@@ -315,16 +333,17 @@ def _draw(
             out[f - start, LATEST] = at
     _weigh_doubts(history, head, closing, (start, max(low, start), min(high + 1, stop)), following, out)
     _fill_glides(history.frames, low, high, motion, glides)
+    _filter(history, (low, max(low, start), high), task, work)
+    _smooth(max(low, start), high, motion, work)
     for axis in range(4):
-        _smooth(history, (low, max(low, start), high), axis, task, work)
         for f in range(max(low, start), min(high + 1, stop)):
             cell = out[f - start]
-            cell[axis] = states[f, POSITION]
+            cell[axis] = states[f, axis, POSITION]
             cell[CONFIDENCE] = confidence / count
             cell[EXTENDED] = f < first or f > last
             if axis < 2:
                 cell[axis] = cell[axis] + history.frames[f]["offset"][axis]
-                cell[VX + axis] = states[f, VELOCITY]
+                cell[VX + axis] = states[f, axis, VELOCITY]
             elif axis == LOG_HEIGHT:
                 cell[Y] -= motion[ANCHOR, Y] * math.exp(cell[axis])
 
@@ -393,7 +412,7 @@ def render(task: Smoothing) -> None:
     history, following, max_gap = history_of(task.window, task.bundles), task.following, task.options[0]["max_gap"]
     observations, count, length = history.observations, len(history.frames), task.stop - task.start
     early, late = history.frames[task.start]["time"], history.frames[task.stop - 1]["time"]
-    work = np.empty(count, np.int64), np.empty((count, _EXTRA + 4)), np.empty((count, 4, 4)), np.empty((count, 5))
+    work = np.empty(count, np.int64), np.empty((count, _EXTRA + 4)), np.empty((count, 4, 4)), np.empty((count, 4, 6))
     for f in range(count):
         work[2][f, X, 0] = 0.0
     for track in range(task.count):
