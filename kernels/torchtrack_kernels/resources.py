@@ -31,6 +31,7 @@ KERNELS: tuple[tuple[Any, str, tuple[int, ...], dict[str, Any]], ...] = (
     (mcmc.score_kernel, "FFIFFFiii", (mcmc.LINKS,), FUSED),
     (mcmc.sample_kernel, "IIIIFFFFIFFIFIIFiiii", mcmc.TILE, mcmc.OPTIONS),
     (scene.rgb_kernel, "BiiBiiFBii", (scene.PIXELS,), FUSED),
+    (scene.paste_kernel, "BiiIBii", (scene.PIXELS,), FUSED),
     (scene.colours_kernel, "BiiIBIFi", (), FUSED),
     (scene.compare_kernel, "BiiiBiiiBB", (scene.PIXELS,), FUSED),
     (scene.median_kernel, "BiiB", (scene.PIXELS,), FUSED),

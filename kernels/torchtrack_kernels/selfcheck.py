@@ -25,6 +25,8 @@ def _cases() -> Iterator[tuple[Any, str, tuple[Any, ...], float]]:
     yield hog, "hog_scores", (images, regions, uniform(5, 3, 36) - 0.5, 0.1), 5e-3
 
     yield scene, "to_rgb", (images[:, 0], images[:, 1:, ::2, ::2].permute(0, 2, 3, 1), uniform(3, 4), 31, 47), 1
+    crops = ints([0, 1, 3, 5, 90, 61, 0, 2, 21, 17], [1, 1, 88, 66, 13, 9, 22, 0, 25, 19])
+    yield scene, "paste_crops", (images, crops, 2, 19, 47, 114), 1
     places, parts = (75 * uniform(3, 49)).int(), 8 * (3 * uniform(512)).int() - 1
     places[:, 0] %= 2
     yield scene, "count_colours", (images, places, (8 * uniform(2**18)).byte(), parts, 23), 0

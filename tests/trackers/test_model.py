@@ -191,7 +191,7 @@ def test_a_swaying_camera_is_found_from_boxes_though_someone_runs_through(seed, 
 
 @jit
 def of_gap(rows, later):
-    return costs.of_gap(rows, 0, later, True, 1.0, 1.3)
+    return costs.of_gap(rows, 0, later, rows[later]["scan"] - rows[0]["scan"] - 1, True, 1.0, 1.3)
 
 
 def gap_cost(missed, other):

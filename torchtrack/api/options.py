@@ -24,6 +24,7 @@ class TrackerOptions(TypedDict, total=False):
     detect_every: int | None
     detect_hz: float | None
     detect_budget: float | None
+    search_hz: float | None
     latency: float | None
     boxes: Literal["body", "head"] | None
     classes: str | int | Sequence[str | int] | None

@@ -27,7 +27,8 @@ from ..io.sources.names import source_name
 from ..io.sources.source import DEFAULT_FPS
 from .options import File, Location, Options, TrackerOptions
 
-_FIXED = ("tracker", "detect_every", "detect_hz", "detect_budget", "latency", "seed", "boxes", "classes", "ignore")
+_SCHEDULE = ("detect_every", "detect_hz", "detect_budget", "search_hz")
+_FIXED = ("tracker", *_SCHEDULE, "latency", "seed", "boxes", "classes", "ignore")
 
 
 def track(

@@ -44,6 +44,9 @@ def track(
     detect_budget: Annotated[
         float | None, detection("At most this many a second on average, spent where needed.", "HZ")
     ] = None,
+    search_hz: Annotated[
+        float | None, detection("Whole frames a second; scans between look where people are. Default: 1.", "HZ")
+    ] = None,
     classes: Annotated[str | None, detection("Names or numbers to track. Default: people.", "A,B")] = None,
     embedder: Annotated[Path | None, detection("A re-identification network, for mcmc.", "FILE.onnx")] = None,
     tracker: Annotated[str | None, tracking("mcmc (default), tracklets, imm, mht or occlusion.", "NAME")] = None,
@@ -82,7 +85,7 @@ def track(
         config, tracker=tracker, detector=detector, detections=detections, embedder=embedder, calibration=calibration,
         detect_every=detect_every, detect_hz=detect_hz, detect_budget=detect_budget, latency=latency, fps=fps,
         device=device, seed=seed, live=live or None, boxes=boxes, preset=preset, classes=classes, start=start, end=end,
-        link=link or None, rotate=rotate, metrics=metrics,
+        search_hz=search_hz, link=link or None, rotate=rotate, metrics=metrics,
     )  # fmt: skip
     cameras = list_cameras(settings, sources or [])
     if not cameras and settings.detections is not None:

@@ -83,6 +83,7 @@ class Config:
     detect_every: Annotated[int, within(1)] | None = None
     detect_hz: Annotated[float, positive(limits.FPS)] | None = None
     detect_budget: Annotated[float, positive(limits.FPS)] | None = None
+    search_hz: Annotated[float, positive(limits.FPS)] | None = None
     latency: Annotated[float, within(0, 120)] = 5.0
     fps: Annotated[float, within(0.01, limits.FPS)] | None = None
     device: str = "auto"

@@ -223,6 +223,7 @@ class DetectorSettings(InputSettings):
     names: tuple[str, ...] | None = None  # of the classes, in order, where the detector does not say
     layout: Layout | None = None  # of an ONNX network's output
     size: Two[Annotated[int, within(32, 8192)]] | None = None  # height and width, for a network that takes any
+    mosaics: StrictBool = False  # a callable may be shown crops side by side, in place of a frame
 
 
 @functools.lru_cache(maxsize=256)

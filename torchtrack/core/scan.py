@@ -49,6 +49,7 @@ class Surroundings(NamedTuple):
     new_view: bool  # the camera has moved, or the light has been switched
     colours: Array  # a coarse histogram of the frame
     colourless: bool
+    changed: Array | None = None  # since the scan before, in the packed bits of a thumbnail; for local scans
 
 
 def _column(name: str) -> Any:
@@ -64,6 +65,8 @@ class Scan(Stretch):
     time: float
     calibrated: bool  # the scores are confidences, which already weigh perspective and foreground
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
+    gates: Array | None = None  # (M,) `GATE`, where a local scan looked
+    work = 1.0  # the detector's, as a share of that of a search
     described: Deferred[Array] | None = None
     embedded: Deferred[Array] | None = None
     colours: Deferred[Array] | None = None  # histograms of parts, for a site
@@ -105,7 +108,7 @@ class Scan(Stretch):
 
     def _with(self, rows: Array) -> "Scan":
         other = Scan(self.frame, self.time, rows, self.calibrated)
-        for name in ("volume", "described", "embedded", "colours", "surroundings"):
+        for name in ("volume", "gates", "work", "described", "embedded", "colours", "surroundings"):
             setattr(other, name, getattr(self, name))
         return other
 

@@ -9,6 +9,7 @@ from torchtrack_kernels.jit import inline
 from torchtrack_kernels.passes import each
 from torchtrack_kernels.structs import Struct, struct
 
+from .gates import PAST_GATE
 from .scan import DETECTION, Scan
 from .state import Saved, saved
 from .table import Pools, Table
@@ -56,6 +57,7 @@ class Window(Saved, Struct):
 
     frames: Annotated[Table, FRAME, 0] = saved("frames")
     observations: Annotated[Table, OBSERVATION, 0] = saved("observations")
+    gates: Annotated[Table, PAST_GATE, 0] = saved("gates")  # a local scan has one at least, if only an empty one
     now: float = saved("now", 0.0)  # the newest frame's time, in seconds
     scans: int = saved("scans", 0)
     scan_time: float = saved("scan_time", -np.inf)
@@ -73,6 +75,7 @@ class Window(Saved, Struct):
         self.height, self.width = size or (0, 0)
         self.frames = Table(pools[FRAME])
         self.observations = Table(pools[OBSERVATION])
+        self.gates = Table(pools[PAST_GATE])
         self.scan = Scan(0, 0.0, np.zeros(0, DETECTION))
         self.interval = 1 / fps
 
@@ -90,6 +93,12 @@ class Window(Saved, Struct):
         frames.memory[frames.stop] = index, time, offset, zoom, self.scans
         frames.stop += 1
         self.now = time
+
+    def add_gates(self, gates: Array) -> None:
+        """Note the (N,) `GATE` of the latest scan, once that has been counted."""
+        rows = self.gates.append(len(gates) or 1, time=self.scan_time, scan=self.scans, slack=-1.0)[: len(gates)]
+        rows["shape"], rows["slack"] = gates["shape"], gates["slack"]
+        rows["shape"][:, :2] -= self.frame(self.scan.frame)["offset"]
 
     def frame(self, number: int) -> Any:
         """The row of the frame with this number, counted from the window's first ever."""

@@ -18,17 +18,29 @@ from .vocabularies import Vocabulary
 
 
 class View(Saved):
-    """One camera as a `detector` knows it. It is `dense` if the tracker wants a score volume."""
+    """One camera as a `detector` knows it. It is `dense` if the tracker wants a score volume.
+
+    It is `local` if some of its scans are.
+    """
 
     memory: Any = saved("memory")  # the detector's own, for this camera
     time = 0.0  # of the frame being detected on
+    # (N,) `GATE` to look in, by falling need, or None to search the frame. The detector leaves those that it used.
+    gates: Array | None = None
+    work = 1.0  # that the scan took, as a share of a search's
 
     def __init__(
-        self, size: Size, detector: "Detector | None", calibration: Calibration | None = None, dense: bool = False
+        self,
+        size: Size,
+        detector: "Detector | None",
+        calibration: Calibration | None = None,
+        dense: bool = False,
+        local: bool = False,
     ) -> None:
         self.size = size
         self.calibration = calibration
         self.dense = dense
+        self.local = local
         self.memory = detector and detector.new_memory(self)
 
 
@@ -48,6 +60,7 @@ class Detector(ABC):
     family = "callable"  # a saved state goes on with any detector of its family
     rate: float = 3.0  # detections per second when no schedule is given
     least_top = 0.0  # what its score for someone in plain view is sure to reach; 0 if the scale is unknown
+    local = False  # it can look in a view's `gates` alone
     heads = False  # it looks for nothing but heads
     light = False  # it needs far less memory for a frame than a network does
     keeps_frames = False  # it may hold on to those that it is shown

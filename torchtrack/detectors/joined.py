@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 from torch import Tensor
@@ -25,9 +26,11 @@ class JoinedDetector(Detector):
 
     def __init__(self, parts: Sequence[Detector]) -> None:
         self._parts = parts
+        self.local = all(part.local for part in parts)
 
     def new_memory(self, view: View) -> tuple[tuple[View, ScoreScale], ...]:
-        return tuple((View(view.size, part, view.calibration), ScoreScale(part.least_top)) for part in self._parts)
+        views = [View(view.size, part, view.calibration, local=view.local) for part in self._parts]
+        return tuple((own, ScoreScale(part.least_top)) for own, part in zip(views, self._parts, strict=True))
 
     def input_size(self, view: View) -> Size:
         return max(part.input_size(own) for part, (own, _) in zip(self._parts, view.memory, strict=True))
@@ -38,7 +41,7 @@ class JoinedDetector(Detector):
     def _join(self, image: Tensor, view: View, device: Device) -> Detections:
         joined = Detections(np.zeros((0, 4)), np.zeros(0), np.zeros(0, int), calibrated=True)
         for part, (own, confidence) in zip(self._parts, view.memory, strict=True):
-            own.time = view.time
+            own.time, own.gates, own.work = view.time, view.gates, 1.0
             [found] = part(resized(image, part.input_size(own)), [own], device)
             if isinstance(found, Exception):
                 raise found
@@ -50,4 +53,6 @@ class JoinedDetector(Detector):
             new = ~(same & (joined.scores >= _SEEN)).any(1)
             replaced = (same & new[:, None] & (found.scores[:, None] > joined.scores)).any(0)
             joined = concatenate([joined.select(~replaced), found.select(new & ~same[:, ~replaced].any(1))])
+        # Only the first part's gates count as looked in: it is the one that is believed.
+        view.gates, view.work = view.memory[0][0].gates, fmean(own.work for own, _ in view.memory)
         return joined

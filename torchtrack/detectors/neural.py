@@ -1,6 +1,7 @@
 """Detectors that are someone else's code: any Python callable, and torchvision's models."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,10 @@ from ..core.errors import InputError, unknown
 from ..core.runtime.device import Device
 from .base import Detector, View
 from .detections import Detections, as_detections
+from .mosaics import canvas, packing
 from .vocabularies import TORCHVISION, Vocabulary
+
+_MULTIPLE = 32  # of the sides of a mosaic, as most networks want
 
 
 class CallableDetector(Detector):
@@ -27,18 +31,28 @@ class CallableDetector(Detector):
     def __init__(self, function: Callable[[Tensor], Any], settings: DetectorSettings) -> None:
         self._function = function
         self._threshold = settings.threshold
+        self.local = settings.mosaics
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections | Exception]:
         found: list[Detections | Exception] = []
-        for image in images:
+        for image, view in zip(images, views, strict=True):
             try:
-                value = self._function(image)
-                detections = as_detections([] if value is None else value)
-                least = self._threshold
-                found.append(detections if least is None else detections.select(detections.scores >= least))
+                found.append(self._ask(image) if view.gates is None else self._in_gates(image, view, device))
             except Exception as error:  # one camera's frame must not fail the others in its batch
                 found.append(error)
         return found
+
+    def _ask(self, image: Tensor) -> Detections:
+        value = self._function(image)
+        found = as_detections([] if value is None else value)
+        return found if self._threshold is None else found.select(found.scores >= self._threshold)
+
+    def _in_gates(self, image: Tensor, view: View, device: Device) -> Detections:
+        size = view.size
+        if (canvases := packing.plan(view, size, 1.0, packing.shapes_for(size, _MULTIPLE), math.prod(size))) is None:
+            return self._ask(image)
+        pasted = canvas.paste(image[None], [canvases], device.upload_all(*canvas.tables([canvases])))
+        return canvas.read(canvases, [self._ask(own) for batch in pasted.values() for own in batch], size)
 
 
 class TorchvisionDetector(Detector):

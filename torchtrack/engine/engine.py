@@ -14,6 +14,7 @@ from ..motion.flow import follow
 from ..motion.flow.camera import Flow
 from .camera.backlog import close_due, count_due
 from .camera.detection import Detect
+from .camera.gating import aim
 from .camera.pipeline import Pipeline
 from .camera.screening import screen
 from .camera.smoother import smooth
@@ -43,19 +44,20 @@ class Engine(Resources):
         """
         failed: Failures = {}
         with self._on_device():
-            _in_groups(self._detect, [own for own in cameras if own.request], _by_request, failed)
             while cameras := [own for own in cameras if own not in failed]:  # once, unless a camera has several scans
+                self._request(cameras, failed)
                 cameras = self._collect(cameras, park, failed)
                 cameras = self._follow(cameras, park, failed)
                 self._label(cameras, failed)  # of the last step, which have come back with the flow
                 self._associate([own for own in cameras if own.scanned], failed)
-                more = [own for own in cameras if own.scanned and own.due_scan()]
+                more = [own for own in cameras if own.request or (own.scanned and own.due_scan())]
                 self._conclude([own for own in cameras if own not in more and own not in failed], failed)
                 for own in more:
                     own.scanned = False
                 cameras = more
         for own in failed:
             own.busy = own.ending = own.scanned = False
+            own.request = None
         return failed
 
     def step_alone(self, camera: Pipeline) -> None:
@@ -84,6 +86,15 @@ class Engine(Resources):
         camera.label()
         camera.smoother.task.choose(frames.stop - frames.start - 1, frames.stop - frames.start, online=True)
         return smooth([camera.smoother])[0][0]
+
+    def _request(self, cameras: Cameras, failed: Failures) -> None:
+        """Start the scans that are due. A local one waits for the tracker to take in any other that is due by now."""
+        if not (cameras := [own for own in cameras if own.request]):
+            return
+        cameras = [own for own in cameras if not (_is_local(own) and (own.scanned or own.due_scan()))]
+        self._label(local := [*filter(_is_local, cameras)], failed)
+        _in_groups(_aim, local, None, failed)
+        _in_groups(self._detect, cameras, _by_request, failed)
 
     def _detect(self, cameras: Cameras) -> None:
         """Ask for the scans that are due."""
@@ -150,6 +161,9 @@ class Engine(Resources):
 
     def _track(self, cameras: Cameras) -> None:
         count_scan([own.window for own in cameras])
+        for own in cameras:
+            if own.schedule.local:
+                own.gating.take(own.window.scan)
         if seen := [own.screening for own in cameras if own.window.scan.surroundings]:
             screen(seen)
         cameras[0].tracker.associate([own.tracker for own in cameras], self.device)
@@ -214,6 +228,16 @@ def _in_groups(
             work(group)
         except Exception as error:
             failed.update(dict.fromkeys(group, error))
+
+
+def _is_local(camera: Pipeline) -> bool:
+    return bool(camera.request and camera.request.local)
+
+
+def _aim(cameras: Cameras) -> None:
+    for own, gates in zip(cameras, aim([own.gating for own in cameras]), strict=True):
+        assert own.request
+        own.request.gates = gates
 
 
 def _by_request(camera: Pipeline) -> Hashable:

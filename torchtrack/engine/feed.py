@@ -234,7 +234,7 @@ class Feed:
         window = self.pipeline.window
         if results:
             self._meter.gave(results, now)
-        self._meter.tick(now, window.now - self._start + 1 / window.fps, self.pipeline.scans)
+        self._meter.tick(now, window.now - self._start + 1 / window.fps, self.pipeline.scans, self.pipeline.work)
         for result in results:
             self.outbox.write(result)
         return results

@@ -20,6 +20,7 @@ _OF_CAMERAS = (
     ("people_in_view", "present", "People in the latest result"),
     ("delay_seconds", "delay", "From a frame's arrival to its final result"),
     ("detection_rate_hertz", "detection_rate", "Detections per second of video"),
+    ("detector_work_ratio", "detector_work", "The detector's work, as a share of searching every frame"),
 )
 _OF_ZONES = (
     ("zone_visits_total", "visits", "Visits that have ended"),

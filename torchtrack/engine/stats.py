@@ -26,9 +26,10 @@ class CameraStats:
     error: str | None = None
     present: int = 0  # people in the latest final result
     last_frame: float | None = None  # when a live camera's newest frame arrived, in seconds since 1970
+    detector_work: float = 0.0  # as a share of searching every frame
 
 
-_Reading = tuple[float, int, float, int]  # the clock; and the frames, seconds of video and scans by then
+_Reading = tuple[float, int, float, int, float]  # the clock; and the frames, seconds of video, scans and work by then
 
 
 class Meter:
@@ -37,7 +38,7 @@ class Meter:
     def __init__(self, stats: CameraStats, live: bool, now: float) -> None:
         self._stats = stats
         self._live = live
-        self._first = self._last = now, 0, 0.0, 0
+        self._first = self._last = now, 0, 0.0, 0, 0.0
         self._readings = deque([self._first])
         self.arrivals: deque[float] = deque()  # of the frames that are not final
         self._recent: set[int] = set()
@@ -63,9 +64,9 @@ class Meter:
                 self._stats.people += len(new - self._earlier)
                 self._recent |= new
 
-    def tick(self, now: float, seconds: float, scans: int) -> None:
-        """Update the rates, given the totals so far."""
-        self._last = now, self._stats.frames, seconds, scans
+    def tick(self, now: float, seconds: float, scans: int, work: float = 0.0) -> None:
+        """Update the rates, given the totals so far. The detector's `work` is counted in searches."""
+        self._last = now, self._stats.frames, seconds, scans, work
         readings = self._readings
         if self._live and now - readings[-1][0] >= 1:
             readings.append(self._last)
@@ -82,3 +83,4 @@ class Meter:
         clock, frames, seconds, scans = last[0] - start[0], last[1] - start[1], last[2] - start[2], last[3] - start[3]
         self._stats.fps = frames / (clock or 1e-9)
         self._stats.detection_rate = scans / seconds if seconds else 0.0
+        self._stats.detector_work = (last[4] - start[4]) / (frames or 1)

@@ -19,7 +19,7 @@ def warm_up(engine: Engine, config: Config, models: Models) -> None:
     if (key := (config.tracker, id(detector))) in engine.warmed_up:
         return
     engine.warmed_up.add(key)
-    config = replace(config, latency=0.5, detect_every=None, detect_hz=None, ignore=())
+    config = replace(config, latency=0.5, detect_every=None, detect_hz=None, search_hz=None, ignore=())
     pipeline = Pipeline(engine, config, _STREET.fps, models=Models(detector, None, None, None))
     for index, (image, people) in enumerate(_STREET.frames()):
         given = None if index in (0, 8) else as_detections(people[:, 1:])

@@ -18,13 +18,14 @@ from torchtrack_kernels.passes import each
 from torchtrack_kernels.structs import Struct, struct
 
 from ..config.tables import OutputSettings, record
+from ..core.gates import looked_at, misses
 from ..core.loops import VACANT, slot_of, table_size
 from ..core.priors import MOMENT
 from ..core.window import ACCELERATION, AGILITY, ANCHOR, DIFFUSION, NOISE, SPEED, SURPRISE, Window
 from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
 from .courses import anchored, damping, priors_of, set_motion
 from .flow.bundles import Bundles, covers, place
-from .history import NO_BUNDLES, History, history_of
+from .history import NO_BUNDLES, History, carried, history_of
 from .kalman1d import State, Step, glide, predict, read, see_position, see_velocity, write
 
 # The columns of `render`'s table: a shape, and then these.
@@ -32,6 +33,7 @@ from .kalman1d import State, Step, glide, predict, read, see_position, see_veloc
 VX, VY, CONFIDENCE, CERTAINTY, EXTENDED, LATEST = range(4, 10)
 _LOOK_BACK = 1.0  # seconds over which CERTAINTY vouches for an identity
 _CORNER_DRIFT = 3.0  # one corner drifts this many times as much as the median of them all, in variance
+_PLAIN = 0.7  # the confidence, less the share that is hidden, of someone whom any scan would have found
 _MOST_SCANS = 15  # of context on each side of a frame. Any more would change little
 # The columns of a step after flow's x and y: their weight, the corners' growth and its weight, and from the last on,
 # each axis's extra diffusion.
@@ -155,21 +157,34 @@ def _add_growth(path: Array, at: int, height: float, row: Array) -> None:
 
 
 @inline
+def _has_missed(history: History, gates: Array, end: np.void, scan: int, frame: int) -> bool:
+    """Whether a scan of about this frame looked where flow has carried the person of `end`, or flow has lost them."""
+    x = end["body"][X] + carried(history, end, end["frame"], frame, X)
+    y = end["body"][Y] + carried(history, end, end["frame"], frame, Y)
+    return math.isnan(x) or looked_at(gates, scan, (x, y, end["body"][LOG_HEIGHT]))
+
+
+@inline
 def _extend(history: History, end: np.void, direction: int, limit: int, task: Smoothing, steps: Array) -> int:
     """The furthest frame, up to `limit`, on which to show a track beyond its observation `end`."""
     frames, base = history.frames, history.frame_base
     frame = end["frame"] - base
     has_flow = end["bundle"] >= history.bundle_base
     coast = task.waiting if direction > 0 else task.options[0]["coast"]
+    missed, scan = False, end["scan"]  # the furthest scan that has been passed
+    # Someone who is hard to see when first found may have come into view only then, whether or not a scan looked.
+    faint = direction < 0 and end["confidence"] * (1 - end["covered"]) < _PLAIN
     while (limit - frame) * direction > 0:
         to = frame + direction
         followed = has_flow and covers(history.bundles[end["bundle"] - history.bundle_base], to + base)
         followed = followed and covers(history.bundles[end["bundle"] - history.bundle_base], frame + base)
         scans = frames[to if direction > 0 else max(to - 1, 0)]["scans"]
-        missed = scans - end["scan"] if direction > 0 else end["scan"] - scans - 1
-        if missed > 0:
+        while not missed and (scan < scans if direction > 0 else scan > scans + 1):
+            scan += direction
+            missed = faint or _has_missed(history, task.window.gates.rows, end, scan, to + base)
+        if missed:
             allowed = task.options[0]["follow"] * followed
-        elif followed or (direction > 0 and frames[-1]["scans"] == end["scan"]):
+        elif followed or (direction > 0 and frames[-1]["scans"] == scan):
             allowed = task.options[0]["max_gap"]  # nothing has yet said that the person is gone
         else:
             allowed = task.reach
@@ -424,7 +439,7 @@ def render(task: Smoothing) -> None:
             row = following[tail]
             while row >= 0:
                 gap = observations[row]["time"] - observations[tail]["time"]
-                if gap > max_gap and observations[row]["scan"] > observations[tail]["scan"] + 1:
+                if gap > max_gap and misses(task.window.gates.rows, observations[tail], observations[row]) > 0:
                     break
                 if observations[row]["time"] <= early - task.context:
                     opening = tail

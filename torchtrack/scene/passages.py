@@ -14,10 +14,11 @@ from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import POSITION, PP
 from torchtrack_kernels.structs import Struct, struct
 
+from ..core.gates import misses
 from ..core.priors import MOMENT, RARE
 from ..core.state import Saved, saved
 from ..core.window import ANCHOR, SPEED, Window, frame_of
-from ..geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
+from ..geometry.boxes import BODY_ASPECT, LOG_HEIGHT, LOG_WIDTH, X, Y
 from ..motion.courses import ahead
 
 ENTERS, LEAVES, HIDES = range(3)  # what can become of someone
@@ -27,6 +28,9 @@ _MARGIN = 0.25  # a detector loses a box whose centre is this many widths from t
 _FAINT = 0.15  # the chance that someone who is hard to see comes or goes, or comes back from beyond the edge
 _PRIOR = 6.0  # events' worth of belief that a cell is like any other
 _REMEMBERED = 5000  # events
+MOST_ENTRANCES = 8  # an entrance is a cell in which over one in this many have come...
+_FEWEST = 3  # ...and at least this many
+_SIZES = 0.25  # how far their log heights may be from its usual one
 
 
 @struct
@@ -37,6 +41,8 @@ class Passages(Saved, Struct):
     counted: int = saved("counted", 0)  # the number of the next observation to count
     # How much more often than elsewhere each event has come true in a cell. They multiply the event's prior.
     factors: Annotated[Array, float, _GRID**2, 3] = saved("factors", np.ones((_GRID**2, 3)))
+    # The usual log height of those who have lately entered in each cell, or 0.
+    log_heights: Annotated[Array, float, _GRID**2] = saved("log_heights", np.zeros(_GRID**2))
 
 
 @inline
@@ -111,11 +117,31 @@ def learn(own: Passages, window: Window, motion: Array, delay: float) -> None:
         seen = rows[row]
         if seen["identity"] > 0 and seen["scan"] > 1:
             cell = _cell(window, seen)
-            counts[_SEEN, cell, ENTERS] += seen["previous"] == 0
+            if seen["previous"] == 0:
+                counts[_SEEN, cell, ENTERS] += 1
+                usual = own.log_heights[cell]
+                own.log_heights[cell] += (seen["body"][LOG_HEIGHT] - usual) / (_FEWEST if usual else 1)
             counts[_SEEN, cell, LEAVES] += seen["following"] == 0
-            counts[_SEEN, cell, HIDES] += rows[row + seen["following"]]["scan"] > seen["scan"] + 1
+            counts[_SEEN, cell, HIDES] += misses(window.gates.rows, seen, rows[row + seen["following"]]) > 0
             for event in range(3):
                 counts[_EXPECTED, cell, event] += _prior(window, seen, motion, event) * window.interval
         row += 1
     own.counted = window.observations.base + row
     _refit(counts, own.factors)
+
+
+@inline
+def find_entrances(own: Passages, window: Window, gates: Array) -> int:
+    """Put `GATE`s on the entrances, of which there are under `MOST_ENTRANCES`. Returns how many."""
+    entered, count = 0.0, 0
+    for cell in range(_GRID**2):
+        entered += own.counts[_SEEN, cell, ENTERS]
+    for cell in range(_GRID**2):
+        here, tall = own.counts[_SEEN, cell, ENTERS], own.log_heights[cell]
+        if tall and here >= _FEWEST and here * MOST_ENTRANCES > entered:
+            shape, slack = gates[count]["shape"], gates[count]["slack"]
+            slack[X], slack[Y], slack[LOG_HEIGHT] = window.width / _GRID / 2, window.height / _GRID / 2, _SIZES
+            shape[X], shape[Y] = (2 * (cell // _GRID) + 1) * slack[X], (2 * (cell % _GRID) + 1) * slack[Y]
+            shape[LOG_HEIGHT], shape[LOG_WIDTH] = tall, tall + math.log(BODY_ASPECT)
+            gates[count]["need"], count = 0.0, count + 1
+    return count

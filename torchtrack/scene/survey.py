@@ -16,6 +16,7 @@ from ..core.runtime.device import Device
 from ..core.scan import Scan, Surroundings
 from ..core.state import OnDevice, Saved, saved
 from ..geometry.boxes import Size, scale_between
+from . import change
 from .foreground import Background, Foreground
 
 _LEARNING = 20.0  # seconds over which the empty scene follows the light
@@ -29,10 +30,12 @@ class SceneMemory(Saved):
     # Unlike the background, this is not learned behind people.
     empty: Tensor | None = saved("empty", None, OnDevice(torch.zeros(3, HEIGHT, WIDTH)))
     time: float = saved("time", 0.0)
+    thumbnail: Tensor | None = saved("thumbnail", None, OnDevice(torch.zeros(3, HEIGHT, WIDTH, dtype=torch.uint8)))
 
-    def __init__(self, size: Size, weighs: bool) -> None:
+    def __init__(self, size: Size, weighs: bool, watches: bool = False) -> None:
         self.size = size  # of its frames
         self.weighs = weighs  # foreground is to count as evidence, unless the detector has weighed it
+        self.watches = watches  # for change from one scan to the next
 
 
 def survey_tables(
@@ -45,6 +48,17 @@ def survey_tables(
     cells = np.empty((len(boxes), 5), np.int32)
     cells[:, IMAGE], cells[:, LEFT:] = owners, np.rint(boxes * scale_between(size, (HEIGHT, WIDTH)))
     return np.minimum(frames, (0.5, 1)).astype(np.float32), cells
+
+
+def _changed(thumbnails: Tensor, memories: Sequence[SceneMemory], device: Device) -> Deferred[Array] | None:
+    """The packed pixels in which each thumbnail differs from its camera's last, if any camera watches for that."""
+    if True not in [own.watches for own in memories]:
+        return None
+    before = []
+    for own, thumbnail in zip(memories, thumbnails.unbind(), strict=True):
+        before += [thumbnail if own.thumbnail is None else own.thumbnail]
+        own.thumbnail = thumbnail if own.watches else None
+    return device.start_download(scene.compare_backgrounds(thumbnails, before, 1, change.THRESHOLD)[1])
 
 
 def survey(
@@ -61,13 +75,17 @@ def survey(
         backgrounds, times = [own.background for own in memories], [scan.time for scan in scans]
         foreground = Foreground(thumbnails, 1, backgrounds, times, device)
 
+    changed = _changed(thumbnails, memories, device)
+
     def read(n: int, rows: slice, boxes: Array, size: Size) -> Surroundings:
         frame, own = of_frames.result()[n], of_boxes.result()[rows] > 0
         odds = foreground.weigh(n, boxes, size) if foreground and weighs[n] else None
         new_view, colourless = bool(frame[IS_NEW_VIEW]), bool(frame[COLOURFUL] < _COLOURLESS)
-        return Surroundings(
-            own[:, STIRS], own[:, TEXTURED], odds, new_view, frame[:COLOURS].astype(np.int16), colourless
+        colours, mask = (
+            frame[:COLOURS].astype(np.int16),
+            changed.result()[n] if changed and memories[n].watches else None,
         )
+        return Surroundings(own[:, STIRS], own[:, TEXTURED], odds, new_view, colours, colourless, mask)
 
     first = 0
     for n, (own, scan, empty) in enumerate(zip(memories, scans, learned.unbind(), strict=True)):

@@ -17,6 +17,7 @@ from ..core.window import Window, frame_of
 from ..geometry.boxes import Y
 from ..geometry.calibration import Calibration
 from ..motion.flow.camera import Flow
+from ..scene.passages import Passages
 
 # A typical detection's variance, for the trackers that do not learn it: x, y, log height, log width.
 _NOISE = np.square([0.03, 0.035, 0.06, 0.12])
@@ -39,6 +40,8 @@ class BaseTracker(Saved):
     doubt_power = 1.0  # makes the doubts of a second, taken together, the probability of a change of identity
     memory = 0.0  # seconds of observations that it needs kept
     threads = False  # sets `previous` on its observations, which spares the smoother a search
+    heeds_gates = False  # knows that a local scan misses only those whom it looked at, so that it gets some by default
+    passages: Passages | None = None  # where it has seen people come and go
     flow: Flow | None = None
     unlabelled = False  # its labels for the last scan are still on the device
 

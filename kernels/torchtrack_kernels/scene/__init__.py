@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..dispatch import define, require
-from .layout import COLUMNS, FINDINGS, HEIGHT, MOST_SAMPLES, PLACES, ROWS, WIDTH
+from .layout import COLUMNS, CROP, FINDINGS, HEIGHT, MOST_SAMPLES, PLACES, ROWS, WIDTH
 
 
 def thinned(side: int, step: int) -> int:
@@ -27,6 +27,11 @@ _to_rgb = define(
     __name__,
     "to_rgb(Tensor luma, Tensor chroma, Tensor matrix, int height, int width) -> Tensor",
     lambda luma, chroma, matrix, height, width: luma.new_empty((luma.shape[0], 3, height, width)),
+)
+_paste = define(
+    __name__,
+    "paste_crops(Tensor images, Tensor crops, int count, int height, int width, int fill) -> Tensor",
+    lambda images, crops, count, height, width, fill: images.new_empty((count, 3, height, width)),
 )
 _count = define(
     __name__,
@@ -75,6 +80,23 @@ def to_rgb(luma: Tensor, chroma: Tensor, matrix: Tensor, size: tuple[int, int]) 
     require(chroma.dtype == torch.uint8 and chroma.shape[::3] == (len(luma), 2), "chroma must be uint8 (B, h, w, 2)")
     require(matrix.dtype == torch.float32 and matrix.shape == (3, 4), "the matrix must be float32 (3, 4)")
     return _to_rgb(luma, chroma, matrix, *size)
+
+
+def paste_crops(images: Tensor, crops: Tensor, count: int, size: tuple[int, int], fill: int) -> Tensor:
+    """Cut rectangles out of images, and paste them into canvases. Shrinking takes the mean; enlarging is bilinear.
+
+    Args:
+        images: (B, 3, H, W) uint8.
+        crops: (N, CROP) int32; see `layout.py`. Each lies within its image and its canvas, and no two overlap in that.
+        count, size: how many canvases there are, and their height and width.
+        fill: the grey level of what no crop covers.
+
+    Returns:
+        (count, 3, height, width) uint8.
+    """
+    _check_images(images)
+    require(crops.dtype == torch.int32 and crops.shape[1:] == (CROP,), f"crops must be int32 (N, {CROP})")
+    return _paste(images, crops, count, *size, fill)
 
 
 def count_colours(images: Tensor, places: Tensor, bins: Tensor, parts: Tensor, length: int) -> Tensor:

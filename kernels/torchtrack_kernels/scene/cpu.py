@@ -7,12 +7,60 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..jit import flat, inline
+from ..jit import flat, inline, jit
 from . import layout as at
 from .layout import BOTTOM, COLUMNS, HEIGHT, LEFT, RIGHT, ROWS, SPOTS, TOP, WIDTH
 from .reference import to_rgb as to_rgb  # FFmpeg converts the frames that are on the host
 
 _CHANGED, _COVERED = 1, 2  # the bits of a survey's mask
+
+
+@jit
+def _shares(source: int, target: int) -> tuple[Array, Array]:
+    """For each new pixel: the first old one that it takes from, and the shares of that and the next few."""
+    half, unit = max(source, target), 2 * target
+    taps = 1 if source == target else min(half // target + 2, source)
+    firsts, shares = np.empty(target, np.uint32), np.empty((target, taps), np.float32)
+    for n in range(target):
+        low, high = max((2 * n + 1) * source - half, 0), min((2 * n + 1) * source + half, unit * source)
+        firsts[n] = min(low // unit, source - taps)
+        for k in range(taps):
+            edge = (firsts[n] + k) * unit
+            shares[n, k] = max(min(high, edge + unit) - max(low, edge), 0) / (high - low)
+    return firsts, shares
+
+
+@flat
+def _blend(row: Array, share: np.float32, line: Array) -> None:
+    for x in range(len(row)):
+        line[x] += share * row[x]
+
+
+@jit
+def _paste(images: Array, crops: Array, out: Array) -> None:
+    for crop in crops:
+        image, canvas, left, top, columns, rows, x, y, wide, tall = crop
+        (lefts, across), (tops, down) = _shares(columns, wide), _shares(rows, tall)
+        line = np.empty(columns, np.float32)
+        for channel in range(3):
+            for i in range(tall):
+                line[:] = 0
+                for k in range(down.shape[1]):
+                    if down[i, k]:
+                        _blend(images[image, channel, top + tops[i] + k, left : left + columns], down[i, k], line)
+                pixels = out[canvas, channel, y + i, x : x + wide]
+                for j in range(wide):
+                    value = np.float32(0.5)
+                    for k in range(across.shape[1]):
+                        value += across[j, k] * line[lefts[j] + np.uint32(k)]
+                    pixels[j] = value
+
+
+def paste_crops(images: Tensor, crops: Tensor, count: int, height: int, width: int, fill: int) -> Tensor:
+    """`scene.paste_crops` with Numba. The op documents the arguments."""
+    out = np.full((count, 3, height, width), fill, np.uint8)
+    _paste(images.numpy(), crops.numpy(), out)
+    return torch.from_numpy(out)
 
 
 @flat

@@ -16,6 +16,10 @@ _COLOURFUL, _IS_NEW_VIEW, _FINDINGS = (
     tl.constexpr(own) for own in (layout.COLOURFUL, layout.IS_NEW_VIEW, layout.FINDINGS)
 )
 _MOST_SAMPLES = tl.constexpr(layout.MOST_SAMPLES)
+_CANVAS, _SOURCE, _TARGET, _CROP = (
+    tl.constexpr(own) for own in (layout.CANVAS, layout.SOURCE, layout.TARGET, layout.CROP)
+)
+_PASTERS = 32  # programs that share a crop
 PIXELS = 256  # per program, or per turn of a loop; a thumbnail has a whole number of them
 
 
@@ -51,6 +55,48 @@ def rgb_kernel(
         value = tl.load(row) * grey + tl.load(row + 1) * blue + tl.load(row + 2) * red + tl.load(row + 3)
         value = tl.minimum(tl.maximum(value + 0.5, 0.0), 255.0).to(tl.uint8)
         tl.store(out + (3 * frame + channel) * height * width + pixel, value, pixel < height * width)
+
+
+@triton.jit
+def _extent(place, source, target):
+    """What a new pixel takes from, in units of which an old pixel has 2 * `target`."""
+    centre, half = (2 * place + 1) * source, tl.maximum(source, target)
+    return tl.maximum(centre - half, 0), tl.minimum(centre + half, 2 * target * source)
+
+
+@triton.jit
+def _share(low, high, place, unit):
+    """How much of an extent lies on the old pixel at `place`."""
+    return tl.maximum(tl.minimum(high, (place + 1) * unit) - tl.maximum(low, place * unit), 0).to(tl.float32)
+
+
+@triton.jit(
+    do_not_specialize=["image_rows", "image_columns", "height", "width"],
+    do_not_specialize_on_alignment=["images", "crops"],
+)
+def paste_kernel(images, image_rows, image_columns, crops, out, height, width, PIXELS: tl.constexpr):
+    """Resize and paste some pixels of one channel of one crop."""
+    crop, channel = crops + tl.program_id(0) * _CROP, tl.program_id(2)
+    columns, rows = tl.load(crop + _SOURCE + 2), tl.load(crop + _SOURCE + 3)
+    wide, tall = tl.load(crop + _TARGET + 2), tl.load(crop + _TARGET + 3)
+    images += ((3 * tl.load(crop).to(tl.int64) + channel) * image_rows + tl.load(crop + _SOURCE + 1)) * image_columns
+    images += tl.load(crop + _SOURCE)
+    out += ((3 * tl.load(crop + _CANVAS).to(tl.int64) + channel) * height + tl.load(crop + _TARGET + 1)) * width
+    out += tl.load(crop + _TARGET)
+    for first in range(tl.program_id(1) * PIXELS, wide * tall, tl.num_programs(1) * PIXELS):
+        pixel = first + tl.arange(0, PIXELS)
+        y, x = tl.minimum(pixel // wide, tall - 1), pixel % wide
+        top, bottom = _extent(y, rows, tall)
+        left, right = _extent(x, columns, wide)
+        total = tl.zeros((PIXELS,), tl.float32)
+        for down in range(tl.cdiv(rows, tall) + 1):
+            row = top // (2 * tall) + down
+            for across in range(tl.cdiv(columns, wide) + 1):
+                column = left // (2 * wide) + across
+                share = _share(top, bottom, row, 2 * tall) * _share(left, right, column, 2 * wide)
+                total += share * tl.load(images + row * image_columns + column, share > 0, 0).to(tl.float32)
+        value = total / ((bottom - top).to(tl.float32) * (right - left).to(tl.float32)) + 0.5
+        tl.store(out + y * width + x, value.to(tl.uint8), pixel < wide * tall)
 
 
 @triton.jit(do_not_specialize=["height", "width", "length"], do_not_specialize_on_alignment=["images", "places"])
@@ -200,6 +246,14 @@ def to_rgb(luma: Tensor, chroma: Tensor, matrix: Tensor, height: int, width: int
         rgb_kernel[(triton.cdiv(height * width, PIXELS), len(luma))](
             luma, *luma.shape[1:], chroma, *chroma.shape[1:3], matrix, out, height, width, PIXELS, **FUSED
         )
+    return out
+
+
+def paste_crops(images: Tensor, crops: Tensor, count: int, height: int, width: int, fill: int) -> Tensor:
+    """`scene.paste_crops` with Triton. The op documents the arguments."""
+    out = images.new_full((count, 3, height, width), fill)
+    if len(crops):
+        paste_kernel[(len(crops), _PASTERS, 3)](images, *images.shape[2:], crops, out, height, width, PIXELS, **FUSED)
     return out
 
 

@@ -18,3 +18,6 @@ RATE, UNSEEN = range(2)
 IMAGE, LEFT, TOP, RIGHT, BOTTOM = range(5)
 COLOURFUL, IS_NEW_VIEW, FINDINGS = range(COLOURS, COLOURS + 3)  # after the histogram
 STIRS, TEXTURED = range(2)
+
+# The columns of a crop: its image and its canvas; its left, top, width and height in the one; the same in the other.
+CANVAS, SOURCE, TARGET, CROP = 1, 2, 6, 10

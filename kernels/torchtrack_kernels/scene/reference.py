@@ -15,6 +15,24 @@ def to_rgb(luma: Tensor, chroma: Tensor, matrix: Tensor, height: int, width: int
     return (colours + 0.5).clamp(0, 255).byte().unflatten(2, (height, width))
 
 
+def _shares(source: int, target: int, device: torch.device) -> Tensor:
+    """(target, source): each new pixel is the mean over its own extent, or over one old pixel if that is more."""
+    centres = (2 * torch.arange(target, device=device)[:, None] + 1) * source  # an old pixel is 2 * target long
+    edges, half = 2 * target * torch.arange(source + 1, device=device), max(source, target)
+    shares = edges.clamp(centres - half, centres + half).diff().float()
+    return shares / shares.sum(1, keepdim=True)
+
+
+def paste_crops(images: Tensor, crops: Tensor, count: int, height: int, width: int, fill: int) -> Tensor:
+    """`scene.paste_crops` in plain PyTorch. The op documents the arguments."""
+    out = images.new_full((count, 3, height, width), fill)
+    for image, canvas, left, top, columns, rows, x, y, wide, tall in crops.tolist():
+        crop = images[image, :, top : top + rows, left : left + columns].float()
+        crop = _shares(rows, tall, images.device) @ crop @ _shares(columns, wide, images.device).T
+        out[canvas, :, y : y + tall, x : x + wide] = (crop + 0.5).byte()
+    return out
+
+
 def count_colours(images: Tensor, places: Tensor, bins: Tensor, parts: Tensor, length: int) -> Tensor:
     """`scene.count_colours` in plain PyTorch. The op documents the arguments."""
     image, rows, columns = places.long().tensor_split([1, 1 + ROWS], 1)

@@ -9,10 +9,10 @@ import torch
 
 from ..errors import InputError
 from ..runtime.sending import StateDict
-from . import version_2, version_3, version_4
+from . import version_2, version_3, version_4, version_5
 from .fields import Fields, Maybe, OnDevice, Saved, SavedArray, pack, saved
 
-VERSION = 5
+VERSION = 6
 Setting = tuple[str, str, bool]  # its name, its value as JSON, and whether the user chose that value
 
 
@@ -36,7 +36,7 @@ def load(kind: str, state: Any, make: Callable[[list[Setting]], Any], device: to
             from . import version_1
 
             state = version_1.migrated(state) | {"checksum": 0}
-        for version, migrations in enumerate((version_2, version_3, version_4), 2):
+        for version, migrations in enumerate((version_2, version_3, version_4, version_5), 2):
             if state.get("version") == version:
                 state = migrations.migrated(state)
         fields = Fields(state, "", device)

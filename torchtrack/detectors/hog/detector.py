@@ -20,16 +20,18 @@ from ...core.recent import forget
 from ...core.runtime.device import Device
 from ...core.scan import Kind
 from ...core.state import Saved, saved
-from ...geometry.boxes import HEADS_PER_BODY, Size, enlarged, overlaps
-from ...geometry.heads import head_to_body
+from ...geometry.boxes import HEADS_PER_BODY, Size, enlarged, from_shapes, overlaps, to_shapes
+from ...geometry.heads import body_to_head, head_to_body
 from ...scene.foreground import Background, Foreground
 from ...scene.perspective import Perspective, bands, refit, see, surprise
 from ..base import Detector, View, working_size
 from ..detections import Detections
+from ..grouping import group
 from ..intake.heads import kind_below_head
+from ..rationing import ration
 from ..vocabularies import Vocabulary
 from .model import HogModel
-from .search import Search, group, ladder, refine
+from .search import Search, ladder, refine
 
 _THUMBNAIL = 160  # rows, about
 _SURVEY = 12  # once perspective is known, a scan still searches one in this many scales everywhere
@@ -47,7 +49,7 @@ class _Scene(Saved):
 
     perspectives: dict[str, Perspective] = saved("perspectives")  # by the kind of model
     background: Background = saved("background", Background())
-    scans: int = saved("scans", 0)
+    scans: int = saved("scans", 0)  # that were searches
 
 
 class _Windows(NamedTuple):
@@ -63,7 +65,7 @@ class _Plan(NamedTuple):
     """Where one model is to look in a batch of frames."""
 
     model: HogModel
-    searches: list[Search]
+    searches: Sequence[Search]
     regions: Array  # (R, 7): those of all searches
 
 
@@ -82,11 +84,18 @@ def _above(scores: Tensor, floor: float) -> Tensor:
     return (scores > floor).nonzero()[:, 0]
 
 
+def _on_heads(gates: Array, view: View) -> Array:
+    """The same gates, moved from bodies to their heads."""
+    moved = gates.copy()
+    moved["shape"] = to_shapes(body_to_head(from_shapes(gates["shape"]), view.calibration))
+    return moved
+
+
 class HogDetector(Detector):
     """Runs one model or several, such as a body's and a head's. All boxes come out as bodies."""
 
     family = "hog"
-    light = True
+    light = local = True
     advice = "that people are upright, whole and no smaller than detection.min_height; a network is less particular"
 
     def __init__(self, models: Sequence[HogModel], settings: DetectorSettings, device: Device) -> None:
@@ -120,13 +129,13 @@ class HogDetector(Detector):
         self, frames: Sequence[Array | Tensor], views: Sequence[View], device: Device
     ) -> tuple[Tensor, list[Detections]]:
         """What a GPU needs to know of the searches goes up with the frames."""
-        plans = [self._plan(model, views) for model in self._models]
+        plans = self._plans(views)
         tiles = [plan_tiles(own.regions, *own.model.weights.shape[:2]) for own in plans] if device.cuda else []
         images, there = device.stack_with_tables(frames, tiles)
         return images, self._find(images, views, plans, there, device)
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
-        return self._find(images, views, [self._plan(model, views) for model in self._models], [], device)
+        return self._find(images, views, self._plans(views), [], device)
 
     def _find(
         self, images: Tensor, views: Sequence[View], plans: Sequence[_Plan], tiles: Sequence[Tensor], device: Device
@@ -151,11 +160,26 @@ class HogDetector(Detector):
                     own[n] = own[n]._replace(boxes=head_to_body(boxes, view.calibration))
         return [self._people(*own) for own in zip(views, peaks, strict=True)]
 
-    def _plan(self, model: HogModel, views: Sequence[View]) -> _Plan:
-        searches = [self._search(model, view) for view in views]
+    def _plans(self, views: Sequence[View]) -> list[_Plan]:
+        return [self._plan(searches) for searches in zip(*map(self._searches, views), strict=True)]
+
+    def _searches(self, view: View) -> list[Search]:
+        """Each model's. In a gate, every scale counts that fits it, whatever the perspective."""
+        whole = [self._search(model, view) for model in self._models]
+        if view.gates is None:
+            return whole
+        every = [Search.over(model, view.size, self._heights(model, view.size)) for model in self._models]
+
+        def within(gates: Array) -> list[Search]:
+            return [own.within(_on_heads(gates, view) if own.model.kind == "head" else gates) for own in every]
+
+        ration(view, lambda gates, _: sum(own.pixels for own in within(gates)), sum(own.pixels for own in whole))
+        return whole if view.gates is None else within(view.gates)
+
+    def _plan(self, searches: Sequence[Search]) -> _Plan:
         regions = np.concatenate([search.regions for search in searches])
-        regions[:, IMAGE] = np.arange(len(views)).repeat([search.regions.shape[0] for search in searches])
-        return _Plan(model, searches, regions)
+        regions[:, IMAGE] = np.arange(len(searches)).repeat([search.regions.shape[0] for search in searches])
+        return _Plan(searches[0].model, searches, regions)
 
     def _windows(
         self, plan: _Plan, weights: Tensor, tiles: Tensor | None, images: Tensor, views: Sequence[View], device: Device
@@ -195,7 +219,7 @@ class HogDetector(Detector):
         return Search.over(model, view.size, heights, rows)
 
     def _people(self, view: View, peaks: Sequence[_Peaks]) -> Detections:
-        view.memory.scans += 1
+        view.memory.scans += view.gates is None
         boxes, odds, kinds = peaks[0].boxes, peaks[0].odds, self._kinds(0, view, peaks[0].odds.size)
         for n, (found, belief, _) in enumerate(peaks[1:], 1):
             new = overlaps(found, boxes[odds > 0]).max(1, initial=0) < 0.3  # a head adds nothing to a body

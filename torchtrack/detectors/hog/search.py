@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchtrack_kernels.hog import hog_scores
 from torchtrack_kernels.hog.layout import CELL, COLUMNS, HEIGHT, IMAGE, LEFT, ROWS, TOP, WIDTH
-from torchtrack_kernels.jit import flat, jit
+from torchtrack_kernels.jit import flat, inline, jit
 
 from ...core.loops import clip
 from ...core.runtime.device import Device
-from ...geometry.boxes import Size, area, heights, overlap, shared_area
+from ...geometry.boxes import LOG_HEIGHT, Size, X, Y, heights
 from .model import HogModel
 
 # `refine` scores a region of 2x2 windows at each of these offsets, in the model's pixels, and so an even grid.
@@ -62,6 +62,57 @@ def _fill_boxes(regions: Array, box: tuple, window: tuple, size: tuple, windows:
             place -= count
 
 
+@inline
+def _blocks(part: Array, window: tuple) -> int:
+    """The blocks of a rectangle of windows, which is given by its first and its last column and row."""
+    return (part[2 + X] - part[X] + window[1]) * (part[2 + Y] - part[Y] + window[0])
+
+
+@inline
+def _join(parts: Array, count: int, window: tuple) -> int:
+    """Join the last of `count` rectangles with any that it overlaps, or that costs less with it. Returns the count."""
+    n = 0
+    while n < count - 1:
+        new, old, both, apart = parts[count - 1], parts[n], parts[count], False
+        for axis in (X, Y):
+            both[axis], both[2 + axis] = min(new[axis], old[axis]), max(new[2 + axis], old[2 + axis])
+            apart |= max(new[axis], old[axis]) > min(new[2 + axis], old[2 + axis])
+        n += 1
+        if not apart or _blocks(both, window) <= _blocks(new, window) + _blocks(old, window):
+            for side in range(4):
+                old[side] = parts[count - 2, side]
+                parts[count - 2, side] = both[side]
+            count, n = count - 1, 0
+    return count
+
+
+@jit
+def _within(levels: Array, gates: Array, box: tuple, window: tuple, size: tuple) -> Array:
+    """The parts of each level's region that hold the gates' windows, and their neighbours. No window is in two."""
+    regions, total = np.empty((len(levels) * len(gates), 7), np.int64), 0
+    parts = np.empty((len(gates) + 1, 4), np.int64)
+    for level in levels:
+        count, log_height = 0, math.log((box[2 + Y] - box[Y]) * size[0] / level[HEIGHT])
+        for gate in gates:
+            inside = abs(log_height - gate["shape"][LOG_HEIGHT]) <= gate["slack"][LOG_HEIGHT]
+            for axis in range(2 if inside else 0):
+                cells = level[WIDTH + axis] / size[1 - axis] / CELL
+                centre = gate["shape"][axis] * cells - (level[LEFT + axis] + (box[axis] + box[2 + axis]) / 2) / CELL
+                reach = gate["slack"][axis] * cells + 1
+                parts[count, axis] = max(math.ceil(centre - reach), 0)
+                parts[count, 2 + axis] = min(math.floor(centre + reach), level[COLUMNS + axis] - window[1 - axis])
+                inside &= parts[count, axis] <= parts[count, 2 + axis]
+            if inside:
+                count = _join(parts, count + 1, window)
+        for part in parts[:count]:
+            region, total = regions[total], total + 1
+            region[IMAGE], region[WIDTH], region[HEIGHT] = 0, level[WIDTH], level[HEIGHT]
+            for axis in (X, Y):
+                region[LEFT + axis] = level[LEFT + axis] + CELL * part[axis]
+                region[COLUMNS + axis] = part[2 + axis] - part[axis] + window[1 - axis]
+    return regions[:total]
+
+
 @dataclass(frozen=True)
 class Search:
     """The regions of one frame, for `hog_scores`. Their image column is left at 0."""
@@ -77,6 +128,16 @@ class Search:
         bands = np.tile([[-np.inf], [np.inf]], heights.size) if bands is None else bands
         count = _fill_regions(tuple(map(float, model.box)), model.weights.shape[:2], size, heights, bands, regions)
         return cls(model, size, regions[:count])
+
+    def within(self, gates: Array) -> "Search":
+        """Only those of its windows that are in (N,) `GATE`, which are on the model's own objects."""
+        box, window = tuple(map(float, self.model.box)), self.model.weights.shape[:2]
+        return Search(self.model, self.size, _within(self.regions, gates, box, window, self.size))
+
+    @property
+    def pixels(self) -> int:
+        """How many its regions have, each at its own scale."""
+        return CELL**2 * int((self.regions[:, COLUMNS] + 1) @ (self.regions[:, ROWS] + 1))
 
     @property
     def grids(self) -> Array:
@@ -102,44 +163,6 @@ class Search:
             self.regions, tuple(map(float, self.model.box)), self.model.weights.shape[:2], self.size, windows, out
         )
         return out
-
-
-@jit
-def _group(boxes: Array, weights: Array, same: float, rival: float, inside: float) -> tuple[Array, Array, Array]:
-    merged = np.zeros((len(boxes), 4))
-    mass = np.zeros(len(boxes))
-    peaks = np.empty(len(boxes), np.int64)
-    count = 0
-    for i in range(len(boxes)):
-        best, best_overlap, suppressed = -1, same, False
-        for n in range(count):
-            peak = boxes[peaks[n]]
-            shared = overlap(peak, boxes[i])
-            if shared > best_overlap:
-                best, best_overlap = n, shared
-            if shared > 0:
-                suppressed |= shared > rival or shared_area(peak, boxes[i]) > inside * min(area(peak), area(boxes[i]))
-        if best < 0 and not suppressed:
-            best = count
-            peaks[count] = i
-            count = count + 1
-        if best >= 0:
-            mass[best] += weights[i]
-            for side in range(4):
-                merged[best, side] += weights[i] * boxes[i, side]
-    return merged[:count], mass[:count], peaks[:count]
-
-
-def group(
-    boxes: Array, scores: Array, floor: float, same: float = 0.55, rival: float = 0.35, inside: float = 0.75
-) -> tuple[Array, Array, Array]:
-    """Merge the windows around each peak into their weighted mean, which is finer than the search's steps.
-
-    Returns the boxes, each one's peak window, and the sum of its windows' heights above `floor`.
-    """
-    order = np.argsort(-scores, kind="stable")
-    merged, mass, peaks = _group(boxes[order], scores[order].astype(float) - floor + 1e-6, same, rival, inside)
-    return merged / mass[:, None], order[peaks], mass
 
 
 def refine(

@@ -1,5 +1,6 @@
 """Runs a detection network on frames."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,20 +15,19 @@ from ...core.errors import InputError
 from ...core.limits import DETECTIONS_PER_FRAME
 from ...core.runtime.device import Device
 from ...core.runtime.onnx_session import Session
-from ...geometry.boxes import Size, heights, scale_between, widths
+from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size, heights, scale_between, widths
 from ...io.frames.preprocessing import Preprocessing
-from ..base import Detector, View, magnification, resized
-from ..detections import Detections, concatenate
+from ..base import Detector, View, magnification, working_size
+from ..detections import Detections
 from ..intake.classes import people_among
+from ..mosaics import canvas, packing
+from ..mosaics.canvas import Canvas
 from ..vocabularies import COCO, Vocabulary
 from . import inputs
-from .layouts import suppress
 from .recognise import recognise
 from .zoom import Zoom, tiles
 
-_PADDING = 114  # grey levels
 _TALLEST = 400  # pixels; networks lose people who are taller in their input
-_MARGIN = 3  # pixels; a box this near a tile's edge was cut by it
 _SMALLEST_TILE = 256
 _SIZE = (640, 640)  # of a network that takes any and names none
 
@@ -47,8 +47,9 @@ class OnnxDetector(Detector):
         if settings.size and any(own not in (None, settings.size[n]) for n, own in enumerate(session.sides)):
             raise InputError(f"{path} takes only a height and width of {session.sides}; leave detection.size out")
 
-        # On a GPU each change of shape has cuDNN plan every convolution again, so all inputs are padded to one.
-        self._one_shape = session.on_gpu
+        # On a GPU each change of shape has cuDNN plan every convolution again. So there, searches are padded to one
+        # shape, and each shape of mosaic has a session of its own.
+        self._sessions, self._device = {self._size: session}, device
         self._zooms = not settings.size and min(self._size) >= _SMALLEST_TILE
 
         vocabulary = Vocabulary.of(settings.names or _names(session))
@@ -65,76 +66,91 @@ class OnnxDetector(Detector):
             return outputs[0], _with_area(self._layout.read(outputs, self._size, 0.1))
 
         self._preprocess = inputs.choose(session, self._layout, self._size, settings, trial)
+        self.local = not self._layout.stretches
         self.advice = f"its classes, and in [detection] its layout ({self._layout.name}) and {self._preprocess}"
 
     def new_memory(self, view: View) -> Zoom | None:
+        if view.local and self._session.on_gpu:
+            for size in set(self._shapes(self._size)) - self._sessions.keys():
+                self._sessions[size] = Session(self._session.path, self._device)
         return None if self._layout.stretches else Zoom(min(np.divide(self._size, view.size)))
 
     def input_size(self, view: View) -> Size:
-        return _scaled(view.size, view.memory.scale) if view.memory else self._size
+        """Crops need more detail than a search does. All of a view's scans get it, so that their pixels compare."""
+        if not view.memory:
+            return self._size
+        return max(_scaled(view.size, view.memory.scale), working_size(view.size) if view.local else (0, 0))
+
+    def upload_and_detect(
+        self, frames: Sequence[Array | Tensor], views: Sequence[View], device: Device
+    ) -> tuple[Tensor, list[Detections]]:
+        """The tables of crops go up with the frames."""
+        plans = [self._plan(view, (frames[0].shape[1], frames[0].shape[2])) for view in views]
+        images, crops = device.stack_with_tables(frames, canvas.tables(plans))
+        return images, self._find(images, views, plans, crops)
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
-        passes = [self._passes(image, view) for image, view in zip(images, views, strict=True)]
-        answers = iter(self._run([image for own in passes for image, _ in own]))
-        size = (images.shape[2], images.shape[3])
+        plans = [self._plan(view, (images.shape[2], images.shape[3])) for view in views]
+        return self._find(images, views, plans, device.upload_all(*canvas.tables(plans)))
+
+    def _find(
+        self, images: Tensor, views: Sequence[View], plans: Sequence[Sequence[Canvas]], crops: Sequence[Tensor]
+    ) -> list[Detections]:
+        answers = {size: iter(self._run(batch)) for size, batch in canvas.paste(images, plans, crops).items()}
         found = []
-        for own, view in zip(passes, views, strict=True):
-            parts = [_placed(next(answers), image, tile, size) for image, tile in own]
-            merged = suppress(concatenate(parts)) if len(parts) > 1 else parts[0]
-            boxes = (merged.boxes * magnification(view.size, images)).clip(0, view.size[::-1] * 2)
-            found.append(_with_area(replace(merged, boxes=boxes, vocabulary=self.vocabulary)))
+        for canvases, view in zip(plans, views, strict=True):
+            own = canvas.read(
+                canvases, [next(answers[own.size]) for own in canvases], (images.shape[2], images.shape[3])
+            )
+            boxes = (own.boxes * magnification(view.size, images)).clip(0, view.size[::-1] * 2)
+            found.append(_with_area(replace(own, boxes=boxes, vocabulary=self.vocabulary)))
             if self._zooms and view.memory:
-                view.memory.learn(people_among(found[-1]))
+                view.memory.learn(people_among(found[-1]), searched=view.gates is None)
         return found
 
-    def _passes(self, image: Tensor, view: View) -> list[tuple[Tensor, Array | None]]:
-        """What to show the network of a (3, H, W) image, each with its tile, or with None for the whole.
+    def _plan(self, view: View, size: Size) -> list[Canvas]:
+        """What to show the network of a view's image of `size`."""
+        search = self._search(view, size)
+        if view.gates is None:
+            return search
+        shapes = self._shapes(max((own.size for own in search), key=math.prod))
+        local = packing.plan(view, size, view.memory.scale, shapes, canvas.pixels(search))
+        return search if local is None else local
 
-        That is the image itself if it will do; or a coarse copy, and tiles where people are small.
-        """
-        size = (image.shape[1], image.shape[2])
+    def _shapes(self, largest: Size) -> Sequence[Size]:
+        return [largest] if any(self._session.sides) else packing.shapes_for(largest, self._multiple)
+
+    def _search(self, view: View, size: Size) -> list[Canvas]:
+        """The whole image at its zoom, if that will do; or a coarse copy, and tiles where people are small."""
         zoom: Zoom | None = view.memory
-        dynamic = not (self._one_shape or any(self._session.sides))
-        if not zoom or size == _scaled(view.size, zoom.least) or (dynamic and zoom.tallest() < _TALLEST):
-            return [(image, None)]
-        passes: list[tuple[Tensor, Array | None]] = [(resized(image[None], _scaled(view.size, zoom.least))[0], None)]
-        band = zoom.band(size[0])
-        for tile in tiles(size, band, (band[1] - band[0], size[1]) if dynamic else self._size):
-            left, top, right, bottom = tile.tolist()
-            passes.append((image[:, top:bottom, left:right], tile))
-        return passes
+        whole = 0, 0, size[1], size[0]
+        if not zoom:
+            return [self._canvas(whole, self._size)]
+        zoomed, coarse = _scaled(view.size, zoom.scale), _scaled(view.size, zoom.least)
+        dynamic = not (self._session.on_gpu or any(self._session.sides))
+        if zoomed == coarse or (dynamic and zoom.tallest() < _TALLEST):
+            return [self._canvas(whole, zoomed)]
+        canvases, band = [self._canvas(whole, coarse)], zoom.band(zoomed[0])
+        for tile in tiles(zoomed, band, (band[1] - band[0], zoomed[1]) if dynamic else self._size):
+            left, top, right, bottom = np.rint(tile * scale_between(zoomed, size)).astype(int).tolist()
+            shown = int(tile[BOTTOM] - tile[TOP]), int(tile[RIGHT] - tile[LEFT])
+            canvases.append(self._canvas((left, top, right - left, bottom - top), shown, _TALLEST / 2))
+        return canvases
+
+    def _canvas(self, source: Sequence[int], shown: Size, tallest: float = math.inf) -> Canvas:
+        return Canvas.of(self._size if self._session.on_gpu else self._rounded(shown), source, shown, tallest)
 
     def _rounded(self, size: Sequence[int]) -> Size:
         """The least input that holds an image of `size`."""
         height, width = (-(-side // self._multiple) * self._multiple for side in size)
         return self._session.size((height, width))
 
-    def _run(self, images: Sequence[Tensor]) -> list[Detections]:
-        """The best boxes in each (3, H, W) image. Those that are padded to one size are a batch."""
-        sizes = [self._size if self._one_shape else self._rounded(image.shape[1:]) for image in images]
-        found = {}
-        for size in dict.fromkeys(sizes):
-            places = [n for n, own in enumerate(sizes) if own == size]
-            batch = torch.stack([_padded(images[n], size) for n in places])
-            for n, outputs in zip(places, self._session.each(self._preprocess(batch)), strict=True):
-                own = self._layout.read(outputs, size, self._threshold)
-                found[n] = own.select(np.argsort(-own.scores, kind="stable")[:DETECTIONS_PER_FRAME])
-        return [found[n] for n in range(len(images))]
-
-
-def _padded(image: Tensor, size: Size) -> Tensor:
-    """A (3, H, W) image, padded below and to the right."""
-    return torch.nn.functional.pad(image, (0, size[1] - image.shape[2], 0, size[0] - image.shape[1]), value=_PADDING)
-
-
-def _placed(found: Detections, image: Tensor, tile: Array | None, size: Size) -> Detections:
-    """One pass's boxes in the frame of `size`, less those that its tile has cut or that are large enough without it."""
-    if tile is None:
-        return replace(found, boxes=found.boxes * scale_between((image.shape[1], image.shape[2]), size))
-    boxes = found.boxes + np.tile(tile[:2], 2)
-    inner = tile != (0, 0, size[1], size[0])
-    cut = (((boxes - tile) * (1, 1, -1, -1) < _MARGIN) & inner).any(1)
-    return replace(found, boxes=boxes).select(~cut & (heights(boxes) < _TALLEST / 2))
+    def _run(self, batch: Tensor) -> list[Detections]:
+        """The best boxes in each of (B, 3, H, W) canvases."""
+        size = batch.shape[2], batch.shape[3]
+        outputs = self._sessions.get(size, self._session).each(self._preprocess(batch))
+        found = [self._layout.read(own, size, self._threshold) for own in outputs]
+        return [own.select(np.argsort(-own.scores, kind="stable")[:DETECTIONS_PER_FRAME]) for own in found]
 
 
 def _scaled(size: Size, scale: float) -> Size:

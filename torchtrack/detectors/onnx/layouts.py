@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...geometry.boxes import Size
 from ..detections import Detections
-from ..hog.search import group
+from ..grouping import suppress
 
 BOX, SCORE, CLASS = slice(0, 4), 4, 5  # the columns of a row. In a grid's rows, SCORE is objectness or the first class
 _WITH_OBJECTNESS = ("yolox", "yolox-decoded", "yolov5", "yolov6")
@@ -73,16 +73,3 @@ class Layout:
         if self.rotated:
             sides = abs(np.cos(angle)) * sides + abs(np.sin(angle)) * sides[:, ::-1]
         return np.hstack([centres - sides / 2, centres + sides / 2])
-
-
-def suppress(found: Detections) -> Detections:
-    """Merge each class's boxes around each peak."""
-    assert found.classes is not None
-    boxes, kept = [np.zeros((0, 4))], [np.zeros(0, int)]
-    for number in np.unique(found.classes):
-        own = np.flatnonzero(found.classes == number)
-        merged, peaks, _ = group(found.boxes[own], found.scores[own], 0.0, same=0.65, rival=0.5, inside=1.1)
-        boxes.append(merged)
-        kept.append(own[peaks])
-    peaks = np.concatenate(kept)
-    return Detections(np.concatenate(boxes), found.scores[peaks], classes=found.classes[peaks])

@@ -34,9 +34,11 @@ class Zoom(Saved):
         self.least = self.scale = least
         self._steps = min(max(math.floor(math.log(_MOST_ENLARGED / least, _STEP)), 0), _MOST_STEPS)
 
-    def learn(self, found: Detections) -> None:
+    def learn(self, found: Detections, searched: bool = True) -> None:
         """Take a scan's people, in the frame's pixels, and choose the next scan's scale."""
         sure = found.boxes[found.scores >= _SURE]
+        if not (searched or len(sure)):  # a local scan cannot tell that the scene is empty
+            return
         self._people = np.concatenate([self._people, sure])[-_REMEMBERED:]
         self._scans += 1
         self._empty_scans = 0 if len(sure) else self._empty_scans + 1

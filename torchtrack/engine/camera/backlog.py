@@ -65,4 +65,5 @@ def close_due(own: Backlog) -> None:
     horizon = window.now - own.memory - window.interval
     drop_before(window.frames, horizon)
     drop_before(window.observations, horizon)
+    drop_before(window.gates, horizon)
     drop_before(own.task.bundles, horizon)

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from torchtrack_kernels.jit import flat
@@ -91,6 +92,8 @@ class Detect:
     intake: Intake
     descriptor: Descriptor | None
     for_site: bool = False  # also describe people in the one way that all of a site's cameras share
+    local: bool = False  # the scan is to look only in...
+    gates: Array | None = None  # ...these (N,) `GATE`, once they have been aimed
 
     def _size(self) -> Size:
         assert self.view
@@ -155,7 +158,7 @@ class Detect:
         if first.models.detector:
             views = [request.view for request in requests if request.view]
             for view, request in zip(views, requests, strict=True):
-                view.time = request.time
+                view.time, view.gates, view.work = request.time, request.gates, 1.0
             images, found = first.models.detector.upload_and_detect(pixels, views, device)
         else:
             images = device.stack(pixels, brief=True)
@@ -197,4 +200,7 @@ class Detect:
             device.finish_downloads()
 
     def _scan(self, found: Detections) -> Scan:
-        return as_scan(self.frame, self.time, self.intake(found, self.view))
+        scan = as_scan(self.frame, self.time, self.intake(found, self.view))
+        if self.models.detector and self.view:
+            scan.gates, scan.work = self.view.gates, self.view.work
+        return scan

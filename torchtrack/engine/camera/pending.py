@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from torchtrack_kernels.scene.layout import HEIGHT, WIDTH
+
+from ...core.gates import GATE
 from ...core.runtime.deferred import Deferred
 from ...core.scan import DETECTION, Scan, Surroundings
 from ...core.state import Fields, Maybe, Saved, saved
@@ -13,7 +16,9 @@ _MASK, _VECTORS = np.zeros(0, bool), np.zeros((0, 0), np.float32)
 _COLUMNS = {"boxes": "box", "scores": "score", "shapes": "shape", "kinds": "kind", "classes": "class"}
 _COLUMNS |= {"detections": "detection"}
 _FOUND = {"frame": 0, "time": 0.0, "calibrated": False, "volume": Maybe(np.zeros((0, 5)))}
-_SEEN = Surroundings(_MASK, _MASK, Maybe(np.zeros(0)), False, np.zeros(0, np.int16), False)  # type: ignore[arg-type]
+_FOUND |= {"gates": Maybe(np.zeros(0, GATE)), "work": 0.0}
+_ODDS, _COLOURS, _CHANGED = Maybe(np.zeros(0)), np.zeros(0, np.int16), Maybe(np.zeros((HEIGHT, WIDTH // 8), np.uint8))
+_SEEN = Surroundings(_MASK, _MASK, _ODDS, False, _COLOURS, False, _CHANGED)  # type: ignore[arg-type]
 _DEFERRED = {"described": _VECTORS, "embedded": _VECTORS, "surroundings": _SEEN}
 
 

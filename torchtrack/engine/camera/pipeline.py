@@ -31,6 +31,7 @@ from ...trackers.base import BaseTracker
 from ..resources import Models, Resources
 from .backlog import EPSILON, Backlog
 from .detection import Detect
+from .gating import Gating
 from .pending import PendingScan
 from .schedule import Schedule
 from .screening import Screening
@@ -66,6 +67,7 @@ class Pipeline(Saved):
     _novelty: Novelty | None = saved("novelty")
     intake: Intake = saved("intake")
     screening: Screening = saved("surroundings")
+    gating: Gating = saved("gating")
 
     # How far its present step has got. One that must wait is left `busy`, and a later step goes on with it.
     busy = False
@@ -92,8 +94,8 @@ class Pipeline(Saved):
         detector = self.models.detector
         self.calibration = self.models.calibration
         self._heads = config.boxes == "head" if config.boxes else bool(detector and detector.heads)
-        self.schedule = Schedule(config, fps, detector.rate if detector else math.inf, phase or 0.0)
         self.scans = 0
+        self.work = 0.0  # of the detector so far, in searches
         self.looks: deque[Scan] | None = None  # if set, gets every scan, described for a site
         self.smoother = Smoother(config, self.calibration, name, self._heads)
         self.intake = Intake(config, name)
@@ -102,6 +104,8 @@ class Pipeline(Saved):
         self._scene: SceneMemory | None = None
         self._frame_gap = 1 / fps
         self._begin(fps, size)
+        rate, gates = (detector.rate, detector.local) if detector else (math.inf, False)
+        self.schedule = Schedule(config, fps, rate, phase or 0.0, gates, self.tracker.heeds_gates)
         if resources.device.cuda and self.tracker.descriptor:  # a blocking upload, which would stall the first scan
             self.tracker.descriptor.load(resources.device.torch)
         self.confidence = Confidence(
@@ -112,11 +116,11 @@ class Pipeline(Saved):
         """Set up all that an outage ends. What the detector has learned of the scene is not among it."""
         self.window = Window(fps, self._resources.pools, size)
         self.tracker = trackers.create(self.config, self.window, self.calibration)
-        self.screening = Screening(self.tracker)
+        self.screening, self.gating = Screening(self.tracker), Gating(self.tracker)
         self.smoother.begin(self.tracker)
         self.backlog = Backlog(self.config, self.smoother.task, self.tracker.memory)
         self.flow = None
-        self._novelty = Novelty() if self.schedule.adaptive else None
+        self._novelty = Novelty() if self.config.detect_budget else None
         self._requested = []
         self._outage = max(_OUTAGE, self.tracker.memory)
 
@@ -178,7 +182,7 @@ class Pipeline(Saved):
         if not self.flow and self.config.flow.enabled and (self.tracker.follows or self._novelty):
             arena = self._resources.arena(size)
             self.flow = self.tracker.flow = Flow(self.window, arena, self.config.flow, bool(self._novelty))
-            self.smoother.task.bundles = self.flow.bundles
+            self.smoother.task.bundles = self.gating.bundles = self.flow.bundles
 
     def _request(self, frame: Frame, given: Detections | None) -> None:
         self.schedule.ran(frame.time)
@@ -190,6 +194,7 @@ class Pipeline(Saved):
         self.request = Detect(
             number, frame.time, picture, given, models, self._view, self._scene, self.intake, descriptor, for_site
         )
+        self.request.local = not (given is not None or self.schedule.searches(frame.time))
 
     def expect(self, scan: Deferred[Scan]) -> None:
         """Note the answer to its `request`."""
@@ -211,7 +216,7 @@ class Pipeline(Saved):
         scan = self._requested.pop(0).scan.result()
         if scan.frame >= self.window.frames.base:
             self.window.scan, self.scanned = scan, True
-            self.scans += 1
+            self.scans, self.work = self.scans + 1, self.work + scan.work
 
     def label(self) -> None:
         """Outside a step, make sure that the window holds all of the tracker's labels."""
@@ -272,9 +277,9 @@ class Pipeline(Saved):
             fit_to_frame(self.calibration, stored)
             self.calibration.zoom = self.calibration.zoom * stretch
         self.smoother.fit_regions(self.config.ignore, stored, stretch)
-        self._view = View(size, self.models.detector, self.calibration, self.tracker.dense)
+        self._view = View(size, self.models.detector, self.calibration, self.tracker.dense, self.schedule.local)
         self.confidence.perspective = Perspective(size, self.calibration)
-        self._scene = SceneMemory(size, self.config.detection.foreground)
+        self._scene = SceneMemory(size, self.config.detection.foreground, self.schedule.local)
 
     def close(self) -> None:
         """Give its pyramids' memory back."""

@@ -1,26 +1,60 @@
-"""When to run the detector."""
+"""When to run the detector, and when it is to search the whole frame."""
 
+import logging
 import math
 
 from ...config import Config
 from ...core.state import Saved, saved
+
+log = logging.getLogger("torchtrack")
+SEARCH_RATE = 1.0  # a second, by default
+
+
+def _with_searches(every: int | None, rate: float, searches: float, gates: bool) -> tuple[int | None, float]:
+    """The frames to a scan or else their rate, where the user has chosen both that and the rate of `searches`."""
+    if searches > 1.1 * rate:
+        log.warning("search_hz is %g, but there are only %.3g scans a second, so each is a search", searches, rate)
+    elif searches < rate / 1.1 and not gates:
+        log.warning("these detections are of whole frames only, so there are %g a second, as search_hz says", searches)
+        return None, searches
+    return every, rate
 
 
 class Schedule(Saved):
     """Every N frames, at a rate, or within a budget that is spent where it is needed."""
 
     _last: float = saved("last", -math.inf)  # the time of the last detection
+    _searched: float = saved("searched", -math.inf)  # and of the last search
     _credit: float = saved("credit", 1.0)  # detections that a budget has in hand...
     _credited: float = saved("credited", math.nan)  # ...at this time
 
-    def __init__(self, config: Config, fps: float, default_rate: float, phase: float = 0.0) -> None:
-        """`phase`, from 0 to 1, delays the first detection by that share of a period."""
-        self._every = config.detect_every
-        self._slack = 0.5 / fps
-        self._chosen = bool(config.detect_every or config.detect_hz or config.detect_budget)  # not just the default
+    def __init__(
+        self,
+        config: Config,
+        fps: float,
+        default_rate: float,
+        phase: float = 0.0,
+        gates: bool = False,
+        prefer: bool = False,
+    ) -> None:
+        """Scans can be local if the detector takes `gates`. They are by default if the tracker would `prefer` it too.
+
+        `phase`, from 0 to 1, delays the first scan by that share of a period, and so staggers the searches too.
+        """
+        every, rate = config.detect_every, config.detect_hz or config.detect_budget
+        searches = config.search_hz or (SEARCH_RATE if gates and prefer and not (every or rate) else None)
+        self._chosen = bool(every or rate or config.search_hz)  # not just the default
         self.adaptive = config.detect_budget is not None
-        rate = config.detect_hz or config.detect_budget or default_rate
-        self.period = self._every / fps if self._every else 1 / rate
+        if searches and (every or rate):
+            every, rate = _with_searches(every, rate or fps / (every or 1), searches, gates)
+        elif searches:  # a whole number of scans to each
+            rate = searches * (max(round(default_rate / searches), 1) if gates else 1)
+        self._every, self._slack = every, 0.5 / fps
+        self.period = every / fps if every else 1 / (rate or default_rate)
+        self._step = max(self.period, 1 / fps)
+        self._search_period = 1 / searches if searches else 0.0
+        self.local = gates and self._search_period >= 1.5 * self._step  # whether any scan is
+        self._stagger = phase * self._search_period
         self._first = round(phase * (self._every or 0))
         self._phase = phase
         self.slowdown = 1.0  # a live camera that is falling behind stretches its period by this
@@ -45,6 +79,13 @@ class Schedule(Saved):
     def admits(self, index: int, time: float, need: float = 0.0) -> bool:
         """Whether to use detections that were given. They cost nothing, so only a chosen schedule thins them."""
         return self.due(index, time, need) if self._chosen or self.slowdown > 1 else True
+
+    def searches(self, time: float) -> bool:
+        """Whether the scan at this time is to be a search. Asking counts as making it."""
+        if self.local and time - self._searched < (self._search_period - self._step / 2) * self.slowdown:
+            return False
+        self._searched = time - (self._stagger if math.isinf(self._searched) else 0.0)
+        return True
 
     def ran(self, time: float) -> None:
         """Note a detection at this time, in seconds."""

@@ -216,7 +216,7 @@ class Supervisor:
         log.warning("lost the engine of %s: %s", ", ".join(post.jobs) or "no camera", cause)
         for job in post.jobs.values():
             stats = self._hub.outcomes[job.name].stats
-            stats.fps = stats.detection_rate = 0.0  # until another engine reports on it
+            stats.fps = stats.detection_rate = stats.detector_work = 0.0  # until another engine reports on it
             if self._hub.site:
                 self._hub.site.restart(job.name)
         self._place_again(post, cause)

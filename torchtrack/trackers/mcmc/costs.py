@@ -8,6 +8,7 @@ from torchtrack_kernels.jit import inline
 from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
 from torchtrack_kernels.passes import each
 
+from ...core.gates import misses
 from ...core.priors import HABIT
 from ...core.scan import LIKELY
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
@@ -45,13 +46,14 @@ def _covered_halfway(rows: Array, earlier: int, later: int) -> float:
 
 
 @inline
-def of_gap(rows: Array, earlier: int, later: int, wanted: bool, independence: float, power: float) -> float:
-    """Nats for the scans that missed a person between two rows; 0 if there are none.
+def of_gap(
+    rows: Array, earlier: int, later: int, missed: int, wanted: bool, independence: float, power: float
+) -> float:
+    """Nats for the scans that have `missed` a person between two rows; 0 if there are none.
 
     Behind the scenery, the chance of a gap falls as its length. Behind another person, it falls by `power` more.
     Only a link that is `wanted` is worth the search for that person.
     """
-    missed = rows[later]["scan"] - rows[earlier]["scan"] - 1
     if missed <= 0:
         return 0.0
     length = math.log1p(missed * math.sqrt(independence))
@@ -80,15 +82,16 @@ def by_type(graph: Graph) -> None:
                 continue
             ending = weighed[i]["odds"]
             score = graph.densities[j, k] - ending[LEAVES]  # a track that goes on is spared the cost of leaving
-            gap = 0.0
+            gap, missed = 0.0, nodes[j]["scans"][START] - nodes[i]["scans"][END] - 1
             earlier, later = weighed[i]["ends"][END], own["ends"][START]
             if min(earlier, later) >= 0:
                 a, b = rows[earlier], rows[later]
                 if graph.mixed and a["class"] != b["class"] and a["kind"] == b["kind"]:  # a head may be of any class
                     score -= _OTHER_CLASS
-                gap = of_gap(rows, earlier, later, score > birth, opinion, settings["gap_cost"])
+                missed = misses(window.gates.rows, a, b)
+                gap = of_gap(rows, earlier, later, missed, score > birth, opinion, settings["gap_cost"])
             # Unbroken, it is likelier a person's than clutter's. With a gap, it is less so.
             flicker = -settings["persistence"] * opinion
-            if nodes[j]["scans"][START] > nodes[i]["scans"][END] + 1:
+            if missed > 0:
                 score, flicker = score + (ending[HIDES] - gap), _FLICKER * gap
             graph.links[j, k, PEDESTRIAN], graph.links[j, k, FALSE] = score, score + flicker

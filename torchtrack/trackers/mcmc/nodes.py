@@ -8,6 +8,7 @@ from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
 from torchtrack_kernels.passes import each
 from torchtrack_kernels.simd import LANES, load, store
 
+from ...core.gates import misses
 from ...core.loops import VACANT, clip, slot_of, table_size
 from ...core.priors import HABIT
 from .graph import Graph
@@ -136,6 +137,7 @@ def settle(graph: Graph) -> None:
     """Fuse the links that are final, close or drop old nodes, and compact."""
     nodes, features, settings = graph.nodes.rows, graph.features.rows, graph.options[0]
     now, scan = graph.window.scan_time, graph.window.scans
+    rows, gates = graph.window.observations, graph.window.gates.rows
     home, leads, moved = np.full(len(nodes), -1), np.full(len(nodes), 0), np.full(len(nodes) + 1, -1)
     for j in range(len(nodes)):
         node, home[j] = nodes[j], j
@@ -149,6 +151,8 @@ def settle(graph: Graph) -> None:
         i = node["previous"] = home[node["previous"]]
         into = nodes[i]
         adjacent = node["scans"][START] == into["scans"][END] + 1
+        if not adjacent and into["last"] >= rows.base:
+            adjacent = not misses(gates, rows.rows[into["last"] - rows.base], rows.rows[node["first"] - rows.base])
         if not (final or (adjacent and (ripe or 0 < settings["settle"] <= margin))):
             leads[i] = 1
             continue

@@ -53,6 +53,7 @@ class McmcTracker(BaseTracker):
         super().__init__(config, window, calibration)
         settings = config.mcmc
         self.graph = Graph(config, window)
+        self.heeds_gates, self.passages = not settings.paper, self.graph.passages
         self.descriptor = PARTS if settings.appearance else None
         self.memory = max(settings.memory, settings.window)
         self._group = settings.paper, settings.candidates, settings.chains

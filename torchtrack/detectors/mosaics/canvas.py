@@ -1,0 +1,82 @@
+"""A network's input as crops of a frame: pasting them on the device, and reading its boxes back."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+from torch import Tensor
+
+from torchtrack_kernels.scene import paste_crops
+from torchtrack_kernels.scene.layout import CANVAS, IMAGE, SOURCE, TARGET
+
+from ...geometry.boxes import RIGHT, Size, heights
+from ..detections import Detections, concatenate
+from ..grouping import suppress
+
+_PADDING = 114  # grey levels
+_EDGE = 3  # pixels; a box this near a crop's edge was cut by it
+
+
+class Canvas(NamedTuple):
+    """One input of a network."""
+
+    size: Size
+    crops: Array  # (N, CROP) int32, as `paste_crops` takes them but for their image and canvas
+    tallest: float = math.inf  # in its pixels; people who are taller are left to another canvas
+
+    @classmethod
+    def of(cls, size: Size, source: Sequence[int], shown: Size, tallest: float = math.inf) -> "Canvas":
+        """With one crop in its top left corner: the left, top, width and height of `source`, at the size `shown`."""
+        return cls(size, np.array([[0, 0, *source, 0, 0, shown[1], shown[0]]], np.int32), tallest)
+
+    def place(self, found: Detections, size: Size) -> Detections:
+        """What was `found` on it, in the pixels of the image of `size`, less the boxes that a crop's edge has cut."""
+        (origins, sides), (places, spans) = (np.hsplit(self.crops[:, at : at + 4], 2) for at in (SOURCE, TARGET))
+        centres = (found.boxes[:, None, :RIGHT] + found.boxes[:, None, RIGHT:]) / 2
+        nearest = np.maximum(places - centres, centres - places - spans).max(2).argmin(1)
+        origin, side, place, span = origins[nearest], sides[nearest], places[nearest], spans[nearest]
+        low, high = found.boxes[:, :RIGHT] - place, found.boxes[:, RIGHT:] - place
+        cut = ((low < _EDGE) & (origin > 0)) | ((high > span - _EDGE) & (origin + side < size[::-1]))
+        boxes = np.hstack([low * side / span + origin, high * side / span + origin])
+        return replace(found, boxes=boxes, rows=None).select(~cut.any(1) & (heights(found.boxes) < self.tallest))
+
+
+def pixels(canvases: Sequence[Canvas]) -> int:
+    """How many they have together."""
+    return sum(math.prod(canvas.size) for canvas in canvases)
+
+
+def tables(plans: Sequence[Sequence[Canvas]]) -> list[Array]:
+    """For each size of canvas, the crops of all that have it. `plans` are the canvases of each image of a batch."""
+    by_size: dict[Size, list[Array]] = {}
+    for image, canvases in enumerate(plans):
+        for canvas in canvases:
+            crops, alike = canvas.crops.copy(), by_size.setdefault(canvas.size, [])
+            crops[:, IMAGE], crops[:, CANVAS] = image, len(alike)
+            alike.append(crops)
+    return [np.concatenate(crops) for crops in by_size.values()]
+
+
+def paste(images: Tensor, plans: Sequence[Sequence[Canvas]], crops: Sequence[Tensor]) -> dict[Size, Tensor]:
+    """For each size, its (N, 3, height, width) canvases in order. `crops` are the `tables`, on the device."""
+    sizes = [canvas.size for canvas in itertools.chain(*plans)]
+    return {
+        size: paste_crops(images, own, sizes.count(size), size, _PADDING)
+        for size, own in zip(dict.fromkeys(sizes), crops, strict=True)
+    }
+
+
+def read(canvases: Sequence[Canvas], answers: Sequence[Detections], size: Size) -> Detections:
+    """The `answers` to the canvases of one image of `size`, in its pixels. Someone in two crops gets one box."""
+    parts = [canvas.place(found, size) for canvas, found in zip(canvases, answers, strict=True)]
+    if sum(len(canvas.crops) for canvas in canvases) == 1:
+        return parts[0]
+    parts = [part for part in parts if len(part.boxes)]
+    if not parts:
+        return Detections(np.zeros((0, 4)), np.zeros(0))
+    names = {number: name for part in parts for number, name in part.vocabulary.names.items()}  # each may name its own
+    return replace(suppress(concatenate(parts)), vocabulary=replace(parts[0].vocabulary, names=names))

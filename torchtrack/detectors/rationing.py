@@ -1,0 +1,41 @@
+"""How much of a detector's work a local scan gets, and on which gates it is spent."""
+
+import bisect
+from collections.abc import Callable
+
+import numpy as np
+from numpy import ndarray as Array
+
+from .base import View
+
+SHARE = 0.37  # of a search's pixels. With two local scans to each search, that is under 0.6 of three searches
+_ROOMS = (2.0, 1.6, 1.3, 1.0, 0.8)  # factors on a gate's slack, and on the size at which a network sees it
+_FEWEST = 1 / 3  # of the gates; if the share pays for fewer, as with a network of one fixed size, none is left out
+
+
+def ration(view: View, cost: Callable[[Array, float], int], search: int) -> float:
+    """Leave a view the `gates` to look in, or None if a search is as cheap, and set its `work`.
+
+    With work to spare, all gates get more room. With too little, the least needed wait for a later scan.
+
+    Args:
+        view: with the gates that are wanted, by falling need.
+        cost: the pixels that it takes to look in (N,) gates, with this much room.
+        search: the pixels of a search.
+
+    Returns:
+        The room.
+    """
+    assert view.gates is not None
+    for room in _ROOMS:
+        gates = view.gates.copy()
+        gates["slack"] *= room
+        if (spent := cost(gates, room)) <= SHARE * search:
+            break
+    if SHARE * search < spent < search:
+        count = bisect.bisect(range(1, len(gates)), SHARE * search, key=lambda count: cost(gates[:count], room))
+        if count >= _FEWEST * len(gates) and np.isfinite(gates[count]["need"]):
+            gates = gates[:count]
+            spent = cost(gates, room)
+    view.gates, view.work = (gates, spent / search) if spent < search else (None, 1.0)
+    return room
