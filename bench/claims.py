@@ -30,7 +30,7 @@ from torchtrack.io.sources.images import decode_image
 from torchtrack.io.sources.open_source import open_path
 from torchtrack.trackers.tracklets.volume import Volume
 
-from .harness import SEVEN_SCENES, VIDEO_SET, Run, data, markdown, score_all, track_ours
+from .harness import VIDEO_SET, Run, data, markdown, score_all, track_ours
 
 CPU = Device(torch.device("cpu"))
 # Chosen from the first frame alone: across the left path, the middle of the road, and the road's far right end.
@@ -97,18 +97,6 @@ def benfold() -> None:
     paper = {"preset": "benfold-reid"}
     latencies = [Run(f"1 Hz, latency {latency:g} s", 1, paper | {"latency": latency}) for latency in (0, 1, 2, 5)]
     _table([*latencies, *(Run(f"{rate:g} Hz, latency 5 s", rate, paper) for rate in (0.5, 3))], VIDEO_SET)
-
-
-def pixels() -> None:
-    """HOTA / MOTA on the seven scenes, with no option but the detector."""
-    runs = [Run(name, None, {"detector": name}) for name in ("hog", "rtmdet")]
-    scores = score_all(SEVEN_SCENES, runs)
-    rows = [
-        [name.split("/")[1], *("{HOTA:.1f} / {MOTA:.1f}".format(**scores[run][n]) for run in runs)]
-        for n, name in enumerate(SEVEN_SCENES)
-    ]
-    rows.append(["Mean HOTA", *(f"{fmean(own['HOTA'] for own in scores[run]):.1f}" for run in runs)])
-    print(markdown(["", *(run.label for run in runs)], rows), flush=True)
 
 
 def options() -> None:
@@ -245,7 +233,7 @@ def lines() -> None:
 
 
 if __name__ == "__main__":
-    every = (pixels, options, papers, benfold, jitter, online, tracklets, heads, lines)
+    every = (options, papers, benfold, jitter, online, tracklets, heads, lines)
     claims = {claim.__name__: claim for claim in every}
     for chosen in sys.argv[1:] or claims:
         print(f"{chosen}: {claims[chosen].__doc__}\n")

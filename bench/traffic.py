@@ -82,14 +82,14 @@ class Launches(TorchDispatchMode):
 def record(path: Path, cameras: int, frames: int, nvdec: bool = False) -> list[Counter[str]]:
     """The counts of each step of `cameras` that all show `path`, with HOG on one frame in `EVERY`.
 
-    Frames are decoded on the host, or as if by `nvdec`.
+    Two scans in three are local. Frames are decoded on the host, or as if by `nvdec`.
     """
     with pytest.MonkeyPatch.context() as patch, contextlib.ExitStack() as stack:
         patch.setattr("triton.runtime.JITFunction.run", lambda *_, **__: counts.update([TRITON]))
         patch.setattr("torchtrack_kernels.hog.cuda.upload", lambda table, _: counts.update([UPLOADS]) or table)
         stack.enter_context(installed(patch, nvdec))
         source, engine = stack.enter_context(contextlib.closing(open_path(path, None))), Engine("cuda")
-        settings = config.load(detector="hog", detect_every=EVERY)
+        settings = config.load(detector="hog", detect_every=EVERY, search_hz=source.fps / EVERY / 3)
         models = engine.models(settings)._replace(thread=None)  # so that a scan's work is all in one step
         group = [Pipeline(engine, settings, source.fps, models=models) for _ in range(cameras)]
         steps = []

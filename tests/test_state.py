@@ -85,7 +85,7 @@ def test_a_state_can_be_loaded_twice_and_through_a_file(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda state: state | {"version": 6}, "version 6"),
+        (lambda state: state | {"version": 7}, "version 7"),
         (lambda state: state | {"state": []}, "damaged"),
         (lambda state: state | {"version": 1, "state": ["object", 0, "subprocess:Popen", {}]}, "unknown field"),
         (lambda _: new("imm").state_dict(), "tracker was imm"),

@@ -209,7 +209,7 @@ def test_a_streams_scene_outlives_a_default_but_not_a_choice(tmp_path, monkeypat
 
     caplog.set_level("INFO")
     path = Path(shutil.copy(released.RELEASE / "stream.npz", tmp_path))
-    assert recalled() == 14 and read_state(path)["version"] == 5
+    assert recalled() == 14 and read_state(path)["version"] == 6
     change_defaults(monkeypatch, detection={"scale_step": 1.2})
     assert recalled() == 14
     assert recalled(min_height=60) == 0 and "detection.min_height was None" in caplog.text

@@ -19,6 +19,11 @@ PLACES = torch.from_numpy(
 
 
 PLANES = IMAGES[:, 0, :44, :76], IMAGES[:, 1:, :22, :38].permute(0, 2, 3, 1)
+# Shrunk, enlarged, copied, and a single pixel.
+CROPS = torch.tensor(
+    [[1, 0, 2, 1, 75, 44, 3, 2, 17, 13], [0, 0, 60, 30, 17, 15, 21, 9, 29, 31], [0, 1, 5, 6, 20, 9, 0, 31, 20, 9],
+     [1, 1, 76, 44, 1, 1, 47, 0, 3, 2]], dtype=torch.int32
+)  # fmt: skip
 BT601 = torch.tensor([[1, 0, 1.403, -179.584], [1, -0.344, -0.714, 135.424], [1, 1.773, 0, -226.944]])
 
 
@@ -35,6 +40,16 @@ def test_frames_are_converted_as_opencv_converts_them(any_backend):
 def test_conversion_matches_the_reference(backend, reference, size):
     arguments = "scene", "to_rgb", *PLANES, BT601, *size
     assert (backend(*arguments).int() - reference(*arguments)).abs().max() <= 1
+
+
+def test_crops_are_resized_as_opencv_resizes_them(any_backend):
+    canvases = any_backend("scene", "paste_crops", IMAGES, CROPS, 2, 40, 50, 114).permute(0, 2, 3, 1).int().numpy()
+    expected = np.full_like(canvases, 114)
+    for image, canvas, left, top, columns, rows, x, y, wide, tall in CROPS.tolist():
+        crop = IMAGES[image, :, top : top + rows, left : left + columns].permute(1, 2, 0).numpy()
+        way = cv2.INTER_AREA if wide < columns else cv2.INTER_LINEAR
+        expected[canvas, y : y + tall, x : x + wide] = cv2.resize(crop, (wide, tall), interpolation=way)
+    assert np.abs(canvases - expected).max() <= 1 and np.array_equal(canvases[1, 31:, :20], expected[1, 31:, :20])
 
 
 def test_colours_are_counted_as_numpy_counts_them(any_backend):
@@ -112,6 +127,7 @@ def test_a_survey_matches_the_reference(backend, reference):
 
 def test_opcheck(opcheck):
     opcheck(torch.ops.torchtrack.to_rgb, *PLANES, BT601, 11, 19)
+    opcheck(torch.ops.torchtrack.paste_crops, IMAGES, CROPS, 2, 40, 50, 114)
     opcheck(torch.ops.torchtrack.count_colours, IMAGES, PLACES, BINS, PARTS, 607)
     opcheck(torch.ops.torchtrack.compare_backgrounds, IMAGES, list(IMAGES.flip(0)), 1, 20)
     opcheck(torch.ops.torchtrack.medians, list(IMAGES), 2)

@@ -83,7 +83,6 @@ class Interrupts(threading.Event):
 def figures(stats: "CameraStats", live: bool) -> str:
     """A camera's statistics as one phrase."""
     text = f"{stats.frames} frames, {stats.people} people, {stats.fps:.1f} fps, {stats.detection_rate:.1f} detections/s"
-    text += f", {stats.detector_work:.1%} of the work of searching every frame"
     return text + (f", {stats.delay:.1f} s delay, {stats.dropped} dropped" if live else "")
 
 

@@ -149,7 +149,8 @@ def _summarise(jobs: list["Job"], hub: "Hub", where: str, show: Callable[[str], 
         if job.live and stats.state == "stopped" and not stats.frames:
             say(f"{job.name}: no frame ever arrived")
         if stats.state != "failed" and stats.frames:
-            show(f"{job.name}: {figures(stats, job.live)}, on {where}")
+            work = f"detector work {stats.detector_work:.1%} of searching every frame"
+            show(f"{job.name}: {figures(stats, job.live)}, {work}, on {where}")
             _show_totals(hub.outcomes[job.name].answers, show)
     if hub.site:
         show(f"site: {hub.tally.totals()['people']} people")

@@ -19,6 +19,7 @@ from ..grouping import suppress
 
 _PADDING = 114  # grey levels
 _EDGE = 3  # pixels; a box this near a crop's edge was cut by it
+_OVERHANG = 0.25  # of a box that may lie beyond the frame's edge in a mosaic, where it is on another crop
 
 
 class Canvas(NamedTuple):
@@ -41,6 +42,8 @@ class Canvas(NamedTuple):
         origin, side, place, span = origins[nearest], sides[nearest], places[nearest], spans[nearest]
         low, high = found.boxes[:, :RIGHT] - place, found.boxes[:, RIGHT:] - place
         cut = ((low < _EDGE) & (origin > 0)) | ((high > span - _EDGE) & (origin + side < size[::-1]))
+        if len(self.crops) > 1:
+            cut |= np.maximum(-low, high - span) > _OVERHANG * (high - low)
         boxes = np.hstack([low * side / span + origin, high * side / span + origin])
         return replace(found, boxes=boxes, rows=None).select(~cut.any(1) & (heights(found.boxes) < self.tallest))
 

@@ -15,7 +15,8 @@ from ..base import View
 from ..rationing import SHARE, ration
 from .canvas import Canvas, pixels
 
-# People are shown at the scale of a search, but between these heights in pixels. The second grows with the room.
+# People are shown at the scale of a search, but between these heights in pixels. More room raises the second, and
+# less lowers both.
 _SHORTEST, _TALLEST = 80, 96
 _MOST_ENLARGED = 1.6  # times the image's own pixels
 _GIANT = 300  # pixels; nobody is to be enlarged beyond this for the sake of a small neighbour
@@ -54,7 +55,7 @@ def plan(view: View, size: Size, scale: float, shapes: Sequence[Size], search: i
     zoom, sizes = scale_between(view.size, size), np.array(shapes)
 
     def lay_out(gates: Array, room: float) -> list[Canvas]:
-        crops = _pack(_share(_crop(gates, zoom, size, scale, _TALLEST * room, sizes[-1]), sizes[-1]), sizes)
+        crops = _pack(_share(_crop(gates, zoom, size, scale, room, sizes[-1]), sizes[-1]), sizes)
         canvases = [crops[crops[:, CANVAS] == n] for n in range(crops[:, CANVAS].max(initial=-1) + 1)]
         return [Canvas(shapes[own[0, IMAGE]], own) for own in canvases]
 
@@ -63,13 +64,13 @@ def plan(view: View, size: Size, scale: float, shapes: Sequence[Size], search: i
 
 
 @jit
-def _crop(gates: Array, zoom: Array, size: tuple, scale: float, tallest: float, largest: Array) -> Array:
+def _crop(gates: Array, zoom: Array, size: tuple, scale: float, room: float, largest: Array) -> Array:
     """(N, 6): each gate's crop in the image of `size`, which has `zoom` pixels to each of the view's."""
-    crops = np.empty((len(gates), _HEIGHT + 1))
+    crops, shortest, tallest = np.empty((len(gates), _HEIGHT + 1)), _SHORTEST * min(room, 1.0), _TALLEST * room
     for n, gate in enumerate(gates):
         crop, height = crops[n], math.exp(gate["shape"][LOG_HEIGHT])
         crop[_HEIGHT] = height * zoom[Y]
-        crop[_SCALE] = min(min(max(scale * height, _SHORTEST), tallest) / crop[_HEIGHT], _MOST_ENLARGED)
+        crop[_SCALE] = min(min(max(scale * height, shortest), tallest) / crop[_HEIGHT], _MOST_ENLARGED)
         for axis in (X, Y):
             centre, side = gate["shape"][axis], size[1 - axis]
             half = _MARGIN / 2 * math.exp(gate["shape"][(LOG_WIDTH, LOG_HEIGHT)[axis]]) + gate["slack"][axis]

@@ -63,7 +63,7 @@ class OnnxDetector(Detector):
 
         def trial(image: Array, preprocess: Preprocessing) -> tuple[Array, Detections]:
             outputs = session(preprocess(device.upload(image)))
-            return outputs[0], _with_area(self._layout.read(outputs, self._size, 0.1))
+            return outputs[0], _with_area(self._layout.read([outputs], self._size, 0.1)[0])
 
         self._preprocess = inputs.choose(session, self._layout, self._size, settings, trial)
         self.local = not self._layout.stretches
@@ -149,7 +149,7 @@ class OnnxDetector(Detector):
         """The best boxes in each of (B, 3, H, W) canvases."""
         size = batch.shape[2], batch.shape[3]
         outputs = self._sessions.get(size, self._session).each(self._preprocess(batch))
-        found = [self._layout.read(own, size, self._threshold) for own in outputs]
+        found = self._layout.read(outputs, size, self._threshold)
         return [own.select(np.argsort(-own.scores, kind="stable")[:DETECTIONS_PER_FRAME]) for own in found]
 
 

@@ -46,10 +46,14 @@ class Layout:
         """Whether frames are to fill the input, whatever their aspect."""
         return self.name == "rt-detr"
 
-    def read(self, outputs: Sequence[Array | Tensor], size: Size, threshold: float) -> Detections:
-        """Every class's boxes from `threshold` up, in the pixels of an input of `size`. Only those reach the host."""
-        rows = torch.column_stack([torch.as_tensor(outputs[place][0]).float() for place in self.places])
-        rows = rows.T if self.name.startswith("ultralytics") else rows
+    def read(self, outputs: Sequence[Sequence[Array | Tensor]], size: Size, threshold: float) -> list[Detections]:
+        """Every class's boxes from `threshold` up, for the outputs of each of some inputs of `size`, in its pixels.
+
+        Only those boxes reach the host, in one copy for all.
+        """
+        parts = [[torch.as_tensor(own[place][0]) for own in outputs] for place in self.places]
+        parts = [[own.T for own in part] for part in parts] if self.name.startswith("ultralytics") else parts
+        rows = torch.column_stack([torch.cat(part).float() for part in parts])
         objectness = self.name in _WITH_OBJECTNESS
         table = rows[:, SCORE + objectness :][:, : self.classes or 1]
         table = table * rows[:, SCORE, None] if objectness else table
@@ -58,9 +62,12 @@ class Layout:
         kinds = chosen[:, CLASS] if self.classes is None else column
         columns = [chosen[:, BOX], chosen[:, -1], table[row, column], kinds.float(), row.float()]
         *edges, angles, scores, classes, kept = torch.column_stack(columns).cpu().double().numpy().T
-        boxes = self._boxes(np.column_stack(edges), angles[:, None], kept.astype(int), size)
-        found = Detections(boxes, scores, classes=classes.astype(np.int64)).select(np.isfinite(boxes).all(1))
-        return found if self.classes is None or self.name == "rt-detr" else suppress(found)
+        starts = np.cumsum([0, *map(len, parts[0])])
+        owners = np.searchsorted(starts, kept, "right") - 1
+        boxes = self._boxes(np.column_stack(edges), angles[:, None], kept.astype(int) - starts[owners], size)
+        found, finite = Detections(boxes, scores, classes=classes.astype(np.int64)), np.isfinite(boxes).all(1)
+        each = [found.select(finite & (owners == n)) for n in range(len(outputs))]
+        return each if self.classes is None or self.name == "rt-detr" else list(map(suppress, each))
 
     def _boxes(self, values: Array, angle: Array, kept: Array, size: Size) -> Array:
         values = values * (np.tile(size[::-1], 2) if self.normalised else 1)

@@ -51,6 +51,7 @@ class Gating(Saved, Struct):
     unexplained: Annotated[Array, np.uint8, HEIGHT, WIDTH]  # the same, unpacked, less what people account for
     stirred: bool  # enough is unexplained to be a person
     gates: Annotated[Array, GATE, 0]
+    occupied: bool  # one at least is on someone likely
     people: int  # how many gates are on people...
     count: int  # ...and how many there are with the entrances, which follow
 
@@ -77,7 +78,7 @@ def aim(cameras: Sequence[Gating]) -> list[Array]:
     for own in cameras:
         if own.everyone:
             own.gates["need"][: own.people] = np.inf
-        gates = own.gates[: own.count if own.people or own.stirred else 0]  # nothing has come into an empty scene
+        gates = own.gates[: own.count if own.occupied or own.stirred else 0]  # an empty, still scene gets none
         if own.stirred:
             gates = np.concatenate([gates, change.gates_on(own.unexplained, (own.window.height, own.window.width))])
         aimed.append(gates[np.argsort(-gates["need"], kind="stable")])
@@ -145,12 +146,14 @@ def _add_gate(own: Gating, last: np.void, earlier: np.void, weight: float) -> No
     # The need grows while someone is not looked for, and falls each time that they are and are not found.
     gate["need"] = weight * (1 if followed else _IN_DOUBT) * (window.interval / (1 + missed) if missed else age)
     own.people += inside
+    own.occupied |= inside and (last["identity"] > 0 or last["confidence"] > LIKELY)
 
 
 @each
 def _on_people(own: Gating) -> None:
     """Put gates on those who were seen lately, and on the detections that may yet become someone."""
     window, rows, own.people = own.window, own.window.observations.rows, 0
+    own.occupied = False
     search, trusted = _search_before(window, window.scans + 1, 1), _search_before(window, window.scans + 1, _SEARCHES)
     keys, slots, count = np.full(table_size(len(rows)), VACANT), np.empty(len(rows), np.int64), 0
     tracks = np.empty((len(keys), _PROVEN + 1), np.int64)

@@ -1,0 +1,68 @@
+"""Accuracy from pixels, and what local scans save of the detector's: `python -m bench.pixels [DETECTOR ...]`."""
+
+import contextlib
+import itertools
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import torchtrack
+from torchtrack.analytics.evaluation import as_annotations, evaluate
+from torchtrack.analytics.truth import read_truth
+from torchtrack.core.runtime.onnx_session import Session
+from torchtrack.detectors.hog import detector as hog
+from torchtrack.io.sources.open_source import open_path
+from torchtrack_kernels.hog.layout import CELL, COLUMNS, ROWS
+
+from .harness import SEVEN_SCENES, data, markdown
+
+EMPTY = "sequences/PETS09-S2L1"  # the median of its frames shows nobody
+WHOLE = {"search_hz": 3}
+
+
+def counted(source: Any, **options: Any) -> tuple[list[torchtrack.Result], int]:
+    """A run's results, and the pixels that went into HOG's kernel or a network, padding included."""
+    score, run, pixels = hog.hog_scores, Session.each, []
+
+    def scoring(images: Any, regions: Any, *rest: Any) -> Any:
+        pixels.append(CELL**2 * int(((regions[:, COLUMNS] + 1) * (regions[:, ROWS] + 1)).sum()))
+        return score(images, regions, *rest)
+
+    def running(session: Session, images: Any) -> Any:
+        pixels.append(images[:, 0].numel())
+        return run(session, images)
+
+    results = torchtrack.track(source, **options)  # loading a network tries it, which is not to count
+    with mock.patch.object(hog, "hog_scores", scoring), mock.patch.object(Session, "each", running):
+        return list(results), sum(pixels)
+
+
+def emptied(folder: Path, count: int) -> Iterator[np.ndarray]:
+    """Frames of a still camera's scene without its people, with a sensor's noise."""
+    with contextlib.closing(open_path(folder, None)) as source:
+        scene = np.median([frame.picture.bgr() for frame in itertools.islice(source.frames(), 0, None, 25)], 0)
+    noise = np.random.default_rng(0).normal(0, 3, (7, *scene.shape))
+    return itertools.islice(itertools.cycle((scene + noise).clip(0, 255).astype(np.uint8)), count)
+
+
+def table(detector: str) -> str:
+    """Each scene with no option but the detector, beside searching the whole frame three times a second."""
+    rows: list[list[Any]] = []
+    for name in SEVEN_SCENES:
+        runs = [counted(data() / name, detector=detector, **options) for options in ({}, WHOLE)]
+        local, whole = (evaluate(read_truth(data() / name), as_annotations(results)) for results, _ in runs)
+        rows.append([Path(name).name, local["HOTA"], local["MOTA"], whole["HOTA"], f"{runs[0][1] / runs[1][1]:.3f}"])
+    rows.append(["Mean", *(f"{fmean(float(row[column]) for row in rows):.2f}" for column in range(1, 5))])
+    work = [counted(emptied(data() / EMPTY, 1800), fps=30, detector=detector, **own)[1] for own in ({}, WHOLE)]
+    rows.append(["An empty minute", "", "", "", f"{work[0] / work[1]:.3f}"])
+    return markdown([detector, "HOTA", "MOTA", "HOTA at --search-hz 3", "Share of its pixels"], rows)
+
+
+if __name__ == "__main__":
+    for chosen in sys.argv[1:] or ("hog", "rtmdet"):
+        print(table(chosen), flush=True)
