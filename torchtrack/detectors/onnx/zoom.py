@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from ...core.state import Saved, saved
-from ...geometry.boxes import BOTTOM, TOP, Size, heights
+from ...geometry.boxes import BOTTOM, TOP, Size, heights, overlaps
 from ..detections import Detections
 
 _WANTED = 64.0  # pixels of the network's input that the smaller people should be tall
@@ -16,6 +16,7 @@ _STEP = 1.25  # between zooms; few sizes let cameras share batches
 _MOST_STEPS = 5
 _MOST_ENLARGED = 1.6  # times the frame's own pixels
 _SURE = 0.5  # the score of a person to learn from
+_SAME_PLACE = 0.7  # overlap
 _REMEMBERED = 300  # people
 _FEWEST_PEOPLE, _FEWEST_SCANS = 12, 5
 _SURVEY = 10  # while nobody is found, one scan in this many looks closer
@@ -37,8 +38,10 @@ class Zoom(Saved):
     def learn(self, found: Detections, searched: bool = True) -> None:
         """Take a scan's people, in the frame's pixels, and choose the next scan's scale."""
         sure = found.boxes[found.scores >= _SURE]
-        if not (searched or len(sure)):  # a local scan cannot tell that the scene is empty
-            return
+        if not searched:  # it cannot tell that the scene is empty, and a thing that it was aimed at again is no news
+            sure = sure[overlaps(sure, self._people).max(1, initial=0) < _SAME_PLACE]
+            if not len(sure):
+                return
         self._people = np.concatenate([self._people, sure])[-_REMEMBERED:]
         self._scans += 1
         self._empty_scans = 0 if len(sure) else self._empty_scans + 1
