@@ -18,7 +18,7 @@ from ..detections import Detections, concatenate
 from ..grouping import suppress
 
 _PADDING = 114  # grey levels
-_EDGE = 3  # pixels; a box this near a crop's edge was cut by it
+_EDGE = 1  # pixels; a box this near a crop's edge was cut by it
 _OVERHANG = 0.25  # of a box that may lie beyond the frame's edge in a mosaic, where it is on another crop
 
 

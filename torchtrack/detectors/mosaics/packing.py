@@ -17,10 +17,10 @@ from .canvas import Canvas, pixels
 
 # People are shown at the scale of a search, but between these heights in pixels. More room raises the second, and
 # less lowers both.
-_SHORTEST, _TALLEST = 80, 96
+_SHORTEST, _TALLEST = 80, 128
 _MOST_ENLARGED = 1.6  # times the image's own pixels
 _GIANT = 300  # pixels; nobody is to be enlarged beyond this for the sake of a small neighbour
-_MARGIN = 1.1  # times a person's box, so that one at the limit of a gate is not cut
+_MARGIN = 1.2  # times a person's box, so that one at the limit of a gate is not cut
 _CONTEXT = 1.1  # times the pixels of two crops that one shared crop is worth
 _GRAIN = 4  # pixels; crops are placed in steps of this, and never touch
 _SCALE, _HEIGHT = 4, 5  # after the box of a crop that is being planned: its scale, and its tallest person's height
