@@ -59,7 +59,7 @@ def test_hog_scores_each_window_of_a_gate_once_and_as_a_search_does(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_a_mosaic_shows_everyone_whole_and_no_crop_on_another(seed):
     view = viewing(scattered(seed, 40))
-    canvases = packing.plan(view, SIZE, 1.0, SHAPES, 10**7)
+    canvases = packing.plan(view, SIZE, SHAPES, 10**7)
     sources = []
     for own in canvases:
         assert own.size in SHAPES
@@ -76,8 +76,8 @@ def test_a_mosaic_shows_everyone_whole_and_no_crop_on_another(seed):
 
 def test_neighbours_share_a_crop_and_small_people_are_enlarged():
     gates = gates_at([(200, 300, 200), (240, 300, 200), (800, 100, 55)])
-    [own] = packing.plan(viewing(gates), SIZE, 0.5, SHAPES, 544 * 960)
-    assert sorted((own.crops[:, TARGET + 3] / own.crops[:, SOURCE + 3]).round(1)) == [0.5, 1.5]
+    [own] = packing.plan(viewing(gates), SIZE, SHAPES, 544 * 960)
+    assert sorted((own.crops[:, TARGET + 3] / own.crops[:, SOURCE + 3]).round(1)) == [1, 1.7]
 
 
 def test_boxes_come_back_in_the_frame_once_each_and_not_if_they_are_cut():
@@ -98,7 +98,7 @@ def test_boxes_come_back_in_the_frame_once_each_and_not_if_they_are_cut():
 def test_a_box_that_is_painted_on_a_frame_is_found_there_through_a_mosaic():
     image, person = torch.zeros((1, 3, *SIZE), dtype=torch.uint8), np.array([[400.0, 100, 480, 330]])
     image[..., 100:330, 400:480] = 255
-    canvases = packing.plan(viewing(gates_at([(450, 210, 220), (100, 400, 90)])), SIZE, 0.5, SHAPES, 544 * 960)
+    canvases = packing.plan(viewing(gates_at([(450, 210, 220), (100, 400, 90)])), SIZE, SHAPES, 544 * 960)
     [batch] = canvas.paste(image, [canvases], list(map(torch.from_numpy, canvas.tables([canvases])))).values()
     places = (batch[0, 0] > 127).nonzero().flip(1).numpy()
     seen = Detections(np.r_[places.min(0), places.max(0) + 1][None].astype(float), np.ones(1))

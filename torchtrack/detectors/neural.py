@@ -49,7 +49,7 @@ class CallableDetector(Detector):
 
     def _in_gates(self, image: Tensor, view: View, device: Device) -> Detections:
         size = view.size
-        if (canvases := packing.plan(view, size, 1.0, packing.shapes_for(size, _MULTIPLE), math.prod(size))) is None:
+        if (canvases := packing.plan(view, size, packing.shapes_for(size, _MULTIPLE), math.prod(size))) is None:
             return self._ask(image)
         pasted = canvas.paste(image[None], [canvases], device.upload_all(*canvas.tables([canvases])))
         return canvas.read(canvases, [self._ask(own) for batch in pasted.values() for own in batch], size)

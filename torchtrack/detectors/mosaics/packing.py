@@ -17,8 +17,8 @@ from .canvas import Canvas, pixels
 
 # People are shown at the scale of a search, but between these heights in pixels. More room raises the second, and
 # less lowers both.
-_SHORTEST, _TALLEST = 80, 128
-_MOST_ENLARGED = 1.6  # times the image's own pixels
+_SHORTEST, _TALLEST = 96, 128
+_MOST_ENLARGED = 2.2  # times the scale of a search
 _GIANT = 300  # pixels; nobody is to be enlarged beyond this for the sake of a small neighbour
 _MARGIN = 1.2  # times a person's box, so that one at the limit of a gate is not cut
 _CONTEXT = 1.1  # times the pixels of two crops that one shared crop is worth
@@ -42,20 +42,19 @@ def shapes_for(largest: Size, multiple: int) -> tuple[Size, ...]:
     return tuple(dict.fromkeys(shapes[::-1])) or (largest,)
 
 
-def plan(view: View, size: Size, scale: float, shapes: Sequence[Size], search: int) -> list[Canvas] | None:
+def plan(view: View, size: Size, shapes: Sequence[Size], search: int) -> list[Canvas] | None:
     """Ration a view's gates, and lay them out. Returns None if it is to be searched after all.
 
     Args:
         view: with its `gates`.
-        size: of the image from which the crops are taken.
-        scale: the network's pixels to each of the view's, in a search.
+        size: of the image from which the crops are taken, which is at the scale of a search.
         shapes: the sizes that a canvas may have, from the smallest in area. The last holds any of the others.
         search: the pixels of a search.
     """
     zoom, sizes = scale_between(view.size, size), np.array(shapes)
 
     def lay_out(gates: Array, room: float) -> list[Canvas]:
-        crops = _pack(_share(_crop(gates, zoom, size, scale, room, sizes[-1]), sizes[-1]), sizes)
+        crops = _pack(_share(_crop(gates, zoom, size, room, sizes[-1]), sizes[-1]), sizes)
         canvases = [crops[crops[:, CANVAS] == n] for n in range(crops[:, CANVAS].max(initial=-1) + 1)]
         return [Canvas(shapes[own[0, IMAGE]], own) for own in canvases]
 
@@ -64,13 +63,13 @@ def plan(view: View, size: Size, scale: float, shapes: Sequence[Size], search: i
 
 
 @jit
-def _crop(gates: Array, zoom: Array, size: tuple, scale: float, room: float, largest: Array) -> Array:
+def _crop(gates: Array, zoom: Array, size: tuple, room: float, largest: Array) -> Array:
     """(N, 6): each gate's crop in the image of `size`, which has `zoom` pixels to each of the view's."""
     crops, shortest, tallest = np.empty((len(gates), _HEIGHT + 1)), _SHORTEST * min(room, 1.0), _TALLEST * room
     for n, gate in enumerate(gates):
         crop, height = crops[n], math.exp(gate["shape"][LOG_HEIGHT])
         crop[_HEIGHT] = height * zoom[Y]
-        crop[_SCALE] = min(min(max(scale * height, shortest), tallest) / crop[_HEIGHT], _MOST_ENLARGED)
+        crop[_SCALE] = min(min(max(crop[_HEIGHT], shortest), tallest) / crop[_HEIGHT], _MOST_ENLARGED)
         for axis in (X, Y):
             centre, side = gate["shape"][axis], size[1 - axis]
             half = _MARGIN / 2 * math.exp(gate["shape"][(LOG_WIDTH, LOG_HEIGHT)[axis]]) + gate["slack"][axis]

@@ -15,9 +15,9 @@ from ...core.errors import InputError
 from ...core.limits import DETECTIONS_PER_FRAME
 from ...core.runtime.device import Device
 from ...core.runtime.onnx_session import Session
-from ...geometry.boxes import BOTTOM, LEFT, RIGHT, TOP, Size, heights, scale_between, widths
+from ...geometry.boxes import Size, heights, widths
 from ...io.frames.preprocessing import Preprocessing
-from ..base import Detector, View, magnification, working_size
+from ..base import Detector, View, magnification
 from ..detections import Detections
 from ..intake.classes import people_among
 from ..mosaics import canvas, packing
@@ -76,10 +76,7 @@ class OnnxDetector(Detector):
         return None if self._layout.stretches else Zoom(min(np.divide(self._size, view.size)))
 
     def input_size(self, view: View) -> Size:
-        """Crops need more detail than a search does. All of a view's scans get it, so that their pixels compare."""
-        if not view.memory:
-            return self._size
-        return max(_scaled(view.size, view.memory.scale), working_size(view.size) if view.local else (0, 0))
+        return _scaled(view.size, view.memory.scale) if view.memory else self._size
 
     def upload_and_detect(
         self, frames: Sequence[Array | Tensor], views: Sequence[View], device: Device
@@ -114,27 +111,25 @@ class OnnxDetector(Detector):
         if view.gates is None:
             return search
         shapes = self._shapes(max((own.size for own in search), key=math.prod))
-        local = packing.plan(view, size, view.memory.scale, shapes, canvas.pixels(search))
+        local = packing.plan(view, size, shapes, canvas.pixels(search))
         return search if local is None else local
 
     def _shapes(self, largest: Size) -> Sequence[Size]:
         return [largest] if any(self._session.sides) else packing.shapes_for(largest, self._multiple)
 
     def _search(self, view: View, size: Size) -> list[Canvas]:
-        """The whole image at its zoom, if that will do; or a coarse copy, and tiles where people are small."""
+        """The whole image, if that will do; or a coarse copy, and tiles where people are small."""
         zoom: Zoom | None = view.memory
         whole = 0, 0, size[1], size[0]
-        if not zoom:
-            return [self._canvas(whole, self._size)]
-        zoomed, coarse = _scaled(view.size, zoom.scale), _scaled(view.size, zoom.least)
         dynamic = not (self._session.on_gpu or any(self._session.sides))
-        if zoomed == coarse or (dynamic and zoom.tallest() < _TALLEST):
-            return [self._canvas(whole, zoomed)]
-        canvases, band = [self._canvas(whole, coarse)], zoom.band(zoomed[0])
-        for tile in tiles(zoomed, band, (band[1] - band[0], zoomed[1]) if dynamic else self._size):
-            left, top, right, bottom = np.rint(tile * scale_between(zoomed, size)).astype(int).tolist()
-            shown = int(tile[BOTTOM] - tile[TOP]), int(tile[RIGHT] - tile[LEFT])
-            canvases.append(self._canvas((left, top, right - left, bottom - top), shown, _TALLEST / 2))
+        if not zoom or size == _scaled(view.size, zoom.least) or (dynamic and zoom.tallest() < _TALLEST):
+            return [self._canvas(whole, size)]
+        canvases, band = [self._canvas(whole, _scaled(view.size, zoom.least))], zoom.band(size[0])
+        for left, top, right, bottom in tiles(
+            size, band, (band[1] - band[0], size[1]) if dynamic else self._size
+        ).tolist():
+            wide, tall = right - left, bottom - top
+            canvases.append(self._canvas((left, top, wide, tall), (tall, wide), _TALLEST / 2))
         return canvases
 
     def _canvas(self, source: Sequence[int], shown: Size, tallest: float = math.inf) -> Canvas:

@@ -26,7 +26,7 @@ from ...scene.passages import MOST_ENTRANCES, Passages, find_entrances
 from ...trackers.base import BaseTracker
 
 _LOST = 3.0  # seconds after their last detection for which someone is looked for
-_FAINT = 0.4  # the confidence from which a search's detection is looked for, although it has no identity
+_FAINT = 0.3  # the confidence from which a search's detection is looked for, although it has no identity
 # A false box must not live by being looked for. So one of the last few searches must have seen a person, unless
 # they are newer than those, or have moved this many heights since.
 _SEARCHES, _MOVED = 3, 0.5
