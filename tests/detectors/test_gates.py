@@ -87,8 +87,8 @@ def test_boxes_come_back_in_the_frame_once_each_and_not_if_they_are_cut():
         "whole": [5, 25, 20, 50],
         "the same in the next crop": [120, 25, 150, 75],
         "at the frame's edge": [60, 10, 80, 90],
-        "cut at the right": [35, 10, 49, 90],
-        "cut at the top": [100, 1, 110, 50],
+        "cut at the right": [35, 10, 49.5, 90],
+        "cut at the top": [100, 0.5, 110, 50],
         "across both": [30, 10, 100, 90],
     }
     found = canvas.read([own], [Detections(np.array(list(boxes.values()), float), np.linspace(0.9, 0.4, 6))], SIZE)

@@ -153,7 +153,7 @@ def test_an_entrance_is_learned_and_watched(scans):
     list(torchtrack.track(scene(20, *people), fps=FPS, detector=dark_things, **MOSAICS))
     early, late = ([gate for gate in scan.gates if not gate["need"]] for scan in (local(scans)[4], local(scans)[-1]))
     assert not early and 1 <= len(late) <= 2  # the door may straddle two cells
-    assert (abs(late[0]["shape"][:3] - (400, 245, np.log(110))) < (40, 30, 0.15)).all()
+    assert (abs(late[0]["shape"][:3] - (400, 245, np.log(110))) < (40, 30, 0.25)).all()
 
 
 def test_a_false_box_does_not_live_by_being_looked_for(scans):

@@ -54,9 +54,7 @@ def test_a_tracker_goes_on_as_it_did_in_the_release(name):
         np.testing.assert_allclose(result.boxes, np.reshape(boxes, (-1, 4)), atol=1.5)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(RELEASE.with_name("formats").glob("*-*-[2345].npz")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted(RELEASE.with_name("formats").glob("*-*-[2-6].npz")), ids=lambda path: path.stem)
 def test_a_state_of_a_later_version_goes_on_too(path):
     name = path.stem[:-2]
     assert_same_people(go_on(name, read_state(path)), name)

@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 
 from .base import View
 
-SHARE = 0.37  # of a search's pixels. With two local scans to each search, that is under 0.6 of three searches
+SHARE = 0.36  # of a search's pixels. With two local scans to each search, that is under 0.6 of three searches
 _ROOMS = (2.0, 1.6, 1.3, 1.0, 0.8)  # factors on a gate's slack, and on the size at which a network sees it
 _FEWEST = 1 / 3  # of the gates; if the share pays for fewer, as with a network of one fixed size, none is left out
 

@@ -36,31 +36,36 @@ def _explain(window: Window, seen: np.void, out: Array) -> None:
 
 
 @inline
-def _count(mask: Array) -> int:
+def is_still(changed: Array) -> bool:
+    """Whether few enough of the (h, w / 8) packed bits are set to say where something has happened."""
     count = 0
-    for row in range(mask.shape[0]):
-        for column in range(mask.shape[1]):
-            count += mask[row, column]
-    return count
+    for row in range(changed.shape[0]):
+        for column in range(8 * changed.shape[1]):
+            count += changed[row, column >> 3] >> (column & 7) & 1
+    return count <= _EVERYTHING * 8 * changed.size
 
 
 @inline
 def find_unexplained(changed: Array, window: Window, out: Array) -> bool:
     """Unpack the (h, w / 8) bits of `changed` into (h, w) `out`, but for the people of the window's last two scans.
 
-    Returns whether what is left may be someone. If most of the view has changed, it says nothing of where.
+    Returns whether what is left may be someone.
     """
+    if not is_still(changed):
+        return False
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
             out[row, column] = changed[row, column >> 3] >> (7 - (column & 7)) & 1
-    if not _LEAST <= _count(out) <= _EVERYTHING * out.size:
-        return False
     rows, row = window.observations.rows, len(window.observations.rows) - 1
     while row >= 0 and rows[row]["scan"] >= window.scans - 1:
         if rows[row]["identity"] > 0 or rows[row]["confidence"] > _PLAUSIBLE:
             _explain(window, rows[row], out)
         row -= 1
-    return _count(out) >= _LEAST
+    left = 0
+    for row in range(out.shape[0]):
+        for column in range(out.shape[1]):
+            left += out[row, column]
+    return left >= _LEAST
 
 
 def gates_on(mask: Array, size: Size) -> Array:

@@ -125,9 +125,8 @@ class OnnxDetector(Detector):
         if not zoom or size == _scaled(view.size, zoom.least) or (dynamic and zoom.tallest() < _TALLEST):
             return [self._canvas(whole, size)]
         canvases, band = [self._canvas(whole, _scaled(view.size, zoom.least))], zoom.band(size[0])
-        for left, top, right, bottom in tiles(
-            size, band, (band[1] - band[0], size[1]) if dynamic else self._size
-        ).tolist():
+        tile = (band[1] - band[0], size[1]) if dynamic else self._size
+        for left, top, right, bottom in tiles(size, band, tile).tolist():
             wide, tall = right - left, bottom - top
             canvases.append(self._canvas((left, top, wide, tall), (tall, wide), _TALLEST / 2))
         return canvases

@@ -26,7 +26,9 @@ from ...scene.passages import MOST_ENTRANCES, Passages, find_entrances
 from ...trackers.base import BaseTracker
 
 _LOST = 3.0  # seconds after their last detection for which someone is looked for
-_FAINT = 0.3  # the confidence from which a search's detection is looked for, although it has no identity
+# The confidence from which a search's detection is looked for, although it has no identity. In a view that moves it
+# must be likely: there, no foreground speaks against a false box that looks better in a crop.
+_FAINT = 0.3
 # A false box must not live by being looked for. So one of the last few searches must have seen a person, unless
 # they are newer than those, or have moved this many heights since.
 _SEARCHES, _MOVED = 3, 0.5
@@ -153,14 +155,14 @@ def _add_gate(own: Gating, last: np.void, earlier: np.void, weight: float) -> No
 def _on_people(own: Gating) -> None:
     """Put gates on those who were seen lately, and on the detections that may yet become someone."""
     window, rows, own.people = own.window, own.window.observations.rows, 0
-    own.occupied = False
+    own.occupied, faint = False, _FAINT if change.is_still(own.changed) else LIKELY
     search, trusted = _search_before(window, window.scans + 1, 1), _search_before(window, window.scans + 1, _SEARCHES)
     keys, slots, count = np.full(table_size(len(rows)), VACANT), np.empty(len(rows), np.int64), 0
     tracks = np.empty((len(keys), _PROVEN + 1), np.int64)
     for row in range(len(rows) - 1, -1, -1):
         seen = rows[row]
         if seen["identity"] <= 0:
-            least = _FAINT if seen["scan"] == search else LIKELY if seen["scan"] == window.scans else np.inf
+            least = faint if seen["scan"] == search else LIKELY if seen["scan"] == window.scans else np.inf
             if seen["confidence"] > least:
                 _add_gate(own, seen, seen, _IN_DOUBT * seen["confidence"])
             continue
