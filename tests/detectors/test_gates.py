@@ -107,8 +107,16 @@ def test_a_box_that_is_painted_on_a_frame_is_found_there_through_a_mosaic():
 
 @pytest.mark.parametrize(
     ("count", "need", "kept", "room"),
-    [(0, 1, 0, 2), (5, 1, 5, 2), (30, 1, 30, 1), (80, 1, 46, 0.8), (80, np.inf, 80, 0.8), (130, 1, None, 0.8)],
-    ids=["nobody", "a few", "some", "too many", "too many that are all required", "a dense crowd"],
+    [
+        (0, 1, 0, 2),
+        (5, 1, 5, 2),
+        (30, 1, 30, 1),
+        (80, 1, 45, 0.8),
+        (80, np.inf, 80, 0.8),
+        (130, 1, 60, 0.6),
+        (170, 1, None, 0.6),
+    ],
+    ids=["nobody", "a few", "some", "too many", "too many that are all required", "a crowd", "a dense crowd"],
 )
 def test_rationing(count, need, kept, room):
     view = viewing(gates_at([(n, 0, 100) for n in range(count)], need))

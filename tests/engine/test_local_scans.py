@@ -163,9 +163,18 @@ def test_a_false_box_does_not_live_by_being_looked_for(scans):
         return dark_things(image) if len(calls) == 1 or calls[-1] != SIZE else []
 
     calls, options = [], {"detection": {"mosaics": True, "foreground": False}}
-    results = list(torchtrack.track(scene(7, lambda _: (300, 300)), fps=FPS, detector=fooled, **options))
+    frames = scene(7, lambda _: (300, 300))
+    for n, frame in enumerate(frames):
+        frame[:8, :8] = 130 + 120 * (n % 2)  # a light blinks, so that the view is not at rest
+    results = list(torchtrack.track(frames, fps=FPS, detector=fooled, **options))
     assert len(results[FPS]) == 1 and not any(len(scan.gates) for scan in local(scans) if scan.time > 3)
     assert not identities(results[4 * FPS :])
+
+
+def test_someone_who_keeps_still_in_a_view_at_rest_is_shown_and_left_to_the_searches(scans):
+    results = list(torchtrack.track(scene(6, lambda _: (300, 300)), fps=FPS, detector="hog"))
+    assert all(result.ids.tolist() == [1] for result in results)
+    assert [scan.work > 0 for scan in local(scans)] == [True] * 2 + [False] * 10
 
 
 def test_someone_who_walks_is_kept_although_only_crops_show_them():

@@ -10,6 +10,7 @@ from .base import View
 
 SHARE = 0.36  # of a search's pixels. With two local scans to each search, that is under 0.6 of three searches
 _ROOMS = (2.0, 1.6, 1.3, 1.0, 0.8)  # factors on a gate's slack, and on the size at which a network sees it
+_TIGHTEST = 0.6  # is tried before a search, since a search does not enlarge small people either
 _FEWEST = 1 / 3  # of the gates; if the share pays for fewer, as with a network of one fixed size, none is left out
 
 
@@ -27,10 +28,11 @@ def ration(view: View, cost: Callable[[Array, float], int], search: int) -> floa
         The room.
     """
     assert view.gates is not None
-    for room in _ROOMS:
+    for room in (*_ROOMS, _TIGHTEST):
         gates = view.gates.copy()
         gates["slack"] *= room
-        if (spent := cost(gates, room)) <= SHARE * search:
+        spent = cost(gates, room)
+        if spent <= SHARE * search or (room == _ROOMS[-1] and spent < search):
             break
     if SHARE * search < spent < search:
         count = bisect.bisect(range(1, len(gates)), SHARE * search, key=lambda count: cost(gates[:count], room))

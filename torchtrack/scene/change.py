@@ -12,7 +12,7 @@ from ..core.window import Window, frame_of
 from ..geometry.boxes import BODY_ASPECT, LOG_HEIGHT, LOG_WIDTH, Size, X, Y, scale_between
 
 THRESHOLD = 25  # grey levels
-_EVERYTHING = 0.25  # the share of a thumbnail that changes when the camera moves, or the light does
+EVERYTHING = 0.25  # the share of a thumbnail that changes when the camera moves, or the light does
 _LEAST = 20  # pixels of a thumbnail that a person changes
 _PLAUSIBLE = 0.3  # the confidence from which a detection explains change
 _AROUND, _BLUR = 0.6, 2  # a person explains this many widths and heights from their centre, and this many pixels more
@@ -36,13 +36,13 @@ def _explain(window: Window, seen: np.void, out: Array) -> None:
 
 
 @inline
-def is_still(changed: Array) -> bool:
-    """Whether few enough of the (h, w / 8) packed bits are set to say where something has happened."""
+def share_of(changed: Array) -> float:
+    """The share of the (h, w / 8) packed bits that are set."""
     count = 0
     for row in range(changed.shape[0]):
         for column in range(8 * changed.shape[1]):
             count += changed[row, column >> 3] >> (column & 7) & 1
-    return count <= _EVERYTHING * 8 * changed.size
+    return count / (8 * changed.size)
 
 
 @inline
@@ -51,8 +51,6 @@ def find_unexplained(changed: Array, window: Window, out: Array) -> bool:
 
     Returns whether what is left may be someone.
     """
-    if not is_still(changed):
-        return False
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
             out[row, column] = changed[row, column >> 3] >> (7 - (column & 7)) & 1

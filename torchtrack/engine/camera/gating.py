@@ -50,17 +50,19 @@ class Gating(Saved, Struct):
     passages: Passages
     # What differs between the last two scans' thumbnails, as `np.packbits` packs it.
     changed: Annotated[Array, np.uint8, HEIGHT, WIDTH // 8] = saved("changed", np.zeros((HEIGHT, WIDTH // 8), np.uint8))
+    share: float  # of the thumbnail that this is
     unexplained: Annotated[Array, np.uint8, HEIGHT, WIDTH]  # the same, unpacked, less what people account for
     stirred: bool  # enough is unexplained to be a person
     gates: Annotated[Array, GATE, 0]
-    occupied: bool  # one at least is on someone likely
+    occupied: bool  # one at least is on someone likely, who is in doubt or may have moved
+    everyone: bool  # is to be looked for, since the tracker would take someone who is left out for missing
     people: int  # how many gates are on people...
     count: int  # ...and how many there are with the entrances, which follow
 
     def __init__(self, tracker: BaseTracker) -> None:
         self.window, self.bundles, self.passages = tracker.window, NO_BUNDLES, tracker.passages or Passages()
         self.unexplained, self.gates = np.zeros((HEIGHT, WIDTH), np.uint8), np.zeros(0, GATE)
-        self.everyone = not tracker.heeds_gates  # it would take someone who is left out for missing
+        self.everyone = not tracker.heeds_gates
 
     def take(self, scan: Scan) -> None:
         """Note where the window's latest scan looked, and what it saw change."""
@@ -80,7 +82,7 @@ def aim(cameras: Sequence[Gating]) -> list[Array]:
     for own in cameras:
         if own.everyone:
             own.gates["need"][: own.people] = np.inf
-        gates = own.gates[: own.count if own.occupied or own.stirred else 0]  # an empty, still scene gets none
+        gates = own.gates[: own.count if own.occupied or own.stirred else 0]  # a scene at rest gets none
         if own.stirred:
             gates = np.concatenate([gates, change.gates_on(own.unexplained, (own.window.height, own.window.width))])
         aimed.append(gates[np.argsort(-gates["need"], kind="stable")])
@@ -148,14 +150,16 @@ def _add_gate(own: Gating, last: np.void, earlier: np.void, weight: float) -> No
     # The need grows while someone is not looked for, and falls each time that they are and are not found.
     gate["need"] = weight * (1 if followed else _IN_DOUBT) * (window.interval / (1 + missed) if missed else age)
     own.people += inside
-    own.occupied |= inside and (last["identity"] > 0 or last["confidence"] > LIKELY)
+    likely = last["identity"] > 0 or last["confidence"] > LIKELY
+    own.occupied |= inside and likely and (own.share > 0 or weight > 1 or own.everyone)
 
 
 @each
 def _on_people(own: Gating) -> None:
     """Put gates on those who were seen lately, and on the detections that may yet become someone."""
     window, rows, own.people = own.window, own.window.observations.rows, 0
-    own.occupied, faint = False, _FAINT if change.is_still(own.changed) else LIKELY
+    own.occupied, own.share = False, change.share_of(own.changed)
+    faint = _FAINT if own.share <= change.EVERYTHING else LIKELY
     search, trusted = _search_before(window, window.scans + 1, 1), _search_before(window, window.scans + 1, _SEARCHES)
     keys, slots, count = np.full(table_size(len(rows)), VACANT), np.empty(len(rows), np.int64), 0
     tracks = np.empty((len(keys), _PROVEN + 1), np.int64)
@@ -198,7 +202,7 @@ def _beside_people(own: Gating) -> None:
             abreast = 2 * abs(a[X] - b[X]) < math.exp(a[LOG_WIDTH]) + math.exp(b[LOG_WIDTH])
             overlaps += other != n and abreast and 2 * abs(a[Y] - b[Y]) < math.exp(a[LOG_HEIGHT])
         gates[n]["need"] *= _IN_DOUBT if overlaps else 1.0
-    own.stirred = change.find_unexplained(own.changed, window, own.unexplained)
+    own.stirred = 0 < own.share <= change.EVERYTHING and change.find_unexplained(own.changed, window, own.unexplained)
     own.count = own.people + find_entrances(own.passages, window, gates[own.people :])
 
 
