@@ -14,6 +14,7 @@ from tests.support import TRACKERS, assert_same, drive, identities, scores, stre
 from torchtrack import CameraGroup, Tracker, config
 from torchtrack.engine import engine
 from torchtrack.engine.camera.schedule import Schedule
+from torchtrack.engine.warm_up import warm_up
 from torchtrack.io.synthetic.street import Street, draw_person
 
 SIZE, FPS = (360, 640), 15
@@ -250,3 +251,9 @@ def test_a_networks_launches_do_not_grow_with_cameras(monkeypatch, tmp_path):
         return recorder.calls
 
     assert launches(2) == launches(7) and launches(7)["torchtrack.paste_crops.default"] == 2
+
+
+def test_a_live_cameras_warm_up_makes_a_local_scan_too(scans):
+    settings, resources = config.load(detector="hog"), engine.Engine("cpu")
+    warm_up(resources, settings, resources.models(settings))
+    assert local(scans) and any(scan.gates is None for scan in scans)

@@ -19,10 +19,11 @@ def warm_up(engine: Engine, config: Config, models: Models) -> None:
     if (key := (config.tracker, id(detector))) in engine.warmed_up:
         return
     engine.warmed_up.add(key)
-    config = replace(config, latency=0.5, detect_every=None, detect_hz=None, search_hz=None, ignore=())
+    searches = config.search_hz and 1.0
+    config = replace(config, latency=0.5, detect_every=None, detect_hz=None, search_hz=searches, ignore=())
     pipeline = Pipeline(engine, config, _STREET.fps, models=Models(detector, None, None, None))
     for index, (image, people) in enumerate(_STREET.frames()):
-        given = None if index in (0, 8) else as_detections(people[:, 1:])
+        given = None if index < _STREET.fps else as_detections(people[:, 1:])  # a search and local scans come first
         engine.take(pipeline, Frame(index, index / _STREET.fps, ArrayPicture(image)), given)
         if engine.step([pipeline]):
             break  # whatever is wrong will be reported of the real camera, if it is wrong there too

@@ -77,7 +77,7 @@ def aim(cameras: Sequence[Gating]) -> list[Array]:
     for own in cameras:
         if (most := len(own.window.observations) + MOST_ENTRANCES) > own.gates.size:
             own.gates = np.zeros(2 * most, GATE)
-    _AIM(cameras)
+    AIM(cameras)
     aimed = []
     for own in cameras:
         if own.everyone:
@@ -206,4 +206,4 @@ def _beside_people(own: Gating) -> None:
     own.count = own.people + find_entrances(own.passages, window, gates[own.people :])
 
 
-_AIM = _on_people + _beside_people
+AIM = _on_people + _beside_people

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from torchtrack_kernels.ahead import expect
+
 from ... import trackers
 from ...config import Config
 from ...core.limits import check_frame
@@ -31,7 +33,7 @@ from ...trackers.base import BaseTracker
 from ..resources import Models, Resources
 from .backlog import EPSILON, Backlog
 from .detection import Detect
-from .gating import Gating
+from .gating import AIM, Gating
 from .pending import PendingScan
 from .schedule import Schedule
 from .screening import Screening
@@ -106,6 +108,8 @@ class Pipeline(Saved):
         self._begin(fps, size)
         rate, gates = (detector.rate, detector.local) if detector else (math.inf, False)
         self.schedule = Schedule(config, fps, rate, phase or 0.0, gates, self.tracker.heeds_gates)
+        if self.schedule.local:
+            expect(AIM)
         if resources.device.cuda and self.tracker.descriptor:  # a blocking upload, which would stall the first scan
             self.tracker.descriptor.load(resources.device.torch)
         self.confidence = Confidence(
