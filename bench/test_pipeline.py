@@ -119,7 +119,7 @@ def test_1080p_against_decoding(race, data, device):
             for _ in container.decode(video=0):
                 pass
 
-    race(lambda: list(torchtrack.track(path, device=device)), decode, target=0.6, floor=0.35, frames=525)
+    race(lambda: list(torchtrack.track(path, device=device)), decode, target=0.6, floor=0.45, frames=525)
 
 
 def test_yolox_at_one_hertz_against_every_frame(race, note, data, device):
@@ -189,8 +189,8 @@ def test_rtmdet_against_every_frame(race, note, data, device):
         ),
         lambda: tables.update(peer=[with_bytetrack(f, detect, thresholds) for f in folders]),
         target=3,
-        floor=1.5,
-        rounds=1,
+        floor=2.2,
+        rounds=5,
         frames=sum(read_sequence_info(folder).length for folder in folders),
     )
     mine, theirs = best_hota(folders, tables["ours"]), best_hota(folders, tables["peer"])

@@ -19,7 +19,7 @@ _CHANGED, _COVERED = 1, 2  # the bits of a survey's mask
 def _shares(source: int, target: int) -> tuple[Array, Array]:
     """For each new pixel: the first old one that it takes from, and the shares of that and the next few."""
     half, unit = max(source, target), 2 * target
-    taps = 1 if source == target else min(half // target + 2, source)
+    taps = min(-(-half // target) + 1, source)
     firsts, shares = np.empty(target, np.uint32), np.empty((target, taps), np.float32)
     for n in range(target):
         low, high = max((2 * n + 1) * source - half, 0), min((2 * n + 1) * source + half, unit * source)
@@ -28,6 +28,12 @@ def _shares(source: int, target: int) -> tuple[Array, Array]:
             edge = (firsts[n] + k) * unit
             shares[n, k] = max(min(high, edge + unit) - max(low, edge), 0) / (high - low)
     return firsts, shares
+
+
+@flat
+def _copy(row: Array, out: Array) -> None:
+    for x in range(len(row)):
+        out[x] = row[x]
 
 
 @flat
@@ -40,6 +46,11 @@ def _blend(row: Array, share: np.float32, line: Array) -> None:
 def _paste(images: Array, crops: Array, out: Array) -> None:
     for crop in crops:
         image, canvas, left, top, columns, rows, x, y, wide, tall = crop
+        if (wide, tall) == (columns, rows):  # as in a search, and for most people in a mosaic
+            for channel in range(3):
+                for i in range(tall):
+                    _copy(images[image, channel, top + i, left : left + columns], out[canvas, channel, y + i, x:])
+            continue
         (lefts, across), (tops, down) = _shares(columns, wide), _shares(rows, tall)
         line = np.empty(columns, np.float32)
         for channel in range(3):

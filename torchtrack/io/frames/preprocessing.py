@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from ...config import InputSettings
@@ -33,10 +34,10 @@ class Preprocessing:
 
     def __call__(self, images: Tensor) -> Tensor:
         """(..., 3, H, W) RGB, from 0 to 255, to float32."""
-        values = (images.flip(-3) if self.colour == "bgr" else images).float()
+        values = (images.flip(-3) if self.colour == "bgr" else images).to(torch.float32, copy=True)
         if self.normalisation == "raw":
             return values
-        return (values - values.new_tensor(self.mean)[:, None, None]) / values.new_tensor(self.std)[:, None, None]
+        return values.sub_(values.new_tensor(self.mean)[:, None, None]).div_(values.new_tensor(self.std)[:, None, None])
 
     def __str__(self) -> str:
         return f"colour {self.colour}, normalisation {self.normalisation}"
