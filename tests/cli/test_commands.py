@@ -102,7 +102,7 @@ def test_demo(cli, tmp_path):
 def test_doctor_passes_and_can_fail(cli, monkeypatch):
     monkeypatch.setattr("torchtrack.jobs.doctor.SIZE", (192, 320))
     status, out, _ = cli("doctor")
-    assert status == 0 and out.count(" ok\n") == 12 and "cameras of 320x192 at 25 fps" in out and "compiler  " in out
+    assert status == 0 and out.count(" ok\n") == 13 and "cameras of 320x192 at 25 fps" in out and "compiler  " in out
     monkeypatch.setattr("torchtrack_kernels.hog.reference.CLIP", 0.3)
     status, out, _ = cli("doctor")
     assert status == 1 and out.count("FAILED") == 2
