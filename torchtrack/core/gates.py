@@ -5,6 +5,8 @@ from numpy import ndarray as Array
 
 from torchtrack_kernels.jit import inline
 
+from .loops import first_of_scan
+
 GATE = np.dtype(
     [
         ("shape", "f8", 4),  # of whoever is expected there
@@ -17,26 +19,16 @@ PAST_GATE = np.dtype([("time", "f8"), ("scan", "i8"), ("shape", "f8", 4), ("slac
 
 
 @inline
-def _first_of(gates: Array, scan: int) -> int:
-    """The first of (N,) `PAST_GATE` that is of this scan, or of a later one."""
-    row, beyond = 0, len(gates)
-    while row < beyond:
-        middle = (row + beyond) // 2
-        row, beyond = (middle + 1, beyond) if gates[middle]["scan"] < scan else (row, middle)
-    return row
-
-
-@inline
 def is_local(gates: Array, scan: int) -> bool:
     """Whether the scan with this number was local."""
-    row = _first_of(gates, scan)
+    row = first_of_scan(gates, scan)
     return row < len(gates) and gates[row]["scan"] == scan
 
 
 @inline
 def looked_at(gates: Array, scan: int, place: tuple) -> bool:
     """Whether the scan with this number could have found someone with this x, y and log height."""
-    row = first = _first_of(gates, scan)
+    row = first = first_of_scan(gates, scan)
     while row < len(gates) and gates[row]["scan"] == scan:
         inside = True
         for axis in range(3):

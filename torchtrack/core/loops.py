@@ -46,6 +46,16 @@ def nth(values: Array, count: int, rank: int) -> float:
 
 
 @inline
+def first_of_scan(rows: Array, scan: int) -> int:
+    """Among rows in order of their `scan`: the first that is of this one, or of a later one."""
+    row, beyond = 0, len(rows)
+    while row < beyond:
+        middle = (row + beyond) // 2
+        row, beyond = (middle + 1, beyond) if rows[middle]["scan"] < scan else (row, middle)
+    return row
+
+
+@inline
 def table_size(count: int) -> int:
     """The length of a hash table for up to `count` keys: a power of two, which they fill by half at most."""
     size = 16

@@ -9,6 +9,7 @@ from torchtrack_kernels.mcmc.layout import END, FALSE, PEDESTRIAN, START
 from torchtrack_kernels.passes import each
 
 from ...core.gates import misses
+from ...core.loops import first_of_scan
 from ...core.priors import HABIT
 from ...core.scan import LIKELY
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
@@ -30,10 +31,7 @@ def _covered_halfway(rows: Array, earlier: int, later: int) -> float:
     x, y = a["body"][X] * (1 - share) + b["body"][X] * share, a["body"][Y] * (1 - share) + b["body"][Y] * share
     tall = math.exp(a["body"][LOG_HEIGHT] * (1 - share) + b["body"][LOG_HEIGHT] * share)
     wide = math.exp(a["body"][LOG_WIDTH] * (1 - share) + b["body"][LOG_WIDTH] * share)
-    most, row, beyond = 0.0, earlier, later
-    while row < beyond:  # find the scan's first row
-        middle = (row + beyond) // 2
-        row, beyond = (middle + 1, beyond) if rows[middle]["scan"] < scan else (row, middle)
+    most, row = 0.0, earlier + first_of_scan(rows[earlier:later], scan)
     while rows[row]["scan"] == scan:
         other = rows[row]["shape"]
         dx, dy = abs(other[X] - x), abs(other[Y] - y)
