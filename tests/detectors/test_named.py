@@ -12,6 +12,9 @@ from tests.detectors.test_onnx import BOX, EXPORTS, FRAME, fixed, track
 from tests.engine.servers import website
 from tests.support import FPS, assert_same, drive, scores, street
 from torchtrack import InputError, Tracker
+from torchtrack.analytics.evaluation import as_annotations, evaluate
+from torchtrack.analytics.truth import read_truth
+from torchtrack.core.runtime.onnx_session import Session
 from torchtrack.detectors import named
 from torchtrack.detectors.detections import Detections
 from torchtrack.detectors.onnx.zoom import OVERLAP, Zoom, tiles
@@ -106,12 +109,52 @@ def test_a_network_joins_hog(tmp_path):
     assert len(track(f"{same}+{fixed(tmp_path / 'c.onnx', EXPORTS['yolov5'][0])}", FRAME)) == 1
 
 
-@pytest.mark.parametrize(("tall", "scale"), [(400, 1 / 3), (100, 0.65), (20, 1.02)])
-def test_the_zoom_follows_the_people(tall, scale):
-    zoom = Zoom(1 / 3)
-    for _ in range(10):
-        zoom.learn(Detections(np.tile([0.0, 300, 30, 300 + tall], (3, 1)), np.ones(3)))
+def people(*heights):
+    boxes = [[100.0 * n, 100, 100 * n + 30, 100 + tall] for n, tall in enumerate(heights)]
+    return Detections(np.reshape(boxes, (-1, 4)), np.ones(len(heights)))
+
+
+@pytest.mark.parametrize(
+    ("heights", "shrinks", "scale"),
+    [
+        ([900], False, 1 / 3),
+        ([900], True, 0.21),
+        ([360], True, 0.27),
+        ([250], True, 1 / 3),
+        ([900, 900, 900, 900, 200], True, 1 / 3),
+        ([100], True, 0.65),
+        ([20], False, 1.02),
+    ],
+)
+def test_the_zoom_follows_the_people(heights, shrinks, scale):
+    zoom = Zoom(1 / 3, shrinks)
+    for _ in range(15):
+        zoom.learn(people(*heights))
     assert zoom.scale == pytest.approx(scale, abs=0.01)
+
+
+def test_a_frame_that_has_shrunk_grows_again_for_someone_small_and_looks_closer_for_nobody():
+    zoom, scales = Zoom(1 / 3, shrinks=True), []
+    for found in [people(900, 900, 900)] * 120 + [people()] * 10 + [people(900, 900, 200)] * 20:
+        zoom.learn(found)
+        scales.append(round(zoom.scale, 2))
+    assert scales[119] == 0.21 and max(scales[120:130]) == 0.65 and scales[-1] == 0.33
+
+
+def test_close_people_cost_a_network_fewer_pixels_and_are_tracked_as_well(data, monkeypatch):
+    monkeypatch.setenv("TORCHTRACK_MODELS", str(data / "models"))
+    folder, each, pixels, hota = data / "sequences/TUD-Stadtmitte", Session.each, [], []
+
+    def counted(session, images):
+        pixels[-1] += images.numel()
+        return each(session, images)
+
+    monkeypatch.setattr(Session, "each", counted)
+    for settings in ({}, {"size": [640, 640]}):
+        pixels.append(0)
+        results = torchtrack.track(folder, detector="rtmdet", device="cpu", detection=settings)
+        hota.append(evaluate(read_truth(folder), as_annotations(results))["HOTA"])
+    assert pixels[0] < 0.75 * pixels[1] and hota[0] > hota[1] - 2
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -50,6 +50,7 @@ class OnnxDetector(Detector):
         # On a GPU each change of shape has cuDNN plan every convolution again. So there, searches are padded to one
         # shape, and each shape of mosaic has a session of its own.
         self._sessions, self._device = {self._size: session}, device
+        self._dynamic = not (session.on_gpu or any(session.sides))  # its input is as small as each image allows
         self._zooms = not settings.size and min(self._size) >= _SMALLEST_TILE
 
         vocabulary = Vocabulary.of(settings.names or _names(session))
@@ -73,7 +74,8 @@ class OnnxDetector(Detector):
         if view.local and self._session.on_gpu:
             for size in set(self._shapes(self._size)) - self._sessions.keys():
                 self._sessions[size] = Session(self._session.path, self._device)
-        return None if self._layout.stretches else Zoom(min(np.divide(self._size, view.size)))
+        shrinks = self._dynamic and len(self.vocabulary.names) == 1  # the zoom goes by people, and would lose the rest
+        return None if self._layout.stretches else Zoom(min(np.divide(self._size, view.size)), shrinks)
 
     def input_size(self, view: View) -> Size:
         return _scaled(view.size, view.memory.scale) if view.memory else self._size
@@ -121,11 +123,10 @@ class OnnxDetector(Detector):
         """The whole image, if that will do; or a coarse copy, and tiles where people are small."""
         zoom: Zoom | None = view.memory
         whole = 0, 0, size[1], size[0]
-        dynamic = not (self._session.on_gpu or any(self._session.sides))
-        if not zoom or size == _scaled(view.size, zoom.least) or (dynamic and zoom.tallest() < _TALLEST):
+        if not zoom or size <= _scaled(view.size, zoom.fitted) or (self._dynamic and zoom.tallest() < _TALLEST):
             return [self._canvas(whole, size)]
-        canvases, band = [self._canvas(whole, _scaled(view.size, zoom.least))], zoom.band(size[0])
-        tile = (band[1] - band[0], size[1]) if dynamic else self._size
+        canvases, band = [self._canvas(whole, _scaled(view.size, zoom.fitted))], zoom.band(size[0])
+        tile = (band[1] - band[0], size[1]) if self._dynamic else self._size
         for left, top, right, bottom in tiles(size, band, tile).tolist():
             wide, tall = right - left, bottom - top
             canvases.append(self._canvas((left, top, wide, tall), (tall, wide), _TALLEST / 2))

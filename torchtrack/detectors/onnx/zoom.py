@@ -12,8 +12,9 @@ from ..detections import Detections
 
 _WANTED = 64.0  # pixels of the network's input that the smaller people should be tall
 _SMALLER = 0.25  # the quantile of height that stands for them
+_AMPLE, _SMALLEST = 96.0, 0.05  # the frame shrinks only while the people at this quantile stay this many pixels tall
 _STEP = 1.25  # between zooms; few sizes let cameras share batches
-_MOST_STEPS = 5
+_MOST_STEPS, _MOST_STEPS_OUT = 5, 2
 _MOST_ENLARGED = 1.6  # times the frame's own pixels
 _SURE = 0.5  # the score of a person to learn from
 _SAME_PLACE = 0.7  # overlap
@@ -24,16 +25,20 @@ OVERLAP = 96  # pixels that tiles share, so that each small person is whole in o
 
 
 class Zoom(Saved):
-    """`scale` is the network's pixels to each of the frame's. It starts at `least`, where the whole frame fits."""
+    """`scale` is the network's pixels to each of the frame's. It starts at `fitted`, where the frame just fits.
+
+    If it `shrinks`, it also goes below that while all the people are large.
+    """
 
     scale: float = saved("scale", like=0.0)
     _people: Array = saved("people", np.zeros((0, 4)))
     _scans: int = saved("scans", 0)
     _empty_scans: int = saved("empty_scans", 0)  # in a row
 
-    def __init__(self, least: float) -> None:
-        self.least = self.scale = least
-        self._steps = min(max(math.floor(math.log(_MOST_ENLARGED / least, _STEP)), 0), _MOST_STEPS)
+    def __init__(self, fitted: float, shrinks: bool = False) -> None:
+        self.fitted = self.scale = fitted
+        self._steps = min(max(math.floor(math.log(_MOST_ENLARGED / fitted, _STEP)), 0), _MOST_STEPS)
+        self._steps_out = _MOST_STEPS_OUT * shrinks
 
     def learn(self, found: Detections, searched: bool = True) -> None:
         """Take a scan's people, in the frame's pixels, and choose the next scan's scale."""
@@ -47,18 +52,19 @@ class Zoom(Saved):
         self._empty_scans = 0 if len(sure) else self._empty_scans + 1
         steps = 0
         if len(self._people) >= _FEWEST_PEOPLE and self._scans >= _FEWEST_SCANS:
-            wanted = math.log(_WANTED / np.quantile(heights(self._people), _SMALLER) / self.least, _STEP)
-            present = math.log(self.scale / self.least, _STEP)
+            smaller, smallest = np.quantile(heights(self._people), (_SMALLER, _SMALLEST)) * self.fitted
+            wanted = math.log(max(_WANTED / smaller, min(_AMPLE / smallest, 1.0)), _STEP)
+            present = math.log(self.scale / self.fitted, _STEP)
             steps = round(present if abs(wanted - present) < 0.75 else wanted)
         elif self._scans >= _SURVEY and len(sure):  # stay where these were found until there are enough to judge by
             return
         if self._empty_scans % _SURVEY == _SURVEY - 1:
-            steps += 3
-        self.scale = self.least * _STEP ** min(max(steps, 0), self._steps)
+            steps = max(steps, 0) + 3
+        self.scale = self.fitted * _STEP ** min(max(steps, -self._steps_out), self._steps)
 
     def band(self, height: int) -> tuple[int, int]:
-        """The rows that hold the people who are too small at the least scale, in a frame zoomed to `height`."""
-        small = self._people[heights(self._people) * self.least < _WANTED] * self.scale
+        """The rows that hold the people who are too small at the fitted scale, in a frame zoomed to `height`."""
+        small = self._people[heights(self._people) * self.fitted < _WANTED] * self.scale
         if len(small) < _FEWEST_PEOPLE:
             return 0, height
         top, bottom = np.quantile(small[:, TOP], 0.02) - _WANTED, np.quantile(small[:, BOTTOM], 0.98) + _WANTED / 2
