@@ -19,7 +19,7 @@ from ...core.scan import LIKELY, Scan
 from ...core.state import Saved, saved
 from ...core.window import Window, frame_of
 from ...geometry.boxes import LOG_HEIGHT, LOG_WIDTH, X, Y
-from ...motion.flow.bundles import Bundles, place, velocity
+from ...motion.flow.bundles import Bundles, carried, place
 from ...motion.history import NO_BUNDLES
 from ...scene import change
 from ...scene.passages import MOST_ENTRANCES, Passages, find_entrances
@@ -110,11 +110,9 @@ def _is_followed(bundles: Bundles, seen: np.void) -> bool:
 @inline
 def _by_flow(window: Window, bundles: Bundles, seen: np.void, axis: int) -> float:
     """Where an observation's corners coast to in the newest frame."""
-    bundle = bundles.rows[seen["bundle"] - bundles.base]
-    centre, anchor = bundles.centres.rows[bundle["slot"]], bundle["anchor"]
-    ahead = window.frames.base + len(window.frames.rows) - 1 - anchor
-    moved = centre[place(bundle, anchor), axis] - centre[place(bundle, seen["frame"]), axis]
-    moved += ahead * velocity(bundles, bundle, anchor, ahead, axis)
+    bundle, newest = bundles.rows[seen["bundle"] - bundles.base], window.frames.base + len(window.frames.rows) - 1
+    moved = carried(bundles, bundle, bundle["anchor"], newest, axis)
+    moved -= bundles.centres.rows[bundle["slot"], place(bundle, seen["frame"]), axis]
     return seen["body"][axis] + frame_of(window, seen["frame"])["offset"][axis] + moved
 
 

@@ -132,9 +132,14 @@ def velocity(bundles: Bundles, bundle: np.void, frame: int, frames: int, axis: i
 
 
 @inline
+def carried(bundles: Bundles, bundle: np.void, known: int, frame: int, axis: int) -> float:
+    """The pixels that a bundle has moved by frame `known`, and then coasts by `frame`."""
+    moved = bundles.centres.rows[bundle["slot"], place(bundle, known), axis]
+    return moved + (frame - known) * velocity(bundles, bundle, known, frame - known, axis)
+
+
+@inline
 def carry_box(bundles: Bundles, bundle: np.void, known: int, frame: int, box: Array) -> None:
-    """Fill (4,) `box` with where a bundle has carried its own by frame `known`, and then coasts to by `frame`."""
+    """Fill (4,) `box` with a bundle's own, where it has been `carried`."""
     for side in range(4):
-        moved = bundles.centres.rows[bundle["slot"], place(bundle, known), side % 2]
-        coasted = (frame - known) * velocity(bundles, bundle, known, frame - known, side % 2)
-        box[side] = bundle["box"][side] + moved + coasted
+        box[side] = bundle["box"][side] + carried(bundles, bundle, known, frame, side % 2)
