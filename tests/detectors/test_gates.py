@@ -1,6 +1,7 @@
 """What detectors make of gates: HOG's regions, a network's mosaics, and the rationing of both."""
 
 import itertools
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -80,6 +81,12 @@ def test_neighbours_share_a_crop_and_small_people_are_enlarged():
     assert sorted((own.crops[:, TARGET + 3] / own.crops[:, SOURCE + 3]).round(1)) == [1, 1.7]
 
 
+def test_a_tile_leaves_a_box_near_its_edge_to_the_next_tile():
+    tile = canvas.Canvas.of((200, 200), (0, 0, 200, 200), (200, 200))
+    found = Detections(np.array([[150.0, 10, 198, 110], [1, 10, 40, 110], [100, 10, 196, 110]]), np.ones(3))
+    assert tile.place(found, SIZE).boxes[:, 0].tolist() == [1, 100]
+
+
 def test_boxes_come_back_in_the_frame_once_each_and_not_if_they_are_cut():
     crops = [[0, 0, 100, 50, 200, 400, 0, 0, 50, 100], [0, 0, 0, 100, 200, 200, 60, 0, 100, 100]]
     own = canvas.Canvas((128, 192), np.array(crops, np.int32))
@@ -120,10 +127,11 @@ def test_a_box_that_is_painted_on_a_frame_is_found_there_through_a_mosaic():
 )
 def test_rationing(count, need, kept, room):
     view = viewing(gates_at([(n, 0, 100) for n in range(count)], need))
-    assert ration(view, lambda gates, room: round(100 * room * len(gates)), 10_000) == room
+    parts = ration(view, lambda gates, room: [SimpleNamespace(pixels=round(100 * room))] * len(gates), 10_000)
     if kept is None:
-        assert view.gates is None and view.work == 1
+        assert parts is None and view.gates is None and view.work == 1
     else:
+        assert [part.pixels for part in parts] == [round(100 * room)] * kept
         assert view.gates["shape"][:, 0].tolist() == list(range(kept)) and view.work == pytest.approx(kept * room / 100)
         assert view.work <= SHARE or np.isinf(need)
 

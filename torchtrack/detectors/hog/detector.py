@@ -28,7 +28,7 @@ from ..base import Detector, View, working_size
 from ..detections import Detections
 from ..grouping import group
 from ..intake.heads import kind_below_head
-from ..rationing import ration
+from ..rationing import pixels, ration
 from ..vocabularies import Vocabulary
 from .model import HogModel
 from .search import Search, ladder, refine
@@ -170,11 +170,10 @@ class HogDetector(Detector):
             return whole
         every = [Search.over(model, view.size, self._heights(model, view.size)) for model in self._models]
 
-        def within(gates: Array) -> list[Search]:
+        def within(gates: Array, _room: float) -> list[Search]:
             return [own.within(_on_heads(gates, view) if own.model.kind == "head" else gates) for own in every]
 
-        ration(view, lambda gates, _: sum(own.pixels for own in within(gates)), sum(own.pixels for own in whole))
-        return whole if view.gates is None else within(view.gates)
+        return ration(view, within, pixels(whole)) or whole
 
     def _plan(self, searches: Sequence[Search]) -> _Plan:
         regions = np.concatenate([search.regions for search in searches])

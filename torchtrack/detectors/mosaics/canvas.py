@@ -18,7 +18,8 @@ from ..detections import Detections, concatenate
 from ..grouping import suppress
 
 _PADDING = 114  # grey levels
-_EDGE = 1  # pixels; a box this near a crop's edge was cut by it
+# A box this many pixels from a crop's edge was cut by it. Tiles overlap, so they can afford to doubt more boxes.
+_MOSAIC_EDGE, _TILE_EDGE = 1, 3
 _OVERHANG = 0.25  # of a box that may lie beyond the frame's edge in a mosaic, where it is on another crop
 
 
@@ -28,11 +29,17 @@ class Canvas(NamedTuple):
     size: Size
     crops: Array  # (N, CROP) int32, as `paste_crops` takes them but for their image and canvas
     tallest: float = math.inf  # in its pixels; people who are taller are left to another canvas
+    edge: int = _MOSAIC_EDGE
 
     @classmethod
     def of(cls, size: Size, source: Sequence[int], shown: Size, tallest: float = math.inf) -> "Canvas":
         """With one crop in its top left corner: the left, top, width and height of `source`, at the size `shown`."""
-        return cls(size, np.array([[0, 0, *source, 0, 0, shown[1], shown[0]]], np.int32), tallest)
+        return cls(size, np.array([[0, 0, *source, 0, 0, shown[1], shown[0]]], np.int32), tallest, _TILE_EDGE)
+
+    @property
+    def pixels(self) -> int:
+        """How many it has, padding included."""
+        return math.prod(self.size)
 
     def place(self, found: Detections, size: Size) -> Detections:
         """What was `found` on it, in the pixels of the image of `size`, less the boxes that a crop's edge has cut."""
@@ -41,16 +48,11 @@ class Canvas(NamedTuple):
         nearest = np.maximum(places - centres, centres - places - spans).max(2).argmin(1)
         origin, side, place, span = origins[nearest], sides[nearest], places[nearest], spans[nearest]
         low, high = found.boxes[:, :RIGHT] - place, found.boxes[:, RIGHT:] - place
-        cut = ((low < _EDGE) & (origin > 0)) | ((high > span - _EDGE) & (origin + side < size[::-1]))
+        cut = ((low < self.edge) & (origin > 0)) | ((high > span - self.edge) & (origin + side < size[::-1]))
         if len(self.crops) > 1:
             cut |= np.maximum(-low, high - span) > _OVERHANG * (high - low)
         boxes = np.hstack([low * side / span + origin, high * side / span + origin])
         return replace(found, boxes=boxes, rows=None).select(~cut.any(1) & (heights(found.boxes) < self.tallest))
-
-
-def pixels(canvases: Sequence[Canvas]) -> int:
-    """How many they have together."""
-    return sum(math.prod(canvas.size) for canvas in canvases)
 
 
 def tables(plans: Sequence[Sequence[Canvas]]) -> list[Array]:

@@ -13,7 +13,7 @@ from torchtrack_kernels.scene.layout import CANVAS, CROP, IMAGE, SOURCE, TARGET
 from ...geometry.boxes import BOTTOM, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, scale_between
 from ..base import View
 from ..rationing import SHARE, ration
-from .canvas import Canvas, pixels
+from .canvas import Canvas
 
 # People are shown at the scale of a search, but between these heights in pixels. More room raises the second, and
 # less lowers both.
@@ -58,8 +58,7 @@ def plan(view: View, size: Size, shapes: Sequence[Size], search: int) -> list[Ca
         canvases = [crops[crops[:, CANVAS] == n] for n in range(crops[:, CANVAS].max(initial=-1) + 1)]
         return [Canvas(shapes[own[0, IMAGE]], own) for own in canvases]
 
-    room = ration(view, lambda gates, room: pixels(lay_out(gates, room)), search)
-    return None if view.gates is None else lay_out(view.gates, room)
+    return ration(view, lay_out, search)
 
 
 @jit

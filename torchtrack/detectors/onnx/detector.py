@@ -22,6 +22,7 @@ from ..detections import Detections
 from ..intake.classes import people_among
 from ..mosaics import canvas, packing
 from ..mosaics.canvas import Canvas
+from ..rationing import pixels
 from ..vocabularies import COCO, Vocabulary
 from . import inputs
 from .recognise import recognise
@@ -113,7 +114,7 @@ class OnnxDetector(Detector):
         if view.gates is None:
             return search
         shapes = self._shapes(max((own.size for own in search), key=math.prod))
-        local = packing.plan(view, size, shapes, canvas.pixels(search))
+        local = packing.plan(view, size, shapes, pixels(search))
         return search if local is None else local
 
     def _shapes(self, largest: Size) -> Sequence[Size]:
