@@ -21,6 +21,7 @@ from ..detectors.recorded import Recorded
 from ..detectors.vocabularies import Vocabulary
 from ..io.frames.pictures import Frame
 from ..io.outputs.sink import Outbox, Sink
+from ..io.sources.ahead import ReadAhead
 from ..io.sources.cameras import in_its_sequence
 from ..io.sources.live import LiveSource, WallClock
 from ..io.sources.locations import is_in_memory, is_stream
@@ -162,6 +163,11 @@ class Feed:
             return vocabulary.names.get(number) or f"class {number}"
         return "head" if self.pipeline and self.pipeline.heads else "person"
 
+    def read_ahead(self) -> None:
+        """From now on, read a video on a thread. That costs the host loop time, so it pays only for a lone camera."""
+        if self.file and self.file.worth_a_thread and not (self.live or isinstance(self._frames, ReadAhead)):
+            self._frames = ReadAhead(self._frames)
+
     def advance(self) -> None:
         """Make its pipeline `busy` with the next frame, if there is one yet. StopIteration if there will be none."""
         if self.ending or (self.pipeline and self.pipeline.busy):
@@ -242,6 +248,8 @@ class Feed:
     def leave(self, state: str, error: Exception | None) -> None:
         """Take no more frames. It is to be closed in this `state` once its site has answered."""
         self.ending = state, error
+        if isinstance(self._frames, ReadAhead):
+            self._frames.close()
         self._source.close()
         if self.relay:
             self.relay.leave()

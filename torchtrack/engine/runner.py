@@ -44,6 +44,8 @@ class Runner:
         results = []
         live = [feed for feed in feeds if feed.live]
         turn = live if hold_files or any(feed.behind for feed in live) else feeds
+        if len(feeds) == 1 and not feeds[0].ending:
+            feeds[0].read_ahead()
         for feed in turn:
             try:
                 feed.advance()

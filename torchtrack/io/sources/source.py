@@ -30,6 +30,7 @@ class Source(ABC):
     stem = ""  # of a video's file
     names: Sequence[str] = ()  # the stem of each frame's file, if frames are files
     cut = False  # `frames` has ended before its source did
+    worth_a_thread = False  # its frames are slow to decode, never stall, and may be read before they are needed
 
     @abstractmethod
     def frames(self, start: float = 0.0) -> Iterator[Frame]:
@@ -79,6 +80,7 @@ class Part(Source):
         self.size = whole.size
         self.pixels = whole.pixels
         self.folder = whole.folder
+        self.worth_a_thread = whole.worth_a_thread
         stop = whole.length if end is None else min(whole.length or math.inf, self.index_at(end))
         self.length = max(int(stop) - self.index_at(self._start), 0) if stop else None
 

@@ -157,6 +157,7 @@ class VideoFile(Source):
             raise InputError(f"cannot decode {path}: no frame of it is readable")
         self._aspect = pixel_aspect(stream)
         self._has_sound = bool(self._container.streams.audio) and path.is_file()  # a pipe cannot be read twice
+        self.worth_a_thread = path.is_file() and not nvdec.is_on_device(first[0])
         self._origin = self._first.time or 0.0
         if untimed and fps is None:
             log.warning("%s has no timestamps; assuming %g fps (set fps to override)", path, self.fps)

@@ -1,0 +1,26 @@
+"""Reading a source on a thread, so that its decoder keeps working while the host loop does."""
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from ..frames.pictures import Frame
+
+FRAMES_AHEAD = 4  # more are no faster
+
+
+class ReadAhead(Iterator[Frame]):
+    """The same frames, and the same error in its turn. `close` it before the source."""
+
+    def __init__(self, frames: Iterator[Frame]) -> None:
+        self._frames = frames
+        self._reader = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-read-ahead")
+        self._coming = deque(self._reader.submit(next, frames) for _ in range(FRAMES_AHEAD))
+
+    def __next__(self) -> Frame:
+        self._coming.append(self._reader.submit(next, self._frames))
+        return self._coming.popleft().result()
+
+    def close(self) -> None:
+        """Wait for the frame that is being read, and read no more."""
+        self._reader.shutdown(cancel_futures=True)
