@@ -115,9 +115,11 @@ class DecodedPicture(Picture):
 
         height, width = self._stored(size)
         tags = {"src_color_range": self._frame.color_range, "dst_color_range": self._frame.color_range}
-        try:  # with a converter of its own: the detector's thread may be converting the same frame
-            colours = tags if layout.startswith("yuv") else {}
-            return VideoReformatter().reformat(self._frame, width, height, layout, interpolation="AREA", **colours)
+        # With a converter of its own, since the detector's thread may be converting the same frame. By default that
+        # would start a thread for each core, which takes longer than converting.
+        options: dict[str, Any] = {"interpolation": "AREA", "threads": 1} | (tags if layout.startswith("yuv") else {})
+        try:
+            return VideoReformatter().reformat(self._frame, width, height, layout, **options)
         except OSError as error:
             name = self._frame.format.name
             raise InputError(f"FFmpeg cannot convert the colours of {name} with matrix {self._matrix}") from error

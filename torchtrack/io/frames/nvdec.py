@@ -78,7 +78,7 @@ def is_on_device(frame: Any) -> bool:
 
 def downloaded(frame: Any) -> Any:
     """A PyAV frame in the host's memory."""
-    return frame.reformat(format="yuv420p") if is_on_device(frame) else frame
+    return frame.reformat(format="yuv420p", threads=1) if is_on_device(frame) else frame
 
 
 def _planes(frame: Any) -> list[Tensor]:
