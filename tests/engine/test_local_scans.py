@@ -149,6 +149,19 @@ def test_change_draws_a_look_long_before_the_next_search(scans):
     assert [scan.time for scan in scans if scan.gates is None] == [0]
 
 
+def test_a_network_that_looks_closer_sees_no_change_in_a_still_scene(scans, monkeypatch, tmp_path):
+    pytest.importorskip("onnxruntime")
+    from tests.detectors.test_onnx import fixed
+    from torchtrack.detectors.onnx import zoom
+
+    monkeypatch.setattr(zoom, "_SURVEY", 2)  # every other search
+    blind = fixed(tmp_path / "a.onnx", [[[20, 20, 50, 100, 0.01, 0]]], shape=("n", 3, "h", "w"))
+    frame = np.full((720, 1280, 3), 128, np.uint8)
+    frame[200:500, 600:680] = np.random.default_rng(0).integers(0, 256, (300, 80, 1))  # each zoom blurs it otherwise
+    list(torchtrack.track([frame] * 3 * FPS, fps=FPS, detector=blind))
+    assert [len(scan.gates) for scan in local(scans)] == [0] * 6
+
+
 def test_an_entrance_is_learned_and_watched(scans):
     people = [walker(start, 380) for start in np.arange(0.9, 18, 2)]
     list(torchtrack.track(scene(20, *people), fps=FPS, detector=dark_things, **MOSAICS))

@@ -75,16 +75,14 @@ def survey(
         backgrounds, times = [own.background for own in memories], [scan.time for scan in scans]
         foreground = Foreground(thumbnails, 1, backgrounds, times, device)
 
+    compared = [own.watches and own.thumbnail is not None for own in memories]
     changed = _changed(thumbnails, memories, device)
 
     def read(n: int, rows: slice, boxes: Array, size: Size) -> Surroundings:
         frame, own = of_frames.result()[n], of_boxes.result()[rows] > 0
         odds = foreground.weigh(n, boxes, size) if foreground and weighs[n] else None
         new_view, colourless = bool(frame[IS_NEW_VIEW]), bool(frame[COLOURFUL] < _COLOURLESS)
-        colours, mask = (
-            frame[:COLOURS].astype(np.int16),
-            changed.result()[n] if changed and memories[n].watches else None,
-        )
+        colours, mask = frame[:COLOURS].astype(np.int16), changed.result()[n] if changed and compared[n] else None
         return Surroundings(own[:, STIRS], own[:, TEXTURED], odds, new_view, colours, colourless, mask)
 
     first = 0

@@ -168,6 +168,9 @@ class Detect:
         ]
         if good := {n: scan for n, scan in enumerate(scans) if isinstance(scan, Scan)}:
             first._describe(good, images, requests, device)
+        for request in requests:  # the next scan's frame would differ from this one just by being scaled otherwise
+            if request.scene and request.scene.watches and request._size() != size:
+                request.scene.thumbnail = None
         return list(scans)
 
     def _describe(self, scans: dict[int, Scan], images: Tensor, requests: Sequence[Self], device: Device) -> None:
