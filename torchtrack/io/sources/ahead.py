@@ -3,21 +3,21 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
-from ..frames.pictures import Frame
-
+T = TypeVar("T")
 FRAMES_AHEAD = 4  # more are no faster
 
 
-class ReadAhead(Iterator[Frame]):
+class ReadAhead(Iterator[T]):
     """The same frames, and the same error in its turn. `close` it before the source."""
 
-    def __init__(self, frames: Iterator[Frame]) -> None:
+    def __init__(self, frames: Iterator[T]) -> None:
         self._frames = frames
         self._reader = ThreadPoolExecutor(1, thread_name_prefix="torchtrack-read-ahead")
         self._coming = deque(self._reader.submit(next, frames) for _ in range(FRAMES_AHEAD))
 
-    def __next__(self) -> Frame:
+    def __next__(self) -> T:
         self._coming.append(self._reader.submit(next, self._frames))
         return self._coming.popleft().result()
 

@@ -1,11 +1,10 @@
 """A folder of images as a video."""
 
+import contextlib
 import logging
 import re
 import warnings
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +14,11 @@ from ...core.errors import InputError
 from ...core.limits import FRAME_SIDE, check_frame
 from ..frames.levels import Levels
 from ..frames.pictures import Frame, as_picture
+from .ahead import ReadAhead
 from .source import Source
 
 log = logging.getLogger("torchtrack")
 SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm"}
-_AHEAD = 3
 
 
 def is_image(name: str) -> bool:
@@ -76,11 +75,9 @@ class ImageFolder(Source):
             raise InputError(f"{folder} has no readable images ({', '.join(sorted(SUFFIXES))})")
 
     def frames(self, start: float = 0.0) -> Iterator[Frame]:
-        with ThreadPoolExecutor(1) as reader:
-            first, levels = self.index_at(start), Levels()
-            ahead = deque(reader.submit(_read, path) for path in self._paths[first : first + _AHEAD])
-            for index, path in enumerate(self._paths[first:], first):
-                ahead.extend(reader.submit(_read, later) for later in self._paths[index + _AHEAD : index + _AHEAD + 1])
-                if (image := ahead.popleft().result()) is None:
-                    log.warning("cannot decode %s; it counts as a frame without pixels", path)
+        first, levels = self.index_at(start), Levels()
+        with contextlib.closing(ReadAhead(map(_read, self._paths[first:]))) as images:
+            for index, image in enumerate(images, first):
+                if image is None:
+                    log.warning("cannot decode %s; it counts as a frame without pixels", self._paths[index])
                 yield Frame(index, index / self.fps, None if image is None else as_picture(image, levels))
