@@ -12,6 +12,7 @@ import torchtrack
 from tests.engine.stand_in import Gpu, installed
 from tests.support import TRACKERS, assert_same, drive, identities, scores, street
 from torchtrack import CameraGroup, Tracker, config
+from torchtrack.detectors.rationing import SHARE
 from torchtrack.engine import engine
 from torchtrack.engine.camera.schedule import Schedule
 from torchtrack.engine.warm_up import warm_up
@@ -53,13 +54,17 @@ def local(scans):
     return [scan for scan in scans if scan.gates is not None]
 
 
-def pattern(fps=30, gates=True, prefer=True, phase=0.0, **options):
-    """Two seconds: S for a search and l for a local scan, by frame."""
+def pattern(fps=30, gates=True, prefer=True, phase=0.0, work=0.1, **options):
+    """Two seconds: S for a search, l for a local scan and r for a recheck. The last two each take this `work`."""
     schedule, marks = Schedule(config.load(**options), fps, 3.0, phase, gates, prefer), {}
     for n in range(2 * fps):
         if schedule.due(n, n / fps):
             schedule.ran(n / fps)
             marks[n] = "S" if schedule.searches(n / fps) else "l"
+        elif schedule.rechecks((n - 1) / fps, n / fps):
+            marks[n] = "r"
+        if n in marks:
+            schedule.spent(1.0 if marks[n] == "S" else work)
     return "".join(marks.values())
 
 
@@ -82,6 +87,14 @@ def pattern(fps=30, gates=True, prefer=True, phase=0.0, **options):
         ({"gates": False}, "SSSSSS"),
         ({"gates": False, "search_hz": 1}, "SS"),
         ({"phase": 0.4}, "SlSllS"),
+        ({"latency": 0}, "SlrlrSrlrlr"),
+        ({"latency": 0, "work": 0.25}, "SlrlSlrl"),
+        ({"latency": 0, "work": 0.36}, "SllSll"),
+        ({"latency": 0, "fps": 3}, "SllSll"),
+        ({"latency": 0, "search_hz": 3}, "SSSSSS"),
+        ({"latency": 0, "search_hz": 1, "detect_hz": 3}, "SllSll"),
+        ({"latency": 0, "search_hz": 1, "prefer": False}, "SllSll"),
+        ({"latency": 0.5}, "SllSll"),
     ],
     ids=str,
 )
@@ -126,9 +139,10 @@ def test_a_callable_gets_whole_frames_unless_it_opts_in():
     assert [size == SIZE for size in sizes(**MOSAICS)] == [True, False, False] * 2
 
 
-def test_an_empty_scene_costs_a_third():
+@pytest.mark.parametrize("latency", [5, 0])
+def test_an_empty_scene_costs_a_third(latency):
     def work(**options):
-        with CameraGroup([[BACKDROP] * 6 * FPS], fps=FPS, **options) as group:
+        with CameraGroup([[BACKDROP] * 6 * FPS], fps=FPS, latency=latency, **options) as group:
             assert not identities(group)
         return next(iter(group.stats().values())).detector_work
 
@@ -199,6 +213,42 @@ def test_someone_who_walks_is_kept_although_only_crops_show_them():
     calls = []
     results = list(torchtrack.track(scene(7, walker(0)), fps=FPS, detector=short_sighted, **MOSAICS))
     assert all(result.ids.tolist() == [1] for result in results[: 6 * FPS])
+
+
+def test_only_those_in_doubt_are_rechecked_and_only_without_hindsight(scans):
+    frames = scene(8, walker(0, 40, speed=25), walker(4, 560, speed=-25))
+    list(torchtrack.track(frames, fps=FPS, detector=dark_things, **MOSAICS))
+    assert not any(scan.recheck for scan in scans)
+    scheduled = [scan.time for scan in scans]
+    scans.clear()
+    results = list(torchtrack.track(frames, fps=FPS, detector=dark_things, latency=0, **MOSAICS))
+    assert [scan.time for scan in scans if not scan.recheck] == scheduled and len(identities(results)) == 2
+    later = [scan for scan in scans if scan.recheck and scan.time > 2]  # by when the first is well known
+    assert later and all(4 < scan.time < 5.5 and scan.gates["shape"][:, 0].min() > 450 for scan in later)
+
+
+def test_a_recheck_leaves_the_interval_by_which_evidence_is_weighed(scans, monkeypatch):
+    intervals, count = [], engine.count_scan
+    monkeypatch.setattr(engine, "count_scan", lambda windows: count(windows) or intervals.append(windows[0].interval))
+    list(torchtrack.track(street(SIZE, 4.0, 3, fps=FPS)[0], fps=FPS, detector="hog", latency=0))
+    assert any(scan.recheck for scan in scans) and intervals[1:] == pytest.approx([1 / 3] * (len(scans) - 1))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rechecks_spend_only_what_local_scans_leave(seed):
+    rng, schedule = np.random.default_rng(seed), Schedule(config.load(latency=0), 30, 3.0, 0.0, True, True)
+    total = rechecks = 0
+    for n in range(60 * 30):
+        if schedule.due(n, n / 30):
+            schedule.ran(n / 30)
+            work = 1.0 if schedule.searches(n / 30) else rng.uniform(0, SHARE)
+        elif schedule.rechecks((n - 1) / 30, n / 30):
+            work, rechecks = rng.choice([rng.uniform(0, SHARE), 1.0]), rechecks + 1  # in a crowd it is a search
+        else:
+            continue
+        schedule.spent(work)
+        total += work
+    assert rechecks > 20 and total <= 60 * (1 + 2 * SHARE) + 1
 
 
 def test_a_scan_that_looked_elsewhere_is_no_miss(monkeypatch):

@@ -64,6 +64,7 @@ class Scan(Stretch):
     frame: int  # a row of `Window.frames`
     time: float
     calibrated: bool  # the scores are confidences, which already weigh perspective and foreground
+    recheck: bool  # it came between two scans of the schedule, for those in doubt alone
     volume: Any = None  # the detector's dense scores, if it has any and the tracker asked
     gates: Array | None = None  # (M,) `GATE`, where a local scan looked
     work = 1.0  # the detector's, as a share of that of a search
@@ -75,7 +76,7 @@ class Scan(Stretch):
     classes, detections, sources, confidence = map(_column, ("class", "detection", "source", "confidence"))
 
     def __init__(self, frame: int, time: float, rows: Array, calibrated: bool = False) -> None:
-        self.frame, self.time, self.calibrated = frame, time, calibrated
+        self.frame, self.time, self.calibrated, self.recheck = frame, time, calibrated, False
         self.place(rows)
         self.stop = len(rows)
 
@@ -108,7 +109,7 @@ class Scan(Stretch):
 
     def _with(self, rows: Array) -> "Scan":
         other = Scan(self.frame, self.time, rows, self.calibrated)
-        for name in ("volume", "gates", "work", "described", "embedded", "colours", "surroundings"):
+        for name in ("recheck", "volume", "gates", "work", "described", "embedded", "colours", "surroundings"):
             setattr(other, name, getattr(self, name))
         return other
 

@@ -61,7 +61,9 @@ class Window(Saved, Struct):
     now: float = saved("now", 0.0)  # the newest frame's time, in seconds
     scans: int = saved("scans", 0)
     scan_time: float = saved("scan_time", -np.inf)
-    interval: float = saved("interval", 0.0)  # between the last two scans
+    scheduled: float = saved("scheduled", -np.inf)  # the time of the last scan that was not a recheck
+    # Between the last two such scans. Evidence is weighed by it, and a recheck leaves most people out.
+    interval: float = saved("interval", 0.0)
     # By axis: the camera's NOISE, DIFFUSION and ACCELERATION as multiples of their priors, and its ANCHOR.
     learned: Annotated[Array, float, 4, 4] = saved("learned", np.vstack([np.ones((ANCHOR, 4)), np.zeros(4)]))
     scan: Scan  # the latest that has arrived
@@ -115,8 +117,10 @@ def frame_of(window: Window, number: int) -> Any:
 def count_scan(window: Window) -> None:
     """Note that the latest scan is going to the tracker."""
     scan, frames = window.scan, window.frames.rows
-    if window.scans:
-        window.interval = scan.time - window.scan_time
+    if not scan.recheck:
+        if np.isfinite(window.scheduled):
+            window.interval = scan.time - window.scheduled
+        window.scheduled = scan.time
     window.scans += 1
     window.scan_time = scan.time
     for row in range(scan.frame - window.frames.base, len(frames)):

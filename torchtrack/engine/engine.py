@@ -94,7 +94,7 @@ class Engine(Resources):
         cameras = [own for own in cameras if not (_is_local(own) and (own.scanned or own.due_scan()))]
         self._label(local := [*filter(_is_local, cameras)], failed)
         _in_groups(_aim, local, None, failed)
-        _in_groups(self._detect, cameras, _by_request, failed)
+        _in_groups(self._detect, [own for own in cameras if own.request], _by_request, failed)
 
     def _detect(self, cameras: Cameras) -> None:
         """Ask for the scans that are due."""
@@ -236,8 +236,7 @@ def _is_local(camera: Pipeline) -> bool:
 
 def _aim(cameras: Cameras) -> None:
     for own, gates in zip(cameras, aim([own.gating for own in cameras]), strict=True):
-        assert own.request
-        own.request.gates = gates
+        own.aim(gates)
 
 
 def _by_request(camera: Pipeline) -> Hashable:

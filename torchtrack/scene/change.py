@@ -49,13 +49,13 @@ def share_of(changed: Array) -> float:
 def find_unexplained(changed: Array, window: Window, out: Array) -> bool:
     """Unpack the (h, w / 8) bits of `changed` into (h, w) `out`, but for the people of the window's last two scans.
 
-    Returns whether what is left may be someone.
+    Rechecks leave people out, so they come on top of those two. Returns whether what is left may be someone.
     """
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
             out[row, column] = changed[row, column >> 3] >> (7 - (column & 7)) & 1
     rows, row = window.observations.rows, len(window.observations.rows) - 1
-    while row >= 0 and rows[row]["scan"] >= window.scans - 1:
+    while row >= 0 and window.scheduled - rows[row]["time"] <= window.interval:
         if rows[row]["identity"] > 0 or rows[row]["confidence"] > _PLAUSIBLE:
             _explain(window, rows[row], out)
         row -= 1

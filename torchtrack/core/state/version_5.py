@@ -29,7 +29,7 @@ def _scene(old: Record) -> Record:
 
 def _scan(old: Record) -> Record:
     seen = old["surroundings"] and old["surroundings"] | {"changed": None}
-    return old | {"gates": None, "work": 1.0, "surroundings": seen}
+    return old | {"gates": None, "work": 1.0, "recheck": False, "surroundings": seen}
 
 
 def _camera(old: Record) -> Record:
@@ -38,8 +38,8 @@ def _camera(old: Record) -> Record:
     if model := tracker.get("model"):
         tracker = tracker | {"model": model | {"passages": model["passages"] | {"log_heights": _zeros(144)}}}
     return old | {
-        "window": old["window"] | {"gates": {"first": 0, "rows": gates}},
-        "schedule": old["schedule"] | {"searched": -math.inf},
+        "window": old["window"] | {"gates": {"first": 0, "rows": gates}, "scheduled": old["window"]["scan_time"]},
+        "schedule": old["schedule"] | {"searched": -math.inf, "spare": 0.0},
         "gating": {"changed": _zeros(120, 20, dtype=torch.uint8)},
         "scans": list(map(_scan, old["scans"])),
         "scene": _scene(old["scene"]),

@@ -92,6 +92,7 @@ class Detect:
     intake: Intake
     descriptor: Descriptor | None
     for_site: bool = False  # also describe people in the one way that all of a site's cameras share
+    recheck: bool = False  # as in `Scan`
     local: bool = False  # the scan is to look only in...
     gates: Array | None = None  # ...these (N,) `GATE`, once they have been aimed
 
@@ -205,5 +206,5 @@ class Detect:
     def _scan(self, found: Detections) -> Scan:
         scan = as_scan(self.frame, self.time, self.intake(found, self.view))
         if self.models.detector and self.view:
-            scan.gates, scan.work = self.view.gates, self.view.work
+            scan.gates, scan.work, scan.recheck = self.view.gates, self.view.work, self.recheck
         return scan

@@ -164,7 +164,7 @@ def _on_people(own: Gating) -> None:
     for row in range(len(rows) - 1, -1, -1):
         seen = rows[row]
         if seen["identity"] <= 0:
-            least = faint if seen["scan"] == search else LIKELY if seen["scan"] == window.scans else np.inf
+            least = faint if seen["scan"] == search else LIKELY if seen["time"] >= window.scheduled else np.inf
             if seen["confidence"] > least:
                 _add_gate(own, seen, seen, _IN_DOUBT * seen["confidence"])
             continue

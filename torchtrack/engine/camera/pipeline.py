@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from numpy import ndarray as Array
+
 from torchtrack_kernels.ahead import expect
 
 from ... import trackers
@@ -151,11 +153,13 @@ class Pipeline(Saved):
             self._meet(picture)
         flow = self.flow
         need = self._novelty.need(window, flow) if self._novelty else 0.0
+        due = recheck = False
         if given is not None:
             due = self.schedule.admits(frame.index, frame.time, need)
-        else:
-            due = bool(self.models.detector and picture) and self.schedule.due(frame.index, frame.time, need)
-            due = due and not (self.live and self.detecting)  # a live camera asks for one detection at a time
+        elif self.models.detector and picture:
+            due = self.schedule.due(frame.index, frame.time, need)
+            recheck = not due and self.schedule.rechecks(window.now, frame.time)
+            due = (due or recheck) and not (self.live and self.detecting)  # a live camera asks for one at a time
         if flow and picture:
             flow.ring.advance(picture.grey(flow.ring.arena.source_size) if flow.keeps_next(due) else None)
         elif flow:
@@ -167,7 +171,7 @@ class Pipeline(Saved):
             window.add_frame(frame.index, frame.time)
         self.busy = self.new_frame = True
         if due:
-            self._request(frame, given)
+            self._request(frame, given, recheck)
 
     def end(self) -> None:
         """Begin a step that waits for the detector, and makes every frame so far final."""
@@ -188,8 +192,9 @@ class Pipeline(Saved):
             self.flow = self.tracker.flow = Flow(self.window, arena, self.config.flow, bool(self._novelty))
             self.smoother.task.bundles = self.gating.bundles = self.flow.bundles
 
-    def _request(self, frame: Frame, given: Detections | None) -> None:
-        self.schedule.ran(frame.time)
+    def _request(self, frame: Frame, given: Detections | None, recheck: bool) -> None:
+        if not recheck:
+            self.schedule.ran(frame.time)
         if self._novelty:
             self._novelty.reset(self.flow)
         models = self.models if given is None else self._models_for_given
@@ -198,7 +203,15 @@ class Pipeline(Saved):
         self.request = Detect(
             number, frame.time, picture, given, models, self._view, self._scene, self.intake, descriptor, for_site
         )
-        self.request.local = not (given is not None or self.schedule.searches(frame.time))
+        self.request.recheck = recheck
+        self.request.local = recheck or not (given is not None or self.schedule.searches(frame.time))
+
+    def aim(self, gates: Array) -> None:
+        """Give its local `request` (N,) `GATE`. A recheck takes those that cannot wait, and is dropped if none."""
+        assert self.request
+        self.request.gates = gates[gates["need"] > self.schedule.period] if self.request.recheck else gates
+        if self.request.recheck and not len(self.request.gates):
+            self.request = None
 
     def expect(self, scan: Deferred[Scan]) -> None:
         """Note the answer to its `request`."""
@@ -218,6 +231,7 @@ class Pipeline(Saved):
     def collect(self) -> None:
         """Wait for the `due_scan`, and make it the window's."""
         scan = self._requested.pop(0).scan.result()
+        self.schedule.spent(scan.work)
         if scan.frame >= self.window.frames.base:
             self.window.scan, self.scanned = scan, True
             self.scans, self.work = self.scans + 1, self.work + scan.work

@@ -1,10 +1,11 @@
-"""When to run the detector, and when it is to search the whole frame."""
+"""When to run the detector, when it is to search the whole frame, and when it may recheck those in doubt."""
 
 import logging
 import math
 
 from ...config import Config
 from ...core.state import Saved, saved
+from ...detectors.rationing import SHARE
 
 log = logging.getLogger("torchtrack")
 SEARCH_RATE = 1.0  # a second, by default
@@ -27,6 +28,7 @@ class Schedule(Saved):
     _searched: float = saved("searched", -math.inf)  # and of the last search
     _credit: float = saved("credit", 1.0)  # detections that a budget has in hand...
     _credited: float = saved("credited", math.nan)  # ...at this time
+    _spare: float = saved("spare", 0.0)  # the work that scans have left unspent, in searches
 
     def __init__(
         self,
@@ -42,10 +44,11 @@ class Schedule(Saved):
         `phase`, from 0 to 1, delays the first scan by that share of a period, and so staggers the searches too.
         """
         every, rate = config.detect_every, config.detect_hz or config.detect_budget
-        searches = config.search_hz or (SEARCH_RATE if gates and prefer and not (every or rate) else None)
-        self._chosen = bool(every or rate or config.search_hz)  # not just the default
+        rate_chosen = bool(every or rate)
+        searches = config.search_hz or (SEARCH_RATE if gates and prefer and not rate_chosen else None)
+        self._chosen = rate_chosen or bool(config.search_hz)  # not just the default
         self.adaptive = config.detect_budget is not None
-        if searches and (every or rate):
+        if searches and rate_chosen:
             every, rate = _with_searches(every, rate or fps / (every or 1), searches, gates)
         elif searches:  # a whole number of scans to each
             rate = searches * (max(round(default_rate / searches), 1) if gates else 1)
@@ -54,6 +57,8 @@ class Schedule(Saved):
         self._step = max(self.period, 1 / fps)
         self._search_period = 1 / searches if searches else 0.0
         self.local = gates and self._search_period >= 1.5 * self._step  # whether any scan is
+        # With hindsight, the next scan settles a doubt as well as a recheck does, and at no cost.
+        self._rechecks = self.local and prefer and config.latency < self.period and not rate_chosen
         self._stagger = phase * self._search_period
         self._first = round(phase * (self._every or 0))
         self._phase = phase
@@ -83,9 +88,20 @@ class Schedule(Saved):
     def searches(self, time: float) -> bool:
         """Whether the scan at this time is to be a search. Asking counts as making it."""
         if self.local and time - self._searched < (self._search_period - self._step / 2) * self.slowdown:
+            self._spare += SHARE
             return False
         self._searched = time - (self._stagger if math.isinf(self._searched) else 0.0)
+        self._spare += 1
         return True
+
+    def rechecks(self, before: float, time: float) -> bool:
+        """Whether a frame that is not `due` may have a recheck. It follows the frame at the time `before`."""
+        halfway = self._last + self.period / 2 - self._slack
+        return self._rechecks and before < halfway <= time and self._spare > 0 and self.slowdown == 1
+
+    def spent(self, work: float) -> None:
+        """Note what a scan or a recheck took, in searches. Neither savings nor debts grow beyond one."""
+        self._spare = min(max(self._spare - work, -1.0), 1.0)
 
     def ran(self, time: float) -> None:
         """Note a detection at this time, in seconds."""
