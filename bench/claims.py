@@ -100,12 +100,13 @@ def benfold() -> None:
 
 
 def options() -> None:
-    """What a detection budget and a re-identification network add at one detection a second."""
-    embedder = data() / "models/person-reidentification-retail-0287.onnx"
+    """What a detection budget and each embedder add at one detection a second."""
+    intel = data() / "models/person-reidentification-retail-0287.onnx"
+    embedders = {"FILE": intel} | {name: name for name in ("hf:facebook/dinov2-small", "timm:resnet18.a1_in1k")}
     variants: dict[str, dict[str, Any]] = {
         "--detect-hz 1": {"detect_hz": 1},
         "--detect-budget 1": {"detect_budget": 1},
-        "--detect-hz 1 --embedder": {"detect_hz": 1, "embedder": embedder},
+        **{f"--detect-hz 1 --embedder {name}": {"detect_hz": 1, "embedder": own} for name, own in embedders.items()},
     }
     _table([Run(label, None, own) for label, own in variants.items()], VIDEO_SET)
 

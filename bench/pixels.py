@@ -1,9 +1,12 @@
-"""Accuracy from pixels, and what local scans save of the detector's: `python -m bench.pixels [DETECTOR ...]`."""
+"""Accuracy from pixels, and what local scans save of the detector's: `python -m bench.pixels [DETECTOR ...]`.
+
+Scenes may be named among the detectors, and then only those are tracked.
+"""
 
 import contextlib
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -15,6 +18,7 @@ import torchtrack
 from torchtrack.analytics.evaluation import as_annotations, evaluate
 from torchtrack.analytics.truth import read_truth
 from torchtrack.core.runtime.onnx_session import Session
+from torchtrack.core.runtime.precision import Precision
 from torchtrack.detectors.hog import detector as hog
 from torchtrack.io.sources.open_source import open_path
 from torchtrack_kernels.hog.layout import CELL, COLUMNS, ROWS
@@ -27,7 +31,7 @@ WHOLE = {"search_hz": 3}
 
 def counted(source: Any, **options: Any) -> tuple[list[torchtrack.Result], int]:
     """A run's results, and the pixels that went into HOG's kernel or a network, padding included."""
-    score, run, pixels = hog.hog_scores, Session.each, []
+    score, run, ask, pixels = hog.hog_scores, Session.each, Precision.run, []
 
     def scoring(images: Any, regions: Any, *rest: Any) -> Any:
         pixels.append(CELL**2 * int(((regions[:, COLUMNS] + 1) * (regions[:, ROWS] + 1)).sum()))
@@ -37,8 +41,16 @@ def counted(source: Any, **options: Any) -> tuple[list[torchtrack.Result], int]:
         pixels.append(images[:, 0].numel())
         return run(session, images)
 
+    def asking(precision: Precision, network: Any) -> Any:
+        pixels.append(network.keywords["pixel_values"][:, 0].numel())
+        return ask(precision, network)
+
     results = torchtrack.track(source, **options)  # loading a network tries it, which is not to count
-    with mock.patch.object(hog, "hog_scores", scoring), mock.patch.object(Session, "each", running):
+    with (
+        mock.patch.object(hog, "hog_scores", scoring),
+        mock.patch.object(Session, "each", running),
+        mock.patch.object(Precision, "run", asking),
+    ):
         return list(results), sum(pixels)
 
 
@@ -50,19 +62,22 @@ def emptied(folder: Path, count: int) -> Iterator[np.ndarray]:
     return itertools.islice(itertools.cycle((scene + noise).clip(0, 255).astype(np.uint8)), count)
 
 
-def table(detector: str) -> str:
+def table(detector: str, scenes: Sequence[str]) -> str:
     """Each scene with no option but the detector, beside searching the whole frame three times a second."""
     rows: list[list[Any]] = []
-    for name in SEVEN_SCENES:
+    for name in scenes:
         runs = [counted(data() / name, detector=detector, **options) for options in ({}, WHOLE)]
         local, whole = (evaluate(read_truth(data() / name), as_annotations(results)) for results, _ in runs)
         rows.append([Path(name).name, local["HOTA"], local["MOTA"], whole["HOTA"], f"{runs[0][1] / runs[1][1]:.3f}"])
     rows.append(["Mean", *(f"{fmean(float(row[column]) for row in rows):.2f}" for column in range(1, 5))])
-    work = [counted(emptied(data() / EMPTY, 1800), fps=30, detector=detector, **own)[1] for own in ({}, WHOLE)]
-    rows.append(["An empty minute", "", "", "", f"{work[0] / work[1]:.3f}"])
+    if scenes == SEVEN_SCENES:
+        work = [counted(emptied(data() / EMPTY, 1800), fps=30, detector=detector, **own)[1] for own in ({}, WHOLE)]
+        rows.append(["An empty minute", "", "", "", f"{work[0] / work[1]:.3f}"])
     return markdown([detector, "HOTA", "MOTA", "HOTA at --search-hz 3", "Share of its pixels"], rows)
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or ("hog", "rtmdet"):
-        print(table(chosen), flush=True)
+    known = {Path(name).name: name for name in SEVEN_SCENES}
+    named = tuple(known[word] for word in sys.argv[1:] if word in known)
+    for chosen in [word for word in sys.argv[1:] if word not in known] or ("hog", "rtmdet"):
+        print(table(chosen, named or SEVEN_SCENES), flush=True)

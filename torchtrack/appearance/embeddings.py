@@ -1,4 +1,4 @@
-"""Re-identification embeddings, from an ONNX file or a torch module."""
+"""Re-identification embeddings, from an ONNX file, a backbone of transformers or timm, or a torch module."""
 
 import functools
 import logging
@@ -33,7 +33,12 @@ def create(spec: Any, settings: InputSettings, device: Device) -> Embedder:
         module = spec.eval().to(device.torch) if isinstance(spec, torch.nn.Module) else spec
         return functools.partial(_embed, module, _SIZE, allowed([UNIT_RGB], settings)[0])
     if not isinstance(spec, str | os.PathLike):
-        raise InputError(f"an embedder is an ONNX file or a torch module, not {spec!r}")
+        raise InputError(f"an embedder is an ONNX file, hf:OWNER/NAME, timm:NAME or a torch module, not {spec!r}")
+    if (name := os.fspath(spec)).startswith(("hf:", "timm:")):
+        from . import backbones
+
+        backbone = backbones.load(name, _SIZE, device)
+        return functools.partial(_embed, backbone.network, backbone.size, allowed([backbone.preprocess], settings)[0])
     session = Session(Path(spec), device)
 
     def network(crops: Tensor) -> Tensor:

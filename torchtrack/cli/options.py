@@ -12,8 +12,8 @@ def option(panel: str | None, text: str, metavar: str | None = None, *names: str
 
 
 DETECTORS = (
-    "hog (default); rtmdet, yolox-nano, yolox-tiny or yolox-s, downloaded once; head, background, torchvision:NAME, "
-    "FILE.onnx or a file from `train`. Join them with +."
+    "hog (default); rtmdet, yolox-nano, yolox-tiny or yolox-s, or hf:OWNER/NAME, downloaded once; head, background, "
+    "hf:FOLDER, torchvision:NAME, FILE.onnx or a file from `train`. Join them with +."
 )
 Detector = Annotated[str | None, option("Detection", DETECTORS, "NAME")]
 Detections = Annotated[

@@ -48,7 +48,9 @@ def track(
         float | None, detection("Whole frames a second; scans between look where people are. Default: 1.", "HZ")
     ] = None,
     classes: Annotated[str | None, detection("Names or numbers to track. Default: people.", "A,B")] = None,
-    embedder: Annotated[Path | None, detection("A re-identification network, for mcmc.", "FILE.onnx")] = None,
+    embedder: Annotated[
+        str | None, detection("A network for appearance, for mcmc: FILE.onnx, hf:OWNER/NAME or timm:NAME.", "NAME")
+    ] = None,
     tracker: Annotated[str | None, tracking("mcmc (default), tracklets, imm, mht or occlusion.", "NAME")] = None,
     latency: Annotated[
         float | None, tracking("How long results wait for later frames, down to 0. Default: 5.", "SECONDS")

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -31,7 +30,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def with_paths(value: Any, locate: Callable[[str], Path]) -> Any:
     """A setting in which each file that `locate` finds is named by that path.
 
-    Files may be in a list, or be parts of a name, as in `hog+mine.json` and `torchvision:NAME:FILE`.
+    Files may be in a list, or be parts of a name, as in `hog+mine.json`, `torchvision:NAME:FILE` and `hf:FOLDER`.
     """
     if isinstance(value, list | tuple):
         return [with_paths(item, locate) for item in value]
@@ -40,9 +39,17 @@ def with_paths(value: Any, locate: Callable[[str], Path]) -> Any:
     text = as_file_name(text)
     if os.path.exists(locate(text)):
         return str(locate(text))
-    return "".join(
-        str(locate(part)) if part and os.path.isfile(locate(part)) else part for part in re.split("([+:])", text)
-    )
+    if text.startswith("hf:") and text != "hf:" and os.path.isdir(folder := locate(text.removeprefix("hf:"))):
+        return f"hf:{folder}"
+    if "+" in text:
+        return "+".join(
+            with_paths(part, locate) if "hf:" in part else _with_files(part, locate) for part in text.split("+")
+        )
+    return _with_files(text, locate)
+
+
+def _with_files(text: str, locate: Callable[[str], Path]) -> str:
+    return ":".join(str(locate(part)) if part and os.path.isfile(locate(part)) else part for part in text.split(":"))
 
 
 def load(file: str | os.PathLike[str] | Config | None = None, **options: Any) -> Config:

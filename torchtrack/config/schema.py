@@ -77,7 +77,7 @@ class Config:
 
     tracker: TrackerName = "mcmc"
     detector: Any = None  # a name, a file or a callable
-    embedder: Any = None  # an ONNX file or a torch module
+    embedder: Any = None  # an ONNX file, hf:OWNER/NAME, timm:NAME or a torch module
     detections: Any = None  # a file
     calibration: Any = None  # a file
     detect_every: Annotated[int, within(1)] | None = None

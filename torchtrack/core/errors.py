@@ -23,9 +23,14 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {name!r}; {hint}")
 
 
-def optional(module: str, purpose: str) -> ModuleType:
-    """Import a package that torchtrack does not install by default."""
+def first_line(error: BaseException) -> str:
+    """What another library's error says, cut to fit into one of ours."""
+    return str(error).strip().partition("\n")[0][:300] or type(error).__name__
+
+
+def optional(module: str, purpose: str, install: str | None = None) -> ModuleType:
+    """Import a package that torchtrack does not install by default. `install` names it with those that it goes with."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(f"{purpose} needs the {module} package: pip install {module}") from error
+        raise InputError(f"{purpose} needs the {module} package: pip install {install or module}") from error

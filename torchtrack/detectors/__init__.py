@@ -12,7 +12,16 @@ from .base import Detector
 from .hog.model import SHIPPED, load_model
 from .named import NETWORKS, fetch
 
-_KNOWN = (*SHIPPED, "hog+head", *NETWORKS, "background", "torchvision:NAME", "FILE.onnx", "a trained file")
+_KNOWN = (
+    *SHIPPED,
+    "hog+head",
+    *NETWORKS,
+    "background",
+    "hf:OWNER/NAME",
+    "torchvision:NAME",
+    "FILE.onnx",
+    "a trained file",
+)
 
 
 def create(spec: Any, settings: DetectorSettings, device: Device) -> Detector:
@@ -24,7 +33,7 @@ def create(spec: Any, settings: DetectorSettings, device: Device) -> Detector:
     if not isinstance(spec, str | os.PathLike):
         raise InputError(f"a detector is a name, a file or a callable, not {spec!r}")
     name = os.fspath(spec)
-    names = [name] if os.path.exists(name) else name.split("+")
+    names = [name] if os.path.exists(name.removeprefix("hf:")) else name.split("+")
     parts = {part: _unless_hog(part, settings, device) for part in names}
     detectors = [detector for detector in parts.values() if detector]
     if models := [load_model(part) for part, detector in parts.items() if not detector]:
@@ -44,6 +53,10 @@ def _unless_hog(name: str, settings: DetectorSettings, device: Device) -> Detect
         from .blobs import BackgroundDetector
 
         return BackgroundDetector(settings)
+    if name.startswith("hf:"):
+        from .hub import TransformersDetector
+
+        return TransformersDetector(name, settings, device)
     if name.startswith("torchvision:"):
         from .neural import torchvision_detector
 

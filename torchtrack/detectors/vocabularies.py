@@ -24,6 +24,11 @@ class Vocabulary:
         return cls({int(number): str(name) for number, name in pairs})
 
     @classmethod
+    def of_count(cls, count: int | None) -> "Vocabulary":
+        """All that the number of some unnamed classes tells: 80 are COCO's, and 91 are those with gaps, from 1."""
+        return {len(COCO.names): COCO, _COCO_IDS: COCO_BY_ID}.get(count or 0, cls())
+
+    @classmethod
     def in_file_name(cls, stem: str, count: int) -> Self:
         """The `count` classes that a name such as `yolox_n_body_head_hand` lists, if a body and a head lead them."""
         words = re.split("[_-]", stem.casefold())
@@ -51,3 +56,7 @@ COCO = Vocabulary.of([
     "toaster", "sink", "refrigerator", "book", "clock", "vase", "scissors", "teddy bear", "hair drier",
     "toothbrush",
 ])  # fmt: skip
+_COCO_IDS, _UNUSED_IDS = 91, {0, 12, 26, 29, 30, 45, 66, 68, 69, 71, 83}
+COCO_BY_ID = Vocabulary(
+    dict(zip(sorted(set(range(_COCO_IDS)) - _UNUSED_IDS), COCO.names.values(), strict=True)), person=1
+)

@@ -29,8 +29,12 @@ class Preprocessing:
     @classmethod
     def named(cls, colour: str, normalisation: str) -> Self:
         """One of the usual ones."""
-        mean, std = (values[:: -1 if colour == "bgr" else 1] for values in _NORMALISATIONS[normalisation])
-        return cls(colour, normalisation, mean, std)
+        return cls("rgb", normalisation, *_NORMALISATIONS[normalisation]).ordered(colour)
+
+    def ordered(self, colour: str) -> Self:
+        """The same for a network that wants its channels as `colour`."""
+        step = 1 if colour == self.colour else -1
+        return type(self)(colour, self.normalisation, self.mean[::step], self.std[::step])
 
     def __call__(self, images: Tensor) -> Tensor:
         """(..., 3, H, W) RGB, from 0 to 255, to float32."""
@@ -58,5 +62,5 @@ def allowed(usual: Sequence[Preprocessing], settings: InputSettings) -> list[Pre
         colour = next((each.colour for each in usual if each.normalisation == wanted), "rgb")
         return [Preprocessing.named(settings.colour or colour, wanted)]
     if settings.colour:
-        return list(dict.fromkeys(Preprocessing.named(settings.colour, each.normalisation) for each in usual))
+        return list(dict.fromkeys(each.ordered(settings.colour) for each in usual))
     return list(usual)
