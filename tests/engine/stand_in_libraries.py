@@ -68,7 +68,8 @@ def cuda_provider(monkeypatch, cudnn=True):
         shapes.append(tuple(batch.shape))
         if not cudnn and b"Conv" in session.path.read_bytes():
             raise RuntimeError("libcudnn.so.9: cannot open shared object file")
-        return list(map(torch.from_numpy, session._session.run(None, {session._input.name: batch.numpy()})))
+        inputs = {session._input.name: batch.numpy(), **session._other_inputs(batch)}
+        return list(map(torch.from_numpy, session._session.run(None, inputs)))
 
     monkeypatch.setattr(onnxruntime.InferenceSession, "get_providers", lambda _: [CUDA])
     monkeypatch.setattr(Session, "_run", run)

@@ -4,9 +4,8 @@ import difflib
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,7 +85,7 @@ def _of_timm(name: str, folder: Path, device: Device) -> tuple[Backbone, int]:
     """With the side of its patches, or 1. Those of timm's models that have patches take their own size alone."""
     model = loading.timm_model(name, folder).to(device.torch)
     config = model.pretrained_cfg
-    return Backbone(model, tuple(config["input_size"][1:]), _rgb(config["mean"], config["std"], 1 / 255)), 1
+    return Backbone(model, tuple(config["input_size"][1:]), Preprocessing.published(config["mean"], config["std"])), 1
 
 
 def _of_transformers(name: str, folder: Path, device: Device) -> tuple[Backbone, int]:
@@ -103,11 +102,6 @@ def _of_transformers(name: str, folder: Path, device: Device) -> tuple[Backbone,
 
     blank = processor(images=[torch.zeros((3, 64, 64), dtype=torch.uint8)], return_tensors="pt")["pixel_values"]
     mean, std = (processor.image_mean, processor.image_std) if processor.do_normalize else (0.0, 1.0)
-    preprocess = _rgb(mean, std, processor.rescale_factor if processor.do_rescale else 1.0)
+    preprocess = Preprocessing.published(mean, std, processor.rescale_factor if processor.do_rescale else 1.0)
     patch = getattr(model.config, "patch_size", 1)
     return Backbone(network, tuple(blank.shape[-2:]), preprocess), patch if isinstance(patch, int) else 1
-
-
-def _rgb(mean: Any, std: Any, unit: float) -> Preprocessing:
-    """`mean` and `std` are of values in which a grey level is `unit`."""
-    return Preprocessing("rgb", "its own", *(tuple((np.broadcast_to(own, 3) / unit).tolist()) for own in (mean, std)))

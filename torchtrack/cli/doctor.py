@@ -8,7 +8,10 @@ import typer
 from .console import fail
 from .options import DeviceName, option
 
-_PACKAGES = "torchtrack torch triton numba av opencv-python kornia onnxruntime onnxruntime-gpu ray prometheus-client"
+_PACKAGES = (
+    "torchtrack torch triton numba av opencv-python kornia onnxruntime onnxruntime-gpu transformers timm ray "
+    "prometheus-client"
+)
 
 
 def doctor(
@@ -18,7 +21,7 @@ def doctor(
     ] = None,
     measure: Annotated[bool, typer.Option(help="Measure how many cameras one engine carries.")] = True,
 ) -> None:
-    """Check the device, the kernels, the decoder and onnxruntime, and measure how many cameras they carry."""
+    """Check the device, the kernels, the decoder and onnxruntime; suggest a detector; measure the cameras carried."""
     from importlib import metadata
 
     from torchtrack_kernels.dispatch import backend_name
@@ -32,6 +35,7 @@ def doctor(
     print(f"device    {chosen} ({checks.hardware(chosen)})\nkernels   {kernels[backend_name(chosen.type)]}")
     answers = {"networks": checks.networks(chosen)}
     print(f"compiler  {checks.compiler(chosen)}\nnetworks  {answers['networks']}")
+    print(f"detector  {checks.detector(chosen)}")
     for package in _PACKAGES.split():
         print(f"{package:19}{next((found.version for found in metadata.distributions(name=package)), 'not installed')}")
     failures = 0

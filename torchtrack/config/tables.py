@@ -22,8 +22,9 @@ Two = tuple[T, T]
 Three = tuple[T, T, T]
 Four = tuple[T, T, T, T]
 Layout = Literal[
-    "yolox", "yolox-decoded", "yolov5", "yolov6", "ultralytics", "ultralytics-obb", "end-to-end", "rt-detr", "mmdeploy"
-]
+    "yolox", "yolox-decoded", "yolov5", "yolov6", "ultralytics", "ultralytics-obb", "end-to-end", "rt-detr", "mmdeploy",
+    "detr", "rf-detr", "d-fine", "yolo-nas", "yolov7",
+]  # fmt: skip
 
 # The priors of a walker's motion, for x, y and log height. Log width takes the height's, but for its diffusion.
 _WANDER, _SPEED = 0.002, (0.5, 0.04, 0.015)

@@ -91,3 +91,8 @@ def resized(images: Tensor, size: Size) -> Tensor:
     if images.shape[2:] == size:
         return images
     return torch.nn.functional.interpolate(images.float(), size, mode="bilinear", antialias=True).round().byte()
+
+
+def some(images: Tensor, places: Sequence[int]) -> Tensor:
+    """The images at ascending `places` of a batch. Indexing by a list would upload it."""
+    return images if len(places) == len(images) else torch.stack([images[n] for n in places])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.errors import InputError
 from ..core.limits import check_detections
+from ..geometry.boxes import Size, heights, widths
 from .vocabularies import TORCHVISION, Vocabulary
 
 _COLUMNS = ("boxes", "scores", "kinds", "classes", "rows")
@@ -36,6 +37,11 @@ class Detections:
         kinds, classes, rows = [None if own is None else own[keep] for own in (self.kinds, self.classes, self.rows)]
         boxes, scores = self.boxes[keep], self.scores[keep]
         return Detections(boxes, scores, kinds, self.volume, self.calibrated, classes, self.vocabulary, rows)
+
+    def within(self, size: Size) -> "Detections":
+        """Cut to a frame of `size`, less those of which no more than a pixel's width or height is left."""
+        boxes = self.boxes.clip(0, size[::-1] * 2)
+        return replace(self, boxes=boxes).select((widths(boxes) > 1) & (heights(boxes) > 1))
 
 
 def concatenate(parts: Sequence[Detections]) -> Detections:

@@ -18,11 +18,11 @@ from ..geometry.boxes import Size, scale_between
 from ..io.hub import loading
 from ..io.hub.fetching import fetch
 from ..io.hub.folders import CONFIG, Json, class_names, is_timm, read_json
-from .base import Detector, View, resized
+from .base import Detector, View, resized, some
 from .detections import Detections
 from .mosaics import canvas, packing
 from .mosaics.canvas import Canvas
-from .vocabularies import Vocabulary
+from .vocabularies import COCO, Vocabulary
 
 _TASK = "MODEL_FOR_OBJECT_DETECTION_MAPPING"
 _ANSWERS = ("logits", "pred_boxes")
@@ -53,7 +53,9 @@ class TransformersDetector(Detector):
         self._threshold = 0.1 if settings.threshold is None else settings.threshold
         self._fits: dict[Size, _Fit] = {}
         names = settings.names or class_names(read_json(folder / CONFIG), name)
-        self.vocabulary: Vocabulary = Vocabulary.of(names) if names else Vocabulary.of_count(model.config.num_labels)
+        known = Vocabulary.of(names) if names else Vocabulary.of_count(model.config.num_labels)
+        general = len(known.names) >= len(COCO.names) and any(map(known.is_person, known.names))
+        self.vocabulary: Vocabulary = replace(known, for_people=general)  # or every bench and bag would be a warning
         try:
             if settings.size:
                 self._resize_to(*settings.size)
@@ -86,14 +88,14 @@ class TransformersDetector(Detector):
         plans = [self._plan(view, shown) for view in views]
         local = {n: plan for n, plan in enumerate(plans) if plan is not None}
         searched = [n for n in range(len(views)) if n not in local]
-        found = dict(zip(searched, self._search(_some(images, searched), device), strict=True)) if searched else {}
+        found = dict(zip(searched, self._search(some(images, searched), device), strict=True)) if searched else {}
         if any(local.values()):
-            frames, own = resized(_some(images, list(local)), shown), list(local.values())
-            pasted = canvas.paste(frames, own, device.upload_all(*canvas.tables(own)))
+            frames, own = resized(some(images, list(local)), shown), list(local.values())
+            pasted = canvas.paste(frames, own, device.upload_all(*canvas.tables(own)), canvas.BLACK)
             answers = {size: iter(self._ask(batch, size, device, do_resize=False)) for size, batch in pasted.items()}
         for n, canvases in local.items():
             read = canvas.read(canvases, [next(answers[own.size]) for own in canvases], shown)
-            found[n] = replace(read, boxes=read.boxes * scale_between(shown, views[n].size))
+            found[n] = replace(read, boxes=read.boxes * scale_between(shown, views[n].size)).within(views[n].size)
         return [replace(found[n], vocabulary=self.vocabulary) for n in range(len(views))]
 
     def _plan(self, view: View, shown: Size) -> list[Canvas] | None:
@@ -124,10 +126,6 @@ class TransformersDetector(Detector):
             Detections(boxes.result() * scale, scores.result().astype(float), classes=labels.result())
             for boxes, scores, labels in copies
         ]
-
-
-def _some(images: Tensor, places: Sequence[int]) -> Tensor:
-    return images if len(places) == len(images) else torch.stack([images[n] for n in places])
 
 
 def _check_task(name: str, config: Json) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.runtime.device import Device
 from ..core.scan import Kind
 from ..geometry.boxes import Size, overlaps
-from .base import Detector, View, resized
+from .base import Detector, View, resized, some
 from .detections import Detections, concatenate
 from .intake.classes import people_among
 from .intake.scores import ScoreScale
@@ -36,13 +36,25 @@ class JoinedDetector(Detector):
         return max(part.input_size(own) for part, (own, _) in zip(self._parts, view.memory, strict=True))
 
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
-        return [self._join(image[None], view, device) for image, view in zip(images, views, strict=True)]
+        answers = [self._ask(place, images, views, device) for place in range(len(self._parts))]
+        return [self._join(own, view) for view, *own in zip(views, *answers, strict=True)]
 
-    def _join(self, image: Tensor, view: View, device: Device) -> Detections:
+    def _ask(self, place: int, images: Tensor, views: Sequence[View], device: Device) -> list[Detections | Exception]:
+        """One part's answers. The cameras that it sees at one size share a batch."""
+        part, own = self._parts[place], [view.memory[place][0] for view in views]
+        for view, whole in zip(own, views, strict=True):
+            view.time, view.gates, view.work = whole.time, whole.gates, 1.0
+        sizes, found = list(map(part.input_size, own)), dict[int, Detections | Exception]()
+        for size in dict.fromkeys(sizes):
+            alike = [n for n in range(len(own)) if sizes[n] == size]
+            found.update(
+                zip(alike, part(resized(some(images, alike), size), [own[n] for n in alike], device), strict=True)
+            )
+        return [found[n] for n in range(len(own))]
+
+    def _join(self, answers: Sequence[Detections | Exception], view: View) -> Detections:
         joined = Detections(np.zeros((0, 4)), np.zeros(0), np.zeros(0, int), calibrated=True)
-        for part, (own, confidence) in zip(self._parts, view.memory, strict=True):
-            own.time, own.gates, own.work = view.time, view.gates, 1.0
-            [found] = part(resized(image, part.input_size(own)), [own], device)
+        for found, (_, confidence) in zip(answers, view.memory, strict=True):
             if isinstance(found, Exception):
                 raise found
             found = people_among(found)

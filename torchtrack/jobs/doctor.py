@@ -1,6 +1,7 @@
 """What this machine can do, found by trying. Each answer is a phrase."""
 
 import contextlib
+import importlib.util
 import itertools
 import tempfile
 import time
@@ -31,6 +32,8 @@ _CONVOLUTION = bytes.fromhex(
     "08083a530a0f0a01780a01771201792204436f6e761201672a1b080108030801080110014201774a0c0000803f0000803f0000803f"
     "5a1b0a017812160a14080112100a0208010a0208030a0208080a02080862030a017942040a00100d"
 )
+# By the least memory of a GPU, in GB. A smaller card is a slower one too, and gets the lighter model.
+_FOR_A_GPU = {11: "ustc-community/dfine-xlarge-obj2coco", 0: "ustc-community/dfine-medium-obj2coco"}
 FAILED = "FAILED"  # starts the answer for something that is there and does not work
 
 
@@ -67,6 +70,18 @@ def networks(device: torch.device) -> str:
         return f"on {device}"
     offered = "CUDAExecutionProvider" in runtime.get_available_providers()
     return f"{FAILED if offered else 'on the CPU'}: {cpu_cause(offered)}"
+
+
+def detector(device: torch.device) -> str:
+    """Which one suits this machine, and what it still needs. It is a rule of thumb: nothing is downloaded or timed."""
+    if device.type == "cuda":
+        memory = torch.cuda.get_device_properties(device).total_memory / 1e9
+        name = next(f"hf:{name}" for least, name in _FOR_A_GPU.items() if memory >= least)
+        choice, packages = f"--detector {name} suits a GPU of {memory:.0f} GB", ["transformers", "timm"]
+    else:
+        choice, packages = "--detector rtmdet suits a CPU; hog, the default, needs no download", ["onnxruntime"]
+    missing = [package for package in packages if not importlib.util.find_spec(package)]
+    return choice + (f". First: pip install {' '.join(missing)}" if missing else "")
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""An ONNX model with one image input, run by onnxruntime."""
+"""An ONNX model that takes an image, run by onnxruntime."""
 
 import ast
 import contextlib
@@ -15,12 +15,13 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
-from ..errors import InputError, optional
+from ..errors import InputError, first_line, optional
 from .device import Device
 from .proven_batches import ProvenBatches
 
 log = logging.getLogger("torchtrack")
 _CUDA = "CUDAExecutionProvider"
+FRAME_SIZE, _MASK = "orig_target_sizes", "pixel_mask"  # the inputs that may go with the image
 _TYPES = {"tensor(float)": torch.float32, "tensor(float16)": torch.float16, "tensor(uint8)": torch.uint8}
 
 
@@ -46,7 +47,7 @@ class Session:
         sides: its input's height and width, each None if any will do.
         takes_bytes: its input is uint8, so it does its own normalisation.
         on_gpu: it runs there, and so takes and leaves its tensors there.
-        outputs: their names.
+        inputs, outputs: their names.
         metadata: what its exporter stored in it.
     """
 
@@ -66,20 +67,24 @@ class Session:
             with _flushing_denormals(), contextlib.redirect_stdout(sys.stderr):  # it prints why it falls back
                 self._session = runtime.InferenceSession(str(path), options, [*providers, "CPUExecutionProvider"])
         except Exception as error:
-            raise InputError(f"{path} is not an ONNX model that onnxruntime can load: {_cause(error)}") from error
+            raise InputError(f"{path} is not an ONNX model that onnxruntime can load: {first_line(error)}") from error
         self._session.disable_fallback()  # or a run that fails would move it to the CPU, behind our back
         self._device = device
         self.on_gpu = _CUDA in self._session.get_providers()
         if device.cuda and not self.on_gpu:
             log.warning("%s runs on the CPU: %s", path.name, cpu_cause(offered))
         inputs = self._session.get_inputs()
-        shape = inputs[0].shape if len(inputs) == 1 and inputs[0].type in _TYPES else []
-        if len(shape) != 4 or not {1, 3} & {shape[1], shape[3]}:
+        self._others = [each for each in inputs if each.name in (FRAME_SIZE, _MASK)]
+        images = [each for each in inputs if each.name not in (FRAME_SIZE, _MASK)]
+        shape = images[0].shape if len(images) == 1 and images[0].type in _TYPES else []
+        if len(shape) != 4 or (isinstance(shape[1], int) and not {1, 3} & {shape[1], shape[3]}):
             found = ", ".join(f"{each.name} {each.shape}" for each in inputs)
-            raise InputError(f"{path} must take one batch of images, but its inputs are {found}")
+            raise InputError(
+                f"{path} must take one batch of images, but its inputs are {found}; wrap it in a Python callable"
+            )
         self.path = path
-        self._input = inputs[0]
-        self._channels_last = shape[1] not in (1, 3)
+        self._input, self.inputs = images[0], [each.name for each in inputs]
+        self._channels_last = shape[1] not in (1, 3) and shape[3] in (1, 3)
         batch, channels, *sides = [shape[axis] for axis in ((0, 3, 1, 2) if self._channels_last else range(4))]
         self._batch = batch if isinstance(batch, int) and batch > 0 else 1
         self._batches = ProvenBatches(self._run, self._single) if self.on_gpu and not isinstance(batch, int) else None
@@ -112,15 +117,30 @@ class Session:
             return self._run(image.expand(self._batch, -1, -1, -1).contiguous())
         except Exception as error:
             shape = (self._batch, *image.shape)
-            raise InputError(f"{self.path} fails on an input of {shape}: {_cause(error)}") from error
+            raise InputError(f"{self.path} fails on an input of {shape}: {first_line(error)}") from error
+
+    def _other_inputs(self, batch: Tensor) -> dict[str, Array]:
+        """The input's own width and height, for its boxes to be scaled to; and a mask that hides nothing."""
+        size, values = batch.shape[1:3] if self._channels_last else batch.shape[2:], {}
+        for each in self._others:
+            if each.name == FRAME_SIZE:
+                values[each.name] = np.tile(np.array(size[::-1], _dtype(each.type)), (len(batch), 1))
+            else:
+                sides = [own if isinstance(own, int) else side for own, side in zip(each.shape[-2:], size, strict=True)]
+                values[each.name] = np.ones((len(batch), *sides), _dtype(each.type))
+        return values
 
     def _run(self, batch: Tensor) -> list[Tensor]:
+        others = self._other_inputs(batch)
         if not self.on_gpu:
             with _flushing_denormals():
-                return list(map(torch.from_numpy, self._session.run(None, {self._input.name: batch.cpu().numpy()})))
+                outputs = self._session.run(None, {self._input.name: batch.cpu().numpy(), **others})
+            return list(map(torch.from_numpy, outputs))
         binding, number = self._session.io_binding(), batch.device.index
         element = np.dtype(str(batch.dtype).removeprefix("torch.")).type
         binding.bind_input(self._input.name, "cuda", number, element, tuple(batch.shape), batch.data_ptr())
+        for name, value in others.items():
+            binding.bind_cpu_input(name, value)
         for name in self.outputs:
             binding.bind_output(name, "cuda", number)
         # onnxruntime has a stream of its own. It waits for that before it returns, but knows nothing of ours.
@@ -133,10 +153,14 @@ class Session:
         return outputs
 
 
+def _dtype(onnx_type: str) -> np.dtype[Any]:
+    name = onnx_type.removeprefix("tensor(").removesuffix(")")
+    return np.dtype({"float": "float32", "double": "float64"}.get(name, name))
+
+
 def _view(value: Any, device: torch.device) -> Tensor:
     """An `OrtValue` in a GPU's memory as a tensor, which is valid for as long as the value is."""
-    name = value.data_type().removeprefix("tensor(").removesuffix(")")
-    kind = np.dtype({"float": "float32", "double": "float64"}.get(name, name))
+    kind = _dtype(value.data_type())
     if 0 in value.shape():
         return torch.empty(value.shape(), dtype=getattr(torch, kind.name), device=device)
     interface = {"shape": tuple(value.shape()), "typestr": kind.str, "data": (value.data_ptr(), False), "version": 2}
@@ -152,7 +176,3 @@ def _flushing_denormals() -> Iterator[None]:
         yield
     finally:
         torch.set_flush_denormal(flushing)
-
-
-def _cause(error: Exception) -> str:
-    return str(error).partition("\n")[0]

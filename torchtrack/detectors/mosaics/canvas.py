@@ -17,7 +17,8 @@ from ...geometry.boxes import RIGHT, Size, heights
 from ..detections import Detections, concatenate
 from ..grouping import suppress
 
-_PADDING = 114  # grey levels
+# Grey levels of padding. DETR takes grey for its own, and gives boxes as shares of the rest: up to 8% off.
+GREY, BLACK = 114, 0
 # A box this many pixels from a crop's edge was cut by it. Tiles overlap, so they can afford to doubt more boxes.
 _MOSAIC_EDGE, _TILE_EDGE = 1, 3
 _OVERHANG = 0.25  # of a box that may lie beyond the frame's edge in a mosaic, where it is on another crop
@@ -66,11 +67,13 @@ def tables(plans: Sequence[Sequence[Canvas]]) -> list[Array]:
     return [np.concatenate(crops) for crops in by_size.values()]
 
 
-def paste(images: Tensor, plans: Sequence[Sequence[Canvas]], crops: Sequence[Tensor]) -> dict[Size, Tensor]:
+def paste(
+    images: Tensor, plans: Sequence[Sequence[Canvas]], crops: Sequence[Tensor], fill: int = GREY
+) -> dict[Size, Tensor]:
     """For each size, its (N, 3, height, width) canvases in order. `crops` are the `tables`, on the device."""
     sizes = [canvas.size for canvas in itertools.chain(*plans)]
     return {
-        size: paste_crops(images, own, sizes.count(size), size, _PADDING)
+        size: paste_crops(images, own, sizes.count(size), size, fill)
         for size, own in zip(dict.fromkeys(sizes), crops, strict=True)
     }
 

@@ -1,7 +1,7 @@
 """Runs a detection network on frames."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,21 +15,26 @@ from ...core.errors import InputError
 from ...core.limits import DETECTIONS_PER_FRAME
 from ...core.runtime.device import Device
 from ...core.runtime.onnx_session import Session
-from ...geometry.boxes import Size, heights, widths
+from ...geometry.boxes import Size
 from ...io.frames.preprocessing import Preprocessing
+from ...io.synthetic.street import line_up
 from ..base import Detector, View, magnification
 from ..detections import Detections
 from ..intake.classes import people_among
 from ..mosaics import canvas, packing
 from ..mosaics.canvas import Canvas
 from ..rationing import pixels
-from ..vocabularies import COCO, Vocabulary
+from ..vocabularies import Vocabulary
 from . import inputs
-from .recognise import recognise
+from .declared import declared
+from .fit import SURE, box_misfit
+from .forms import Answer
+from .recognise import recognise, refusal
 from .zoom import Zoom, tiles
 
 _TALLEST = 400  # pixels; networks lose people who are taller in their input
 _SMALLEST_TILE = 256
+_STRETCHED = ("rt-detr", "rf-detr", "d-fine")  # the layouts whose frames fill the input, whatever their aspect
 _SIZE = (640, 640)  # of a network that takes any and names none
 
 
@@ -44,7 +49,9 @@ class OnnxDetector(Detector):
         self._threshold = 0.1 if settings.threshold is None else settings.threshold
         stride = session.metadata.get("stride")
         self._multiple = max(stride, 32) if isinstance(stride, int) else 32
-        self._size = self._rounded(settings.size or _trained_size(session) or _SIZE)
+        said = declared(session, bool(settings.names))
+        wanted = settings.size or said.size or _SIZE
+        self._size = session.size((wanted[0], wanted[1])) if said.stretches else self._rounded(wanted)
         if settings.size and any(own not in (None, settings.size[n]) for n, own in enumerate(session.sides)):
             raise InputError(f"{path} takes only a height and width of {session.sides}; leave detection.size out")
 
@@ -54,29 +61,49 @@ class OnnxDetector(Detector):
         self._dynamic = not (session.on_gpu or any(session.sides))  # its input is as small as each image allows
         self._zooms = not settings.size and min(self._size) >= _SMALLEST_TILE
 
-        vocabulary = Vocabulary.of(settings.names or _names(session))
-        blank = session(torch.zeros((3, *self._size), device=device.torch))
-        self._layout = recognise(session, blank, self._size, len(vocabulary.names) or None, settings.layout)
-        if not vocabulary.names and self._layout.classes == len(COCO.names):
-            vocabulary = COCO
-        elif not vocabulary.names and self._layout.classes:
-            vocabulary = Vocabulary.in_file_name(session.path.stem, self._layout.classes)
-        self.vocabulary: Vocabulary = vocabulary
+        named = Vocabulary.of(settings.names or said.names)
+        blank = Answer(self._first_outputs(), session.outputs, self._size, session.metadata, len(named.names) or None)
+        self._layout = recognise(session, blank, said.model_type, settings.layout)
+        self._stretches = self._layout.name in _STRETCHED if said.stretches is None else said.stretches
+        self.vocabulary: Vocabulary = named if named.names else self._unnamed_classes()
+        # A network that picks its own boxes gives none for a blank, so its first real ones have to fit too.
+        proven = settings.layout or len(self._layout.read([blank.outputs], self._size, SURE)[0].scores)
+        self._unproven = None if proven else blank
 
         def trial(image: Array, preprocess: Preprocessing) -> tuple[Array, Detections]:
             outputs = session(preprocess(device.upload(image)))
-            return outputs[0], _with_area(self._layout.read([outputs], self._size, 0.1)[0])
+            return outputs[0], self._layout.read([outputs], self._size, 0.1)[0].within(self._size)
 
-        self._preprocess = inputs.choose(session, self._layout, self._size, settings, trial)
-        self.local = not self._layout.stretches
+        self._preprocess = inputs.choose(session, self._layout, self._size, settings, said.preprocess, trial)
+        self.local = not self._stretches
         self.advice = f"its classes, and in [detection] its layout ({self._layout.name}) and {self._preprocess}"
+
+    def _first_outputs(self) -> list[Array]:
+        """For a blank image; or for some synthetic figures, if that leaves a network's only output empty."""
+        outputs = self._session(torch.zeros((3, *self._size), device=self._device.torch))
+        if any(output.size for output in outputs) or len(outputs) > 1:
+            return outputs
+        figures = self._device.upload(line_up(self._size, 0)[0])
+        return self._session(figures if self._session.takes_bytes else figures / 255)
+
+    def _unnamed_classes(self) -> Vocabulary:
+        count = self._layout.classes or 0
+        if (
+            self._layout.name == "rf-detr" and count == 2
+        ):  # one class and a spare, in an order that its releases differ on
+            return Vocabulary(person=None)
+        return (
+            known
+            if (known := Vocabulary.of_count(count)).names
+            else Vocabulary.in_file_name(self._session.path.stem, count)
+        )
 
     def new_memory(self, view: View) -> Zoom | None:
         if view.local and self._session.on_gpu:
             for size in set(self._shapes(self._size)) - self._sessions.keys():
                 self._sessions[size] = Session(self._session.path, self._device)
         shrinks = self._dynamic and len(self.vocabulary.names) == 1  # the zoom goes by people, and would lose the rest
-        return None if self._layout.stretches else Zoom(min(np.divide(self._size, view.size)), shrinks)
+        return None if self._stretches else Zoom(min(np.divide(self._size, view.size)), shrinks)
 
     def input_size(self, view: View) -> Size:
         return _scaled(view.size, view.memory.scale) if view.memory else self._size
@@ -96,14 +123,15 @@ class OnnxDetector(Detector):
     def _find(
         self, images: Tensor, views: Sequence[View], plans: Sequence[Sequence[Canvas]], crops: Sequence[Tensor]
     ) -> list[Detections]:
-        answers = {size: iter(self._run(batch)) for size, batch in canvas.paste(images, plans, crops).items()}
+        pasted = canvas.paste(images, plans, crops, canvas.BLACK if self._layout.logits else canvas.GREY)
+        answers = {size: iter(self._run(batch)) for size, batch in pasted.items()}
         found = []
         for canvases, view in zip(plans, views, strict=True):
             own = canvas.read(
                 canvases, [next(answers[own.size]) for own in canvases], (images.shape[2], images.shape[3])
             )
-            boxes = (own.boxes * magnification(view.size, images)).clip(0, view.size[::-1] * 2)
-            found.append(_with_area(replace(own, boxes=boxes, vocabulary=self.vocabulary)))
+            boxes = own.boxes * magnification(view.size, images)
+            found.append(replace(own, boxes=boxes, vocabulary=self.vocabulary).within(view.size))
             if self._zooms and view.memory:
                 view.memory.learn(people_among(found[-1]), searched=view.gates is None)
         return found
@@ -146,26 +174,12 @@ class OnnxDetector(Detector):
         size = batch.shape[2], batch.shape[3]
         outputs = self._sessions.get(size, self._session).each(self._preprocess(batch))
         found = self._layout.read(outputs, size, self._threshold)
+        if self._unproven and len(sure := np.concatenate([own.boxes[own.scores >= SURE] for own in found])):
+            if fault := box_misfit(sure, size):
+                raise refusal(self._session, self._unproven, f"was read as {self._layout.name}, but {fault}")
+            self._unproven = None
         return [own.select(np.argsort(-own.scores, kind="stable")[:DETECTIONS_PER_FRAME]) for own in found]
 
 
 def _scaled(size: Size, scale: float) -> Size:
     return max(round(size[0] * scale), 2), max(round(size[1] * scale), 2)
-
-
-def _with_area(found: Detections) -> Detections:
-    return found.select((widths(found.boxes) > 1) & (heights(found.boxes) > 1))
-
-
-def _trained_size(session: Session) -> Sequence[int] | None:
-    size = session.metadata.get("imgsz")
-    size = [size] * 2 if isinstance(size, int) else size
-    return size if isinstance(size, list | tuple) and [type(side) for side in size] == [int, int] else None
-
-
-def _names(session: Session) -> Mapping[int, str] | Sequence[str] | None:
-    names = session.metadata.get("names")
-    numbered = isinstance(names, Mapping) and all(str(number).isdecimal() for number in names)
-    if not (names is None or numbered or isinstance(names, list | tuple)):
-        raise InputError(f"cannot read the class names in {session.path}: {names!r:.60}; set detection.names")
-    return names

@@ -1,6 +1,5 @@
 """Works out the colour order and normalisation that a detection network wants."""
 
-import json
 import logging
 from collections.abc import Callable
 
@@ -10,11 +9,11 @@ from numpy import ndarray as Array
 from ...config import DetectorSettings
 from ...core.errors import InputError
 from ...core.runtime.onnx_session import Session
-from ...core.text import read_text
 from ...geometry.boxes import CENTRE, Size, heights, to_shapes
 from ...io.frames.preprocessing import IMAGENET_BGR, IMAGENET_RGB, RAW_BGR, RAW_RGB, UNIT_RGB, Preprocessing, allowed
 from ...io.synthetic.street import line_up
 from ..detections import Detections
+from .declared import SETTING, by_mmdeploy
 from .layouts import Layout
 
 log = logging.getLogger("torchtrack")
@@ -24,20 +23,27 @@ _USUAL = {
     "yolox-decoded": (RAW_BGR, IMAGENET_RGB, UNIT_RGB),
     "end-to-end": (UNIT_RGB, RAW_BGR),
     "mmdeploy": (RAW_BGR, IMAGENET_RGB, UNIT_RGB),
+    "detr": (IMAGENET_RGB,),
+    "rf-detr": (IMAGENET_RGB,),
+    "d-fine": (UNIT_RGB, IMAGENET_RGB),  # RT-DETR's and D-FINE's; DEIMv2's with a ViT
 }
+_TRANSFORMERS = (UNIT_RGB, IMAGENET_RGB)  # its RT-DETR and D-FINE; its other models
 _ULTRALYTICS = (UNIT_RGB, RAW_RGB)
 _SEEN = 0.25  # the mean score on the test figures at which a network has seen them
-_SETTING = "set detection.normalisation to raw, unit or imagenet, and detection.colour to rgb or bgr"
 # Runs the network on a (3, H, W) RGB image, and gives its raw first output and its detections.
 Trial = Callable[[Array, Preprocessing], tuple[Array, Detections]]
 
 
-def choose(session: Session, layout: Layout, size: Size, settings: DetectorSettings, trial: Trial) -> Preprocessing:
-    """Go by the settings, then by what the export says, and then by which way it sees some synthetic figures."""
-    usual = list(_USUAL.get(layout.name, _ULTRALYTICS))
+def choose(
+    session: Session, layout: Layout, size: Size, settings: DetectorSettings, said: Preprocessing | None, trial: Trial
+) -> Preprocessing:
+    """Go by the settings, then by what the export has `said`, and then by which way it sees some synthetic figures."""
+    usual = list(_USUAL.get(layout.name, _TRANSFORMERS if layout.logits else _ULTRALYTICS))
     if session.takes_bytes:
         usual = [RAW_BGR if usual[0] == RAW_BGR else RAW_RGB]
-    elif layout.name == "mmdeploy" and (declared := _declared(session)):
+    elif said:
+        usual = [said]
+    elif layout.name == "mmdeploy" and (declared := by_mmdeploy(session)):
         if not (settings.colour or settings.normalisation or settings.mean):
             return declared
         usual = [IMAGENET_BGR if declared.colour == "bgr" else IMAGENET_RGB] if declared.mean[0] else usual
@@ -58,13 +64,13 @@ def choose(session: Session, layout: Layout, size: Size, settings: DetectorSetti
     working = [choice for choice, merit in zip(choices, merits, strict=True) if merit >= _SEEN]
     if layout.name == "mmdeploy":  # its models differ in colour order too, which the figures do not show
         raise InputError(
-            f"cannot tell the normalisation of {session.path}; put its pipeline.json beside it, or {_SETTING}"
+            f"cannot tell the normalisation of {session.path}; put its pipeline.json beside it, or {SETTING}"
         )
     if working:
         log.info("%s: using %s, with which it sees the test figures", session.path, working[0])
         return working[0]
-    if layout.name.startswith("yolox"):
-        log.warning("%s sees no test figure, so Megvii's %s is assumed; if not, %s", session.path, choices[0], _SETTING)
+    if layout.name.startswith("yolox") or IMAGENET_RGB in usual:
+        log.warning("%s sees no test figure, so the usual %s is assumed; if not, %s", session.path, choices[0], SETTING)
     return choices[0]
 
 
@@ -75,19 +81,3 @@ def _merit(found: Detections, people: Array) -> float:
     on = (left < x) & (x < right) & (top < y) & (y < bottom) & (heights(found.boxes) < 1.5 * (bottom - top))
     elsewhere = found.scores[~on.any(0)].max(initial=0)
     return float((on * found.scores).max(1, initial=0).mean() - elsewhere / 2)
-
-
-def _declared(session: Session) -> Preprocessing | None:
-    """From the pipeline.json that MMDeploy writes beside a model; or RTMDet's own, if its layers are named."""
-    path = session.path.with_name("pipeline.json")
-    if not path.is_file():
-        return IMAGENET_BGR if b"rtm_cls" in session.path.read_bytes() else None
-    try:
-        tasks = json.loads(read_text(path, names_matter=False))["pipeline"]["tasks"]
-        steps = [step for task in tasks for step in task.get("transforms", ()) if step["type"] == "Normalize"]
-        if not steps:
-            return None
-        mean, std = (tuple(np.array(steps[0][key], float).reshape(3).tolist()) for key in ("mean", "std"))
-        return Preprocessing("rgb" if steps[0]["to_rgb"] else "bgr", "of pipeline.json", mean, std)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is not MMDeploy's pipeline file: {error!r}; remove it, and {_SETTING}") from error

@@ -1,6 +1,6 @@
-"""Tells a network's layout from its metadata, and from its answer to a blank image."""
+"""Tells a network's layout: its outputs' names and shapes say which it may be, and their values which it is."""
 
-from collections.abc import Sequence
+import logging
 from typing import get_args
 
 import numpy as np
@@ -8,111 +8,126 @@ from numpy import ndarray as Array
 
 from ...config.tables import Layout as LayoutName
 from ...core.errors import InputError
-from ...core.runtime.onnx_session import Session
-from ...geometry.boxes import Size
-from .layouts import BOX, CLASS, SCORE, Layout, as_rows, grid
+from ...core.runtime.onnx_session import FRAME_SIZE, Session
+from . import forms
+from .fit import misfit
+from .forms import Answer, is_normalised
+from .layouts import BOX, CLASS, MOST_ROWS, SCORE, Layout
 
-_STRIDES = ((8, 16, 32), (8, 16, 32, 64), (16, 32), (4, 8, 16, 32), (4, 8, 16, 32, 64), (4, 8, 16), (8, 16))
+log = logging.getLogger("torchtrack")
 _TASKS = ("detect", "segment", "pose", "obb")
-_NAMED_OUTPUTS = {"mmdeploy": ("dets", "labels"), "end-to-end": ("det_boxes", "det_scores", "det_classes")}  # YOLOv6
-_MOST_ROWS = 1000  # that a network picks for itself
+_WITH_SOFTMAX = ("detr", "yolos", "table-transformer")  # of transformers' models
+_COCO_CLASSES, _DETR_COLUMNS = 80, 92
 
 
-def recognise(session: Session, outputs: Sequence[Array], size: Size, names: int | None, told: str | None) -> Layout:
-    """`outputs` are for an input of `size`. `names` counts the classes, and `told` names the layout, if known."""
-    task = session.metadata.get("task", "detect")
-    if task not in _TASKS:
+def recognise(session: Session, answer: Answer, model_type: str | None, told: str | None) -> Layout:
+    """The layout that is `told`, whatever the values; or else the likeliest that they fit.
+
+    `model_type` is transformers' name for the model, if it came from there.
+    """
+    if told:
+        if not (layout := forms.arrange(told, answer)):
+            raise refusal(session, answer, f"does not have the layout {told}")
+        if fault := misfit(layout, answer.outputs, answer.size):
+            log.warning("%s is read as %s, though %s", session.path, told, fault)
+        return _with_all_names(session, answer, layout)
+    if (task := session.metadata.get("task", "detect")) not in _TASKS:
         raise InputError(f"{session.path} is for the task {task!r}, which gives no boxes")
-    for kind, wanted in _NAMED_OUTPUTS.items():
-        if set(wanted) <= set(session.outputs) or (told == kind == "mmdeploy" and len(outputs) > 1):
-            named = set(wanted) <= set(session.outputs)
-            places = tuple(map(session.outputs.index, wanted)) if named else (0, 1)
-            if as_rows(outputs, places).shape[1] != CLASS + 1:
-                raise _refusal(session, outputs, "has an unknown output layout")
-            return Layout(kind, places)
-    place = next((n for n, output in enumerate(outputs) if np.ndim(output) == 3), None)
-    if place is None:
-        raise _refusal(session, outputs, "has an unknown output layout")
-    rows = as_rows(outputs, [place])
-    strides = next((own for own in _STRIDES if len(grid(size, own)[0]) == len(rows)), ())
-    name = told or _name(session, rows, size, strides, names)
-    table = rows.T if name and name.startswith("ultralytics") else rows
-    if not name or name == "mmdeploy" or table.shape[1] <= SCORE or (name == "yolox" and not strides):
-        raise _refusal(session, outputs, f"does not have the layout {told}" if told else "has an unknown output layout")
-
-    rotated = name == "ultralytics-obb" or (task == "obb" and name != "rt-detr")
-    normalised = name == "rt-detr" or (name != "yolox" and _normalised(table))
-    if name == "end-to-end" or (name == "rt-detr" and _lists_classes(table, names)):
-        if table.shape[1] <= CLASS:
-            raise _refusal(session, outputs, f"does not have the layout {name}")
-        if table.shape[1] == CLASS + 2 and not told and "task" not in session.metadata:
-            raise _refusal(session, outputs, "has a seventh column, so its rows could be in any order")
-        return Layout(name, (place,), None, (), normalised, rotated)
-    scores = table[:, SCORE + name.startswith("yolo") :]
-    classes = _count_classes(session, outputs, scores[:, : scores.shape[1] - rotated], names)
-    undeclared = not (told or names or "task" in session.metadata)
-    if name == "ultralytics" and undeclared and _ends_in_an_angle(scores, classes):
-        raise _refusal(session, outputs, "may give rotated boxes: say ultralytics or ultralytics-obb")
-    return Layout(name, (place,), classes, strides, normalised, rotated)
+    layouts = filter(None, (forms.arrange(name, answer) for name in _candidates(session, answer, model_type)))
+    faults = {layout: misfit(layout, answer.outputs, answer.size) for layout in layouts}
+    if not faults:
+        raise refusal(session, answer, "has an unknown output layout")
+    layout = min(faults, key=lambda own: faults[own] is not None)  # the first that fits, or else the first
+    if doubt := _doubt(session, answer, layout):
+        raise refusal(session, answer, doubt)
+    if faults[layout]:
+        raise refusal(session, answer, f"has the shape of the layout {layout.name}, but {faults[layout]}")
+    return _with_all_names(session, answer, layout)
 
 
-def _name(session: Session, rows: Array, size: Size, strides: tuple[int, ...], names: int | None) -> str | None:
-    count, columns = rows.shape
-    anchors = [len(grid(size, own)[0]) for own in _STRIDES]
-    if session.metadata.get("end2end") is True and not _normalised(rows):
-        return "end-to-end"
-    if columns in anchors and count > SCORE and (count < columns or names == count - SCORE):
-        return "ultralytics"
-    cells = (strides or count / 3 in anchors) and count % 100  # for a number of boxes, exporters pick a round one
-    few = count <= _MOST_ROWS and not cells
-    if few and columns > SCORE and _normalised(rows):
-        return "rt-detr"
-    if strides and not few and columns > CLASS:
-        boxes = rows[rows[:, BOX].any(1), BOX]
-        if not len(boxes) or np.median(boxes.max(1)) <= 10:  # offsets from a cell, and log sizes
-            return "yolox"
-        return "yolov6" if (rows[rows[:, BOX].any(1), SCORE] == 1).all() else "yolox-decoded"
-    if count / 3 in anchors and columns > CLASS and not few:
-        return "yolov5"
-    if columns > CLASS and not (rows[:, CLASS] % 1).any() and (few or columns == CLASS + 1):
-        return "end-to-end"
-    return None
-
-
-def _normalised(rows: Array) -> bool:
-    return bool(rows.size and 0 < abs(rows[:, BOX]).max() < 2 and rows[:, BOX].min() > -0.5)
-
-
-def _lists_classes(rows: Array, names: int | None) -> bool:
-    """RT-DETR's rows end in a score for each class or, from newer exporters, in one score and its class."""
-    return rows.shape[1] == CLASS + 1 and (names not in (None, 2) or not (rows[:, CLASS] % 1).any())
-
-
-def _count_classes(session: Session, outputs: Sequence[Array], scores: Array, names: int | None) -> int:
-    """Mask coefficients or keypoints may follow the classes' scores."""
-    columns = scores.shape[1]
-    if names:
-        if names > columns:
-            raise InputError(f"{session.path} scores {columns} classes at most, but there are {names} names")
-        return names
-    if shape := session.metadata.get("kpt_shape"):
-        return columns - int(np.prod(shape))
-    prototypes = next((output.shape[1] for output in outputs if np.ndim(output) == 4 and output.shape[1] < columns), 0)
-    are_scores = np.ravel(((scores >= -1e-3) & (scores <= 1.001)).all(0))[: columns - prototypes]
-    if not are_scores[:1].all() or not len(are_scores):
-        raise _refusal(session, outputs, "has class scores outside 0 to 1")
-    return len(are_scores) if are_scores.all() else int(are_scores.argmin())
-
-
-def _ends_in_an_angle(scores: Array, classes: int) -> bool:
-    """On a blank image, nearly every class score is about 0."""
-    columns = scores.shape[1]
-    return columns - classes == 1 or (columns == classes > 1 and np.median(scores[:, -1]) > 0.05)
-
-
-def _refusal(session: Session, outputs: Sequence[Array], problem: str) -> InputError:
-    shapes = ", ".join(str(np.shape(output)) for output in outputs)
+def refusal(session: Session, answer: Answer, problem: str) -> InputError:
+    """The error for a network whose layout is not known, with the key that resolves it."""
+    shapes = ", ".join(str(output.shape) for output in answer.outputs)
     return InputError(
         f"{session.path} {problem}; its outputs are {shapes}. "
         f"Set detection.layout to one of {', '.join(get_args(LayoutName))}, or wrap the network in a Python callable"
     )
+
+
+def _candidates(session: Session, answer: Answer, model_type: str | None) -> list[str]:
+    """The layouts that it may have, the likeliest first.
+
+    Lists of boxes, scores and classes look alike whatever their order of edges or their first class, so only an
+    exporter's own names for them count.
+    """
+
+    def named(*wanted: str) -> bool:
+        return all(any(name.endswith(own) for name in answer.names) for own in wanted)
+
+    if FRAME_SIZE in session.inputs:
+        return ["d-fine"]
+    if named("det_boxes", "det_scores", "det_classes"):  # YOLOv6
+        return ["end-to-end"]
+    if named("pred_boxes", "pred_scores", "pred_classes") or named("flat_predictions"):
+        return ["yolo-nas"]
+    if {"dets", "labels"} <= set(answer.names):
+        return ["mmdeploy", "rf-detr"]
+    if pair := forms.pair("rt-detr", answer):
+        boxes, scores = (answer.outputs[place][0] for place in pair.places)
+        if not (pair.logits or is_normalised(boxes)):
+            return ["yolo-nas"]
+        softmax = model_type in _WITH_SOFTMAX if model_type else _ends_in_no_object(scores)
+        return ["detr" if softmax else "rt-detr"]
+    if places := answer.places(3):
+        return _of_a_table(answer, np.asarray(answer.outputs[places[0]][0], np.float32))
+    return ["yolov7", "yolo-nas"] if len(answer.outputs) == 1 and answer.outputs[0].size else []
+
+
+def _of_a_table(answer: Answer, rows: Array) -> list[str]:
+    count, columns = rows.shape
+    if answer.metadata.get("end2end") is True and not is_normalised(rows):
+        return ["end-to-end"]
+    if answer.strides(columns) and count > SCORE and (count < columns or answer.classes == count - SCORE):
+        return ["ultralytics"]
+    listed = ["end-to-end"] * (columns > CLASS and not (rows[:, CLASS] % 1).any())
+    strides, anchored = answer.strides(count), count % 3 == 0 and answer.strides(count // 3)
+    if count <= MOST_ROWS and not ((strides or anchored) and count % 100):  # exporters pick a round number of boxes
+        return ["rt-detr"] * is_normalised(rows) + listed
+    listed *= columns == CLASS + 1
+    if strides and columns > SCORE:
+        used = rows[rows[:, BOX].any(1)]
+        if columns - SCORE in (1, answer.classes or _COCO_CLASSES) and not is_normalised(rows):  # no objectness
+            return ["ultralytics", *listed]
+        if not len(used) or np.median(used[:, BOX].max(1)) <= 10:  # offsets from a cell, and log sizes
+            return ["yolox"]
+        return ["yolov6", *listed] if (used[:, SCORE] == 1).all() else ["yolox-decoded", "ultralytics", *listed]
+    return ["yolov5"] * bool(anchored) + listed
+
+
+def _ends_in_no_object(logits: Array) -> bool:
+    """On a blank image, most of DETR's queries are sure of its last class. No sigmoid is sure of any there."""
+    sure = (logits.argmax(1) == logits.shape[1] - 1) & (logits[:, -1] > 0.5)
+    return logits.shape[1] == _DETR_COLUMNS or (logits.shape[1] > 1 and sure.mean() > 0.5)
+
+
+def _doubt(session: Session, answer: Answer, layout: Layout) -> str | None:
+    """Why another layout would fit as well."""
+    if "task" in session.metadata or len(layout.places) > 1 or layout.order:
+        return None
+    rows = layout.rows([answer.outputs])[0].numpy()
+    if layout.classes is None:
+        return "has a seventh column, so its rows could be in any order" if rows.shape[1] == CLASS + 2 else None
+    # On a blank image, nearly every class score is about 0.
+    columns = rows.shape[1] - SCORE
+    angle = columns - layout.classes == 1 or (columns == layout.classes > 1 and np.median(rows[:, -1]) > 0.05)
+    if layout.name == "ultralytics" and angle and not answer.classes:
+        return "may give rotated boxes: say ultralytics or ultralytics-obb"
+    return None
+
+
+def _with_all_names(session: Session, answer: Answer, layout: Layout) -> Layout:
+    if layout.classes and answer.classes and answer.classes > layout.classes + (layout.name == "detr"):
+        raise InputError(
+            f"{session.path} scores {layout.classes} classes at most, but there are {answer.classes} names"
+        )
+    return layout

@@ -19,7 +19,7 @@ from ...appearance.histograms import PARTS, Descriptor, places_of
 from ...core.runtime.deferred import Deferred
 from ...core.runtime.device import Device
 from ...core.scan import DETECTION, Kind, Scan
-from ...detectors.base import View, working_size
+from ...detectors.base import View, some, working_size
 from ...detectors.detections import Detections
 from ...detectors.intake.boxes import Intake
 from ...geometry.boxes import BOTTOM, HEADS_PER_BODY, LEFT, LOG_HEIGHT, LOG_WIDTH, RIGHT, TOP, Size, X, Y, scale_between
@@ -176,8 +176,7 @@ class Detect:
 
     def _describe(self, scans: dict[int, Scan], images: Tensor, requests: Sequence[Self], device: Device) -> None:
         """Give each scan the features, embeddings and surroundings of its boxes. Its key is its place in the batch."""
-        if len(scans) < len(images):
-            images = torch.stack([images[n] for n in scans])
+        images = some(images, list(scans))
         scenes = [scene for n in scans if (scene := requests[n].scene)]
         own = list(scans.values())
         counts = [scan.stop for scan in own]

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +31,14 @@ class Preprocessing:
     def named(cls, colour: str, normalisation: str) -> Self:
         """One of the usual ones."""
         return cls("rgb", normalisation, *_NORMALISATIONS[normalisation]).ordered(colour)
+
+    @classmethod
+    def published(cls, mean: Any, std: Any, unit: float = 1 / 255) -> Self:
+        """RGB, from a model's own `mean` and `std`. Each is one number or three, where a grey level is `unit`."""
+        levels = np.array([np.broadcast_to(mean, 3), np.broadcast_to(std, 3)], float) / (float(unit) or np.nan)
+        if not (np.isfinite(levels).all() and levels[1].all()):
+            raise ValueError(f"cannot normalise by a mean of {mean} and a deviation of {std}")
+        return cls("rgb", "as published", *map(tuple, levels.tolist()))
 
     def ordered(self, colour: str) -> Self:
         """The same for a network that wants its channels as `colour`."""
