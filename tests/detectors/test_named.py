@@ -3,6 +3,7 @@
 import hashlib
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pytest
@@ -57,6 +58,28 @@ def test_a_bad_download_leaves_nothing_and_gives_the_fix(publish, file, cut, cau
         with pytest.raises(InputError, match=f"{cause}.*{file}.onnx.*TORCHTRACK_MODELS"):
             Tracker(detector="yolox-nano")
     assert not [path for path in cache.iterdir() if path.suffix != ".lock"]
+
+
+@pytest.mark.parametrize("archive", ["sound", "other", "damaged"])
+def test_a_network_is_taken_out_of_its_makers_archive_or_else_from_a_copy(publish, caplog, archive):
+    site, cache, _ = publish
+    content = (site / "good.onnx").read_bytes()
+    with zipfile.ZipFile(site / "all.zip", "w", zipfile.ZIP_DEFLATED) as file:
+        file.writestr("top/pose/end2end.onnx", "another network")
+        file.writestr("top/other/end2end.onnx" if archive == "other" else "top/nano/end2end.onnx", content)
+    if archive == "damaged":
+        (site / "all.zip").write_bytes(b"?" * 999)
+    digest = hashlib.sha256(content).hexdigest()
+    with website(site) as url, caplog.at_level("INFO", "torchtrack"):
+        makers = named.Download(f"{url}/all.zip", (site / "all.zip").stat().st_size, digest, "nano/end2end.onnx")
+        path = named.fetch(named.Network("a.onnx", (makers, named.Download(f"{url}/good.onnx", len(content), digest))))
+    assert path.read_bytes() == content and ("trying another address" in caplog.text) == (archive != "sound")
+    assert [own.name for own in cache.iterdir() if own.suffix != ".lock"] == ["a.onnx"]
+
+
+def test_every_name_goes_to_its_makers_first():
+    makers = ("https://download.openmmlab.com/", "https://github.com/Megvii-BaseDetection/")
+    assert all(network.downloads[0].url.startswith(makers) for network in named.NETWORKS.values())
 
 
 def test_a_damaged_cache_is_fetched_again_and_the_users_folder_comes_first(publish, monkeypatch):

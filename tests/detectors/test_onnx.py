@@ -18,10 +18,13 @@ BOX, CAR_BOX = [80, 100, 120, 200], [195, 125, 285, 175]
 NAMES = {"names": {0: "car", 1: "person"}, "stride": 32}
 
 
-def save(path, nodes, constants, outputs, shape=(1, 3, 320, 320), **metadata):
+def save(path, nodes, constants, outputs, shape=(1, 3, 320, 320), inputs=(), **metadata):
     image = onnx.helper.make_tensor_value_info("image", onnx.TensorProto.FLOAT, shape)
+    others = [onnx.helper.make_tensor_value_info(name, onnx.TensorProto.INT64, own) for name, own in inputs]
     results = [onnx.helper.make_empty_tensor_value_info(name) for name in outputs]
-    graph = onnx.helper.make_graph(nodes, "network", [image], results, [tensor(v, k) for k, v in constants.items()])
+    graph = onnx.helper.make_graph(
+        nodes, "network", [image, *others], results, [tensor(v, k) for k, v in constants.items()]
+    )
     model = onnx.helper.make_model(graph, ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 13)])
     onnx.helper.set_model_props(model, {key: str(value) for key, value in metadata.items()})
     onnx.save(model, path)
@@ -51,6 +54,35 @@ def track(path, frame=FRAME, **options):
 
 SHARES = np.divide(PERSON, 320).tolist()
 POINTS, MASK, PROTOTYPES = [100, 150, 0.9] * 17, [0.7] * 32, np.zeros((1, 32, 80, 80))
+SURE, DOUBTFUL = 3.0, -6.0  # logits
+CAR_SHARES = np.divide(CAR, 320).tolist()
+RANDOM = np.random.default_rng(0)
+SCATTERED = np.tile(RANDOM.uniform(0, 280, (CELLS, 2)), 2) + np.array([0, 0, 20, 40])  # corners
+
+
+def queries(classes, person, car=None, last=DOUBTFUL):
+    """The boxes of 100 queries, and their logits."""
+    boxes, logits = rows(100, SHARES, CAR_SHARES, filler=0.3), np.full((1, 100, classes), DOUBTFUL)
+    logits[0, 1 + (car is not None) :, -1], logits[0, 0, person] = last, SURE
+    if car is not None:
+        logits[0, 1, car] = SURE
+    return boxes, logits
+
+
+def called(names, values):
+    return dict(zip(names.split(), values, strict=True))
+
+
+def among_corners(count, *given, scale=1):
+    """Rows of corners, a score and a class."""
+    table = np.column_stack([SCATTERED[:count], np.full(count, 0.001), np.zeros(count)])
+    table[: len(given)] = given
+    return table[None] / [*[scale] * 4, 1, 1]
+
+
+LISTS = [[CAR_BOX, BOX]], [[0.9, 0.9]], [[2, 0]]
+D_FINE = {"inputs": [("orig_target_sizes", ["n", 2])]}
+RF_DETR = {"class_id_to_name": {"0": "car", "1": "person"}, "means": [0.5] * 3, "stds": [0.2] * 3, "backend": None}
 TURNED = [100, 150, 100, 40]
 EXPORTS = {
     "yolox": (rows(CELLS, [12.5, 18.75, np.log(5), np.log(12.5), 1, 0.9, 0], [1, 1, 1, 1, 1, 0, 0.9]), {}),
@@ -81,6 +113,31 @@ EXPORTS = {
     "rt-detr, 80 classes": (rows(300, [*SHARES, 0.9, *[0.01] * 79], filler=0.5), {}),
     "rt-detr, with a class column": (rows(300, [*SHARES, 0.9, 1], [0.7, 0.5, 0.2, 0.2, 0.9, 0], filler=0.5), NAMES),
     "mmdeploy": ({"labels": [[2, 0, 0]], "dets": [[[*CAR_BOX, 0.9], [*BOX, 0.9], [0] * 5]]}, {}),
+    "ultralytics, transposed": (rows(CELLS, [*PERSON, 0.9, *[0] * 79], [*CAR, 0, 0, 0.9, *[0] * 77]), {}),
+    "ultralytics, transposed, two classes": (rows(CELLS, [*PERSON, 0.9, 0.001]), {}),
+    "corners for every cell": (among_corners(CELLS, [*BOX, 0.9, 0], [*BOX, 0.8, 0], [*CAR_BOX, 0.9, 2]), {}),
+    "corners as shares": (among_corners(300, [*BOX, 0.9, 0], [*CAR_BOX, 0.9, 2], scale=320), {}),
+    "transformers' rt-detr": (called("pred_boxes logits", queries(80, 0, 2)), {}),
+    "transformers' rt-detr, four classes": (called("logits pred_boxes", queries(4, 0, 2)[::-1]), {}),
+    "transformers' detr": (called("pred_boxes logits", queries(92, 1, 3, SURE)), {"shape": ("n", "c", 320, 320)}),
+    "transformers' detr, one class": (
+        called("pred_boxes logits", queries(2, 0, last=SURE)),
+        {"inputs": [("pixel_mask", ["n", 64, 64])]},
+    ),
+    "rf-detr": (called("dets labels", queries(91, 1, 3)), {}),
+    "rf-detr, one class from 0": (called("dets labels", queries(2, 0)), {}),
+    "rf-detr, one class from 1": (called("dets labels", queries(2, 1)), {}),
+    "rf-detr, named": (called("dets labels", queries(3, 1, 0)), {"rfdetr_inference": json.dumps(RF_DETR)}),
+    "rf-detr, masks": (called("dets labels masks", [*queries(91, 1, 3), np.zeros((1, 100, 8, 8))]), {}),
+    "d-fine": (called("labels boxes scores", [LISTS[2], *LISTS[:2]]), D_FINE),
+    "yolo-nas": ({"911": rows(CELLS, BOX, BOX, CAR_BOX), "903": rows(CELLS, [0.9, 0], [0.8, 0], [0, 0.9])}, {}),
+    "yolo-nas, scores first": ({"a": rows(CELLS, [0.9, 0, 0, 0], [0, 0.9, 0, 0]), "b": rows(CELLS, BOX, CAR_BOX)}, {}),
+    "yolo-nas, batch": (
+        called("graph2_num_predictions graph2_pred_boxes graph2_pred_scores graph2_pred_classes", [[[2]], *LISTS]),
+        {},
+    ),
+    "yolo-nas, flat": ({"graph2_flat_predictions": [[0, *BOX, 0.9, 0], [0, *CAR_BOX, 0.9, 2]]}, {}),
+    "yolov7": (np.array([[0, *BOX, 0, 0.9], [0, *CAR_BOX, 2, 0.9]]), {}),
 }
 
 
@@ -121,6 +178,18 @@ def test_classes_are_chosen_by_the_networks_names(tmp_path, caplog):
         (columns(CELLS, [*TURNED, 0.9, np.pi / 2]), {}, "say ultralytics or ultralytics-obb"),
         (rows(100, [0, *BOX[:3], 200, 0, 0.9]), {}, "seventh column"),
         (columns(CELLS, [*PERSON, 0.9]), NAMES, "there are 2 names"),
+        (rows(300, [*PERSON, 0.9, 0]), {}, "boxes end before they begin"),
+        (rows(300, [0, 0.9, *BOX]), {}, "scores are outside 0 to 1"),
+        (columns(CELLS, [*PERSON, 4.0, -3.0]), NAMES, "scores are outside 0 to 1"),
+        (rows(300, [*np.multiply(BOX, 6), 0.9, 0]), {}, "boxes lie outside the input"),
+        (columns(CELLS, [100, 150, 4000, 9000, 0.9]), {}, "far larger than the input"),
+        (called("dets labels", [[[[*np.divide(BOX, 320), 0.9]]], [[0]]]), {}, "under two pixels"),
+        (called("dets labels", [[[[*BOX, 0.9]]], [[0.4]]]), {}, "classes are not whole numbers"),
+        (RANDOM.uniform(0, 0.05, (1, CELLS, 112)), {}, "boxes are all between 0 and 1"),  # NanoDet starts with scores
+        (columns(CELLS, *among_corners(CELLS, [*BOX, 0.9, 0])[0]), NAMES, "corners, not centres and sizes"),
+        (called("detection_boxes detection_scores detection_classes", LISTS), {}, "unknown output layout"),
+        (np.zeros((0, 7)), {}, "unknown output layout"),
+        (rows(300, [*BOX, 0.9, 0]), {"inputs": [("scale_factor", [1, 2])]}, "scale_factor.*Python callable"),
     ],
 )
 def test_what_cannot_be_told_is_refused(tmp_path, outputs, metadata, cause):
@@ -134,6 +203,89 @@ def test_the_setting_that_a_refusal_names_resolves_it(tmp_path):
     (tmp_path / "b.onnx").write_text("not a model")
     with pytest.raises(InputError, match="not an ONNX model"):
         Tracker(detector=tmp_path / "b.onnx")
+
+
+@pytest.mark.parametrize(
+    ("outputs", "metadata", "layout"),
+    [
+        (called("dets labels", [rows(300, [*BOX, 0.9, 0]), [[7]]]), {}, "end-to-end"),
+        (called("dets labels", queries(3, 0)), {}, "rt-detr"),
+        (called("a b c", [own[0] for own in LISTS]), {}, "end-to-end"),
+        (called("labels boxes scores", [LISTS[2], *LISTS[:2]]), {}, "d-fine"),
+        (
+            called("det_boxes det_scores det_classes rows", [[[CAR_BOX]], [[1]], [[0]], EXPORTS["ultralytics"][0]]),
+            {},
+            "ultralytics",
+        ),
+        (called("pred_boxes logits", (queries(2, 0)[0], queries(2, 0, last=SURE)[1] - 9)), {}, "detr"),
+        (rows(100, [0, *BOX, 0, 0.9]), {}, "yolov7"),
+        (EXPORTS["ultralytics"][0], {"task": "semantic"}, "ultralytics"),
+    ],
+)
+def test_a_layout_that_is_set_wins_over_names_shapes_and_metadata(tmp_path, outputs, metadata, layout):
+    found = track(fixed(tmp_path / "a.onnx", outputs, **metadata), detection={"layout": layout})
+    assert found.boxes.tolist() == [pytest.approx(BOX, abs=1.5)]
+
+
+def test_a_layout_that_is_set_wins_over_values_with_a_warning(tmp_path, caplog):
+    path = fixed(tmp_path / "a.onnx", rows(300, [*BOX, 90, 0]))
+    assert len(track(path, detection={"layout": "end-to-end"})) == 1 and "though its scores are outside" in caplog.text
+    with pytest.raises(InputError, match="does not have the layout detr"):
+        track(path, detection={"layout": "detr"})
+
+
+def test_a_network_that_sees_nothing_in_a_blank_is_judged_by_its_first_boxes(tmp_path):
+    nodes = [
+        node("ReduceMax", ["image"], ["light"], keepdims=0),
+        node("Sign", ["light"], ["any"]),
+        node("Mul", ["any", "rows"], ["out"]),
+    ]
+    right, wrong = (
+        save(tmp_path / f"{n}.onnx", nodes, {"rows": np.float32(rows(300, [*box, 0.9, 0]))}, ["out"], task="detect")
+        for n, box in enumerate([BOX, PERSON])
+    )
+    assert len(track(right)) == 1
+    with pytest.raises(InputError, match=r"read as end-to-end, but its boxes end before they begin.*detection\.layout"):
+        track(wrong)
+
+
+def test_d_fine_is_told_its_inputs_width_and_then_its_height(tmp_path):
+    constants = {
+        "shares": np.float32([[[0.25, 0.25, 0.5, 0.75]]]),
+        "sure": np.float32([[0.9]]),
+        "zero": np.int64([[0]]),
+    }
+    nodes = [
+        node("Concat", ["orig_target_sizes"] * 2, ["twice"], axis=1),
+        node("Cast", ["twice"], ["scale"], to=onnx.TensorProto.FLOAT),
+        node("Mul", ["shares", "scale"], ["boxes"]),
+        node("Identity", ["sure"], ["scores"]),
+        node("Identity", ["zero"], ["labels"]),
+    ]
+    path = save(tmp_path / "a.onnx", nodes, constants, ["labels", "boxes", "scores"], (1, 3, 256, 512), **D_FINE)
+    assert track(path).boxes.tolist() == [pytest.approx([80, 80, 160, 240], abs=4)]
+
+
+def test_a_transformers_export_goes_by_the_configs_that_it_came_with(tmp_path):
+    (tmp_path / "onnx").mkdir()
+    path = fixed(
+        tmp_path / "onnx/model.onnx", called("pred_boxes logits", queries(2, 1, 0)), shape=("n", "c", "h", "w")
+    )
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": "rf_detr", "id2label": {0: "car", 1: "person"}}))
+    processor = {
+        "do_normalize": True,
+        "image_mean": [0.2, 0.4, 0.6],
+        "image_std": 0.2,
+        "size": {"height": 560, "width": 560},
+    }
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(processor))
+    tracker = Tracker(FPS, detector=path)
+    assert drive(tracker, [FRAME] * 10, [None] * 10)[5].boxes.tolist() == [pytest.approx(BOX, abs=1.5)]
+    detector = tracker._pipeline.models.detector
+    assert detector._size == (560, 560) and detector._preprocess.mean == pytest.approx((51, 102, 153))
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(processor | {"image_std": 0}))
+    with pytest.raises(InputError, match=r"no image processor's file.*detection\.normalisation"):
+        Tracker(detector=path)
 
 
 def echo(path):

@@ -10,6 +10,7 @@ import weakref
 from collections import Counter
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -155,6 +156,16 @@ class Mode(TorchDispatchMode):
             return tree_map_only(torch.Tensor, Elsewhere, result) if target else result
 
 
+class Literals(TorchFunctionMode):
+    """For `meta`, `torch.tensor` drops its values before any dispatch. For a GPU it uploads them, and waits."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function in (torch.tensor, torch.as_tensor) and torch.device(kwargs.get("device") or "cpu") == META:
+            return args[0] if isinstance(args[0], Elsewhere) else function(*args, **kwargs | {"device": "cpu"}).to(META)
+        return function(*args, **kwargs)
+
+
 class Decoded:
     """A PyAV frame as NVDEC would give it: NV12 with padded rows, written on the default stream."""
 
@@ -181,12 +192,12 @@ def installed(monkeypatch, nvdec=True):
     from torchtrack.io.sources.video import VideoFile
 
     def in_mode(*arguments):
-        with Mode():
+        with Mode(), Literals():
             return run(*arguments)
 
     Gpu.reset()
     run, frames_of = DetectorThread._run, VideoFile._frames_of
-    with monkeypatch.context() as patch, Mode():
+    with monkeypatch.context() as patch, Mode(), Literals():
         patch.setattr(DetectorThread, "_run", in_mode)
         if nvdec:
             patch.setattr(VideoFile, "_frames_of", lambda *arguments: list(map(Decoded, frames_of(*arguments))))

@@ -1,8 +1,10 @@
 """What CUDA, NVDEC and onnxruntime do on a real machine, played by stand-ins."""
 
 import socket
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import av
 import numpy as np
@@ -22,6 +24,7 @@ from torchtrack.engine.resources import resolve
 from torchtrack.io.frames.decoded import Pictures
 from torchtrack.io.sources.live import LiveSource
 from torchtrack.io.sources.open_source import open_path
+from torchtrack.jobs import doctor
 from torchtrack.jobs.distributed import process_pool
 
 CPU = torch.device("cpu")
@@ -214,3 +217,12 @@ def test_doctor_fails_a_gpu_without_cudnn(monkeypatch, cli):
     monkeypatch.setattr("torchtrack_kernels.selfcheck.check_kernels", lambda _: [])
     status, out, error = cli("doctor", "--no-measure")
     assert status == 1 and "networks  FAILED" in out and "libcudnn" in out and "networks" in error
+
+
+@pytest.mark.parametrize(("memory", "model"), [(8e9, "dfine-medium"), (24e9, "dfine-xlarge")])
+def test_doctor_suggests_a_detector_for_the_machine_and_says_what_it_lacks(monkeypatch, memory, model):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=memory))
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    advice = doctor.detector(torch.device("cuda", 0))
+    assert advice.startswith(f"--detector hf:ustc-community/{model}") and "pip install transformers" in advice
+    assert doctor.detector(CPU).startswith("--detector rtmdet")

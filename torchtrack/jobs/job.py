@@ -110,8 +110,6 @@ class Job:
         if isinstance(config.detector, str):
             names += [config.detector, *config.detector.split("+"), config.detector.split(":", 2)[-1]]
         paths = [Path(name) for name in names if isinstance(name, str | os.PathLike) and not is_stream(name)]
-        models = [Path(str(path).removeprefix("hf:")) for path in paths if str(path).startswith("hf:")]
-        paths += [file for folder in models for file in folder.glob("*.json")]
         if paths and os.path.exists(paths[0] / "seqinfo.ini"):
             paths += [paths[0] / path for path in paths[1:]]
             own = "video.*", "*.mp4", "det/det.txt", "gt/*"

@@ -162,7 +162,8 @@ class OnnxDetector(Detector):
         return canvases
 
     def _canvas(self, source: Sequence[int], shown: Size, tallest: float = math.inf) -> Canvas:
-        return Canvas.of(self._size if self._session.on_gpu else self._rounded(shown), source, shown, tallest)
+        size = self._size if self._session.on_gpu or self._stretches else self._rounded(shown)
+        return Canvas.of(size, source, shown, tallest)
 
     def _rounded(self, size: Sequence[int]) -> Size:
         """The least input that holds an image of `size`."""

@@ -54,4 +54,4 @@ def _are_corners(values: Array, boxes: Array, size: Size) -> bool:
     """Corners always ascend. Read as centres and sizes, those that are right or below also overhang the input."""
     ascend = (values[:, RIGHT:] > values[:, :RIGHT]).all(1)
     overhang = (abs(boxes / np.tile(size[::-1], 2) - 0.5) > 0.5 + _SLACK).any(1)
-    return len(values) >= _ENOUGH and ascend.mean() > 0.95 and overhang.mean() > 0.2
+    return bool(len(values) >= _ENOUGH and ascend.mean() > 0.95 and overhang.mean() > 0.2)

@@ -50,7 +50,9 @@ class Preprocessing:
         values = (images.flip(-3) if self.colour == "bgr" else images).to(torch.float32, copy=True)
         if self.normalisation == "raw":
             return values
-        return values.sub_(values.new_tensor(self.mean)[:, None, None]).div_(values.new_tensor(self.std)[:, None, None])
+        for channel, mean, std in zip(values.unbind(-3), self.mean, self.std, strict=True):
+            channel.sub_(mean).div_(std)  # uploading the six numbers would make the host wait for a GPU
+        return values
 
     def __str__(self) -> str:
         return f"colour {self.colour}, normalisation {self.normalisation}"
