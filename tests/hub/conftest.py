@@ -122,7 +122,7 @@ class _Hub(http.server.BaseHTTPRequestHandler):
 
 @pytest.fixture
 def hub(monkeypatch, tmp_path):
-    """It serves the folders in its `models` by name, and lists its `requests`. `point(url)` sends the client elsewhere."""
+    """It serves its `models`, which are folders by name, and lists its `requests`. `point(url)` moves the client."""
     client = pytest.importorskip("huggingface_hub")
 
     def point(url):

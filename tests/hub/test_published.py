@@ -1,5 +1,7 @@
 """Published weights on real footage. They are downloaded from the Hub, once."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -59,7 +61,7 @@ def test_an_embedder_knows_people_again_a_second_later(data, real_frames, name, 
         seen.append((truth.ids[rows], torch.nn.functional.normalize(vectors).numpy()))
     right = [
         now[(later @ vector).argmax()] == identity
-        for (before, earlier), (now, later) in zip(seen, seen[1:], strict=False)
+        for (before, earlier), (now, later) in itertools.pairwise(seen)
         for identity, vector in zip(before, earlier, strict=True)
         if identity in now
     ]
