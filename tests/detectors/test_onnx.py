@@ -97,6 +97,7 @@ EXPORTS = {
     ),
     "ultralytics": (columns(CELLS, [*PERSON, 0.9, 0], [*CAR, 0, 0.9]), {}),
     "ultralytics named": (columns(CELLS, [*PERSON, 0, 0.9], [*CAR, 0.9, 0]), NAMES),
+    "ultralytics, 91 classes": (columns(CELLS, [*PERSON, 0.9, *[0] * 90]), {}),
     "names as JSON": (columns(CELLS, [*PERSON, 0, 0.9], [*CAR, 0.9, 0]), {"names": json.dumps(NAMES["names"])}),
     "one class of any name": (columns(CELLS, [*PERSON, 0.9]), {"names": {0: "item"}}),
     "p2": (columns(CELLS + 6400, [*PERSON, 0, 0.9]), NAMES),

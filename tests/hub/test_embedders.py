@@ -42,7 +42,8 @@ def test_timm_by_name_agrees_with_timm_and_settings_win(saved, hub):
     import timm
 
     hub.models["timm/test_resnet.r160_in1k"], image = saved("timm"), picture((256, 128))
-    model = timm.create_model(f"local-dir:{saved('timm')}", pretrained=True, num_classes=0).eval()
+    model = timm.create_model("test_resnet", checkpoint_path=saved("timm") / "model.safetensors").eval()
+    model.reset_classifier(0)
     mean, std = (np.float32(model.pretrained_cfg[key]) for key in ("mean", "std"))
     for settings, values in (({}, (image / 255 - mean) / std), ({"normalisation": "unit"}, image / 255)):
         theirs = model(torch.from_numpy(values).float().permute(2, 0, 1)[None])

@@ -24,9 +24,11 @@ class Vocabulary:
         return cls({int(number): str(name) for number, name in pairs})
 
     @classmethod
-    def of_count(cls, count: int | None) -> "Vocabulary":
-        """All that the number of some unnamed classes tells: 80 are COCO's, and 91 are those with gaps, from 1."""
-        return {len(COCO.names): COCO, _COCO_IDS: COCO_BY_ID}.get(count or 0, cls())
+    def of_count(cls, count: int, with_gaps: bool = True) -> "Vocabulary":
+        """What the number of some unnamed classes tells. 80 are COCO's; so are 91, `with_gaps` as DETR has them."""
+        if with_gaps and count == _COCO_IDS:
+            return COCO_BY_ID
+        return COCO if count == len(COCO.names) else cls()
 
     @classmethod
     def in_file_name(cls, stem: str, count: int) -> Self:

@@ -88,15 +88,10 @@ class OnnxDetector(Detector):
 
     def _unnamed_classes(self) -> Vocabulary:
         count = self._layout.classes or 0
-        if (
-            self._layout.name == "rf-detr" and count == 2
-        ):  # one class and a spare, in an order that its releases differ on
-            return Vocabulary(person=None)
-        return (
-            known
-            if (known := Vocabulary.of_count(count)).names
-            else Vocabulary.in_file_name(self._session.path.stem, count)
-        )
+        if self._layout.name == "rf-detr" and count == 2:
+            return Vocabulary(person=None)  # one class and a spare, whose order depends on how it was trained
+        known = Vocabulary.of_count(count, with_gaps=self._layout.logits is not None)
+        return known if known.names else Vocabulary.in_file_name(self._session.path.stem, count)
 
     def new_memory(self, view: View) -> Zoom | None:
         if view.local and self._session.on_gpu:

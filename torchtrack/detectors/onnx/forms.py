@@ -57,10 +57,10 @@ def pair(name: str, answer: Answer) -> Layout | None:
     """(1, N, 4) boxes, and (1, N, C) scores or logits."""
     outputs, places = answer.outputs, answer.places(3)
 
-    def likeness(place: int) -> tuple[bool, float]:  # with four classes, both have one shape
+    def like_boxes(place: int) -> tuple[bool, float]:  # with four classes, both have one shape
         return "box" in answer.names[place] or answer.names[place] == "dets", outputs[place].sum(dtype=float)
 
-    boxes = max((place for place in places if outputs[place].shape[2] == 4), key=likeness, default=None)
+    boxes = max((place for place in places if outputs[place].shape[2] == 4), key=like_boxes, default=None)
     if boxes is None:
         return None
     scores = next((n for n in places if n != boxes and outputs[n].shape[1] == outputs[boxes].shape[1]), None)
@@ -77,7 +77,7 @@ def lists(name: str, answer: Answer) -> Layout | None:
     """(1, N, 4) boxes, (1, N) scores and (1, N) classes, with or without the first axis."""
     outputs = answer.outputs
 
-    def likeness(place: int) -> tuple[bool, bool, bool]:
+    def like_classes(place: int) -> tuple[bool, bool, bool]:
         called, values = answer.names[place].casefold(), outputs[place]
         return (
             "score" not in called,
@@ -88,7 +88,7 @@ def lists(name: str, answer: Answer) -> Layout | None:
     for boxes in (place for place in answer.places(2, 3) if outputs[place].shape[-1] == 4):
         others = [n for n, own in enumerate(outputs) if own.shape == outputs[boxes].shape[:-1]]
         if len(others := [n for n in others if "num" not in answer.names[n]]) == 2:
-            return Layout(name, (boxes, *sorted(others, key=likeness)), batched=outputs[boxes].ndim == 3)
+            return Layout(name, (boxes, *sorted(others, key=like_classes)), batched=outputs[boxes].ndim == 3)
     return None
 
 

@@ -96,10 +96,10 @@ def _of_a_table(answer: Answer, rows: Array) -> list[str]:
     listed *= columns == CLASS + 1
     if strides and columns > SCORE:
         used = rows[rows[:, BOX].any(1)]
-        if columns - SCORE in (1, answer.classes or _COCO_CLASSES) and not is_normalised(rows):  # no objectness
-            return ["ultralytics", *listed]
         if not len(used) or np.median(used[:, BOX].max(1)) <= 10:  # offsets from a cell, and log sizes
             return ["yolox"]
+        if columns - SCORE in (1, answer.classes or _COCO_CLASSES):  # no objectness
+            return ["ultralytics", *listed]
         return ["yolov6", *listed] if (used[:, SCORE] == 1).all() else ["yolox-decoded", "ultralytics", *listed]
     return ["yolov5"] * bool(anchored) + listed
 

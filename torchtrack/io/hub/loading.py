@@ -107,7 +107,7 @@ def _with_timm_backbone(config: Json) -> Json:
     if not (config.get("use_timm_backbone") and config.get("backbone_kwargs")) or config.get("backbone_config"):
         return config
     backbone = {"model_type": "timm_backbone", "backbone": config["backbone"], **config["backbone_kwargs"]}
-    return config | {"backbone": None, "backbone_kwargs": None, "backbone_config": backbone}
+    return config | {"backbone": None, "backbone_kwargs": {}, "backbone_config": backbone}
 
 
 @contextlib.contextmanager
