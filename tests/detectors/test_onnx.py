@@ -95,6 +95,15 @@ EXPORTS = {
         {"num_dets": [[2]], "det_boxes": [[CAR_BOX, BOX]], "det_scores": [[0.9, 0.9]], "det_classes": [[2, 0]]},
         {},
     ),
+    "yolov6 end to end, with another list": (
+        called("det_boxes det_indices det_scores det_classes det_tracks", [LISTS[0], [[7, 9]], *LISTS[1:], [[4, 5]]]),
+        {},
+    ),
+    "yolov6 end to end, in columns": (
+        called("det_boxes det_scores det_classes", [LISTS[0], *np.array(LISTS[1:])[..., None]]),
+        {},
+    ),
+    "yolox decoded, 79 classes": (rows(CELLS, [*PERSON, 0.95, 0.9, *[0] * 78], [*CAR, 0.9, 0, 0.9, *[0] * 77]), {}),
     "ultralytics": (columns(CELLS, [*PERSON, 0.9, 0], [*CAR, 0, 0.9]), {}),
     "ultralytics named": (columns(CELLS, [*PERSON, 0, 0.9], [*CAR, 0.9, 0]), NAMES),
     "ultralytics, 91 classes": (columns(CELLS, [*PERSON, 0.9, *[0] * 90]), {}),

@@ -10,7 +10,7 @@ SURE = 0.25  # the score of a box that shows the layout to be right
 _BEST = 50  # rows, whose boxes are judged
 _ENOUGH = 10  # rows, to judge by what all of them have in common
 _SLACK = 0.1  # of the input's side, by which a box may overhang it
-_FAINT = 0.02  # where there is objectness, classes are scored as if there were an object, so some are above this
+FAINT = 0.02  # where there is objectness, classes are scored as if there were an object, so some are above this
 
 
 def misfit(layout: Layout, outputs: Outputs, size: Size) -> str | None:
@@ -25,7 +25,7 @@ def misfit(layout: Layout, outputs: Outputs, size: Size) -> str | None:
         return "its scores are outside 0 to 1"
     if layout.classes is None and (rows[:, CLASS] % 1).any():
         return "its classes are not whole numbers"
-    if layout.name == "yolox-decoded" and rows[:, CLASS:].max() < _FAINT and rows[:, SCORE].any():
+    if layout.name == "yolox-decoded" and rows[:, CLASS:].max() < FAINT and rows[:, SCORE].any():
         return "its objects are of no class"
     if layout.name == "yolox" and len(rows) >= _ENOUGH and rows[:, BOX].min() >= 0 and rows[:, BOX].max() <= 1:
         return "its boxes are all between 0 and 1, as scores are"

@@ -28,6 +28,11 @@ class Answer:
         """The outputs that have one of these numbers of axes."""
         return [place for place, output in enumerate(self.outputs) if output.ndim in ranks]
 
+    def columns_of(self, place: int) -> list[int]:
+        """The outputs that have one value for each row of this one, with or without a last axis of one."""
+        rows = self.outputs[place].shape[:-1]
+        return [n for n, output in enumerate(self.outputs) if output.shape in (rows, (*rows, 1))]
+
     def strides(self, count: int) -> tuple[int, ...]:
         """Those of the grid that has `count` cells; none if there is no such grid."""
         return next((own for own in STRIDES if len(grid(self.size, own)[0]) == count), ())
@@ -77,27 +82,23 @@ def lists(name: str, answer: Answer) -> Layout | None:
     """(1, N, 4) boxes, (1, N) scores and (1, N) classes, with or without the first axis."""
     outputs = answer.outputs
 
-    def like_classes(place: int) -> tuple[bool, bool, bool]:
+    def like_classes(place: int) -> tuple[bool, ...]:
         called, values = answer.names[place].casefold(), outputs[place]
-        return (
-            "score" not in called,
-            values.dtype.kind in "iu" or "label" in called or "class" in called,
-            not (values % 1).any(),
-        )
+        whole = values.dtype.kind in "iu", not (values % 1).any()
+        return "score" not in called, "label" in called or "class" in called, *whole
 
     for boxes in (place for place in answer.places(2, 3) if outputs[place].shape[-1] == 4):
-        others = [n for n, own in enumerate(outputs) if own.shape == outputs[boxes].shape[:-1]]
-        if len(others := [n for n in others if "num" not in answer.names[n]]) == 2:
-            return Layout(name, (boxes, *sorted(others, key=like_classes)), batched=outputs[boxes].ndim == 3)
+        others = sorted((n for n in answer.columns_of(boxes) if "num" not in answer.names[n]), key=like_classes)
+        if len(others) >= 2:
+            return Layout(name, (boxes, others[0], others[-1]), batched=outputs[boxes].ndim == 3)
     return None
 
 
 def labelled(name: str, answer: Answer) -> Layout | None:
     """(1, N, 5) boxes with their scores, and (1, N) classes."""
     for boxes in (place for place in answer.places(3) if answer.outputs[place].shape[2] == SCORE + 1):
-        shapes = [(*answer.outputs[boxes].shape[:2], *more) for more in ((), (1,))]
-        if alike := [place for place, own in enumerate(answer.outputs) if own.shape in shapes]:
-            return Layout(name, (boxes, max(alike, key=lambda place: answer.names[place] == "labels")))
+        if others := answer.columns_of(boxes):
+            return Layout(name, (boxes, max(others, key=lambda place: answer.names[place] == "labels")))
     return None
 
 

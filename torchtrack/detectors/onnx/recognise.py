@@ -10,7 +10,7 @@ from ...config.tables import Layout as LayoutName
 from ...core.errors import InputError
 from ...core.runtime.onnx_session import FRAME_SIZE, Session
 from . import forms
-from .fit import misfit
+from .fit import FAINT, misfit
 from .forms import Answer, is_normalised
 from .layouts import BOX, CLASS, MOST_ROWS, SCORE, Layout
 
@@ -98,7 +98,8 @@ def _of_a_table(answer: Answer, rows: Array) -> list[str]:
         used = rows[rows[:, BOX].any(1)]
         if not len(used) or np.median(used[:, BOX].max(1)) <= 10:  # offsets from a cell, and log sizes
             return ["yolox"]
-        if columns - SCORE in (1, answer.classes or _COCO_CLASSES):  # no objectness
+        classless = used[used[:, SCORE].argmax(), CLASS:].max(initial=0) < FAINT  # if the first score is objectness
+        if columns - SCORE in (1, answer.classes or (_COCO_CLASSES if classless else None)):  # it has none
             return ["ultralytics", *listed]
         return ["yolov6", *listed] if (used[:, SCORE] == 1).all() else ["yolox-decoded", "ultralytics", *listed]
     return ["yolov5"] * bool(anchored) + listed
