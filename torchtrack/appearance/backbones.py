@@ -1,6 +1,5 @@
 """The image backbones of transformers and timm, as networks that turn crops into vectors."""
 
-import difflib
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.errors import InputError, first_line
+from ..core.errors import InputError, first_line, unknown
 from ..core.runtime.device import Device
 from ..core.runtime.precision import Precision
 from ..geometry.boxes import Size
@@ -60,10 +59,7 @@ def _on_the_hub(name: str) -> str:
     except RuntimeError:  # an unknown tag
         config = None
     if not (config and config.hf_hub_id):
-        known = timm.list_pretrained()
-        nearest = difflib.get_close_matches(model, known, 1)
-        hint = f"did you mean {nearest[0]!r}?" if nearest else "timm.list_pretrained() gives the names"
-        raise InputError(f"timm has no weights named {model!r}; {hint}")
+        raise unknown("timm model", model, timm.list_pretrained(), "timm.list_pretrained() gives the names")
     return PREFIX + config.hf_hub_id
 
 

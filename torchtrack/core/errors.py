@@ -15,17 +15,17 @@ class InputError(ValueError):
         super().__init__(redact(message) if "@" in message or "://" in message else message)  # it may quote a URL
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    """Word an unknown name, suggesting the nearest known one."""
+def unknown(what: str, name: object, known: Iterable[str], otherwise: str | None = None) -> InputError:
+    """Word an unknown name, suggesting the nearest known one. If none is near, it lists all or says `otherwise`."""
     known = list(known)
     nearest = difflib.get_close_matches(str(name), known, 1)
-    hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
+    hint = f"did you mean {nearest[0]!r}?" if nearest else otherwise or f"choose from {', '.join(known)}"
     return InputError(f"unknown {what} {name!r}; {hint}")
 
 
 def first_line(error: BaseException) -> str:
-    """What another library's error says, cut to fit into one of ours."""
-    return str(error).strip().partition("\n")[0][:300] or type(error).__name__
+    """The start of another library's error, to quote in one of ours."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def optional(module: str, purpose: str, install: str | None = None) -> ModuleType:

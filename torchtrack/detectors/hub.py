@@ -86,17 +86,22 @@ class TransformersDetector(Detector):
     def __call__(self, images: Tensor, views: Sequence[View], device: Device) -> list[Detections]:
         shown = self._fit((images.shape[2], images.shape[3])).shown
         plans = [self._plan(view, shown) for view in views]
-        local = {n: plan for n, plan in enumerate(plans) if plan is not None}
-        searched = [n for n in range(len(views)) if n not in local]
-        found = dict(zip(searched, self._search(some(images, searched), device), strict=True)) if searched else {}
-        if any(local.values()):
-            frames, own = resized(some(images, list(local)), shown), list(local.values())
-            pasted = canvas.paste(frames, own, device.upload_all(*canvas.tables(own)), canvas.BLACK)
-            answers = {size: iter(self._ask(batch, size, device, do_resize=False)) for size, batch in pasted.items()}
-        for n, canvases in local.items():
-            read = canvas.read(canvases, [next(answers[own.size]) for own in canvases], shown)
-            found[n] = replace(read, boxes=read.boxes * scale_between(shown, views[n].size)).within(views[n].size)
-        return [replace(found[n], vocabulary=self.vocabulary) for n in range(len(views))]
+        found = dict.fromkeys(range(len(views)), Detections(np.zeros((0, 4)), np.zeros(0)))  # where there is no gate
+        if searched := [n for n, plan in enumerate(plans) if plan is None]:
+            found.update(zip(searched, self._search(some(images, searched), device), strict=True))
+        if local := {n: plan for n, plan in enumerate(plans) if plan}:
+            answers = self._scan(resized(some(images, list(local)), shown), list(local.values()), device)
+            for n, own in zip(local, answers, strict=True):
+                found[n] = replace(own, boxes=own.boxes * scale_between(shown, views[n].size)).within(views[n].size)
+        return [replace(own, vocabulary=self.vocabulary) for own in found.values()]
+
+    def _scan(self, images: Tensor, plans: Sequence[Sequence[Canvas]], device: Device) -> list[Detections]:
+        """The boxes in mosaics of images that are already at the scale of a search."""
+
+        def network(batch: Tensor) -> list[Detections]:
+            return self._ask(batch, batch.shape[2:], device, do_resize=False)
+
+        return canvas.scan(images, plans, device.upload_all(*canvas.tables(plans)), network, canvas.BLACK)
 
     def _plan(self, view: View, shown: Size) -> list[Canvas] | None:
         """The mosaics of a local scan, or None for a search. A model of one size saves only where nobody is."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..config import DetectorSettings
-from ..core.errors import InputError, unknown
+from ..core.errors import InputError, first_line, unknown
 from ..core.runtime.device import Device
 from .base import Detector, View
 from .detections import Detections, as_detections
@@ -51,8 +51,8 @@ class CallableDetector(Detector):
         size = view.size
         if (canvases := packing.plan(view, size, packing.shapes_for(size, _MULTIPLE), math.prod(size))) is None:
             return self._ask(image)
-        pasted = canvas.paste(image[None], [canvases], device.upload_all(*canvas.tables([canvases])))
-        return canvas.read(canvases, [self._ask(own) for batch in pasted.values() for own in batch], size)
+        crops = device.upload_all(*canvas.tables([canvases]))
+        return canvas.scan(image[None], [canvases], crops, lambda batch: list(map(self._ask, batch)))[0]
 
 
 class TorchvisionDetector(Detector):
@@ -100,7 +100,7 @@ def torchvision_detector(spec: str, settings: DetectorSettings, device: Device) 
         state = torch.load(file, map_location="cpu", weights_only=True)  # tensors only: no code is run
         model = _fitting(name, state)
     except Exception as error:
-        raise InputError(f"{file} is not a state dict of {name}: {str(error).splitlines()[0][:200]}") from error
+        raise InputError(f"{file} is not a state dict of {name}: {first_line(error)[:200]}") from error
     return TorchvisionDetector(model.eval().to(device.torch), settings)
 
 

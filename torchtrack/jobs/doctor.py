@@ -14,7 +14,7 @@ import torch
 from torchtrack_kernels import toolchain
 
 from .. import config
-from ..core.errors import InputError, optional
+from ..core.errors import InputError, first_line, optional
 from ..core.runtime import gpus
 from ..core.runtime.device import Device
 from ..core.runtime.onnx_session import Session, cpu_cause
@@ -63,7 +63,7 @@ def networks(device: torch.device) -> str:
             [sums] = session(torch.ones((3, 8, 8), device=device))
         except InputError as error:
             need = "; on a GPU onnxruntime needs cuDNN 9, for the same CUDA as its own" * (device.type == "cuda")
-            return f"{FAILED}: a convolution does not run ({str(error.__cause__ or error).splitlines()[0]}){need}"
+            return f"{FAILED}: a convolution does not run ({first_line(error.__cause__ or error)}){need}"
     if not np.allclose(sums, 3):
         return f"{FAILED}: a convolution gives wrong values"
     if session.on_gpu or device.type != "cuda":

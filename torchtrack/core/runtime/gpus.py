@@ -10,7 +10,7 @@ import torch
 from torchtrack_kernels import toolchain
 from torchtrack_kernels.dispatch import backend_name
 
-from ..errors import InputError
+from ..errors import InputError, first_line
 
 log = logging.getLogger("torchtrack")
 _OLDEST = 75  # Turing: the first architecture that the kernels are compiled for
@@ -76,7 +76,7 @@ def _card_fault(number: int) -> str | None:
             raise InputError(
                 'CUDA cannot be used after a fork; start workers with multiprocessing.get_context("spawn")'
             ) from error
-        return f"cuda:{number} does not start: {str(error).splitlines()[0]}"
+        return f"cuda:{number} does not start: {first_line(error)}"
     if torch.version.hip:
         return None
     card = 10 * major + minor

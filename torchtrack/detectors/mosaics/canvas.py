@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -65,6 +65,19 @@ def tables(plans: Sequence[Sequence[Canvas]]) -> list[Array]:
             crops[:, IMAGE], crops[:, CANVAS] = image, len(alike)
             alike.append(crops)
     return [np.concatenate(crops) for crops in by_size.values()]
+
+
+def scan(
+    images: Tensor,
+    plans: Sequence[Sequence[Canvas]],
+    crops: Sequence[Tensor],
+    network: Callable[[Tensor], Sequence[Detections]],
+    fill: int = GREY,
+) -> list[Detections]:
+    """What `network` finds on each image's canvases, in that image's pixels. Those of one size are one batch."""
+    answers = {size: iter(network(batch)) for size, batch in paste(images, plans, crops, fill).items()}
+    size = images.shape[2], images.shape[3]
+    return [read(canvases, [next(answers[own.size]) for own in canvases], size) for canvases in plans]
 
 
 def paste(

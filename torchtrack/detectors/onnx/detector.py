@@ -118,13 +118,8 @@ class OnnxDetector(Detector):
     def _find(
         self, images: Tensor, views: Sequence[View], plans: Sequence[Sequence[Canvas]], crops: Sequence[Tensor]
     ) -> list[Detections]:
-        pasted = canvas.paste(images, plans, crops, canvas.BLACK if self._layout.logits else canvas.GREY)
-        answers = {size: iter(self._run(batch)) for size, batch in pasted.items()}
-        found = []
-        for canvases, view in zip(plans, views, strict=True):
-            own = canvas.read(
-                canvases, [next(answers[own.size]) for own in canvases], (images.shape[2], images.shape[3])
-            )
+        found, fill = [], canvas.BLACK if self._layout.logits else canvas.GREY
+        for own, view in zip(canvas.scan(images, plans, crops, self._run, fill), views, strict=True):
             boxes = own.boxes * magnification(view.size, images)
             found.append(replace(own, boxes=boxes, vocabulary=self.vocabulary).within(view.size))
             if self._zooms and view.memory:

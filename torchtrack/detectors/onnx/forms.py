@@ -10,7 +10,7 @@ from numpy import ndarray as Array
 from ...geometry.boxes import Size
 from .layouts import BOX, CLASS, SCORE, WITH_OBJECTNESS, Layout, grid
 
-STRIDES = ((8, 16, 32), (8, 16, 32, 64), (16, 32), (4, 8, 16, 32), (4, 8, 16, 32, 64), (4, 8, 16), (8, 16))
+_STRIDES = ((8, 16, 32), (8, 16, 32, 64), (16, 32), (4, 8, 16, 32), (4, 8, 16, 32, 64), (4, 8, 16), (8, 16))
 _FLAT = {"yolo-nas": (1, 2, 3, 4, 5, 6), "yolov7": (1, 2, 3, 4, 6, 5)}  # each row starts with its image's number
 
 
@@ -35,7 +35,7 @@ class Answer:
 
     def strides(self, count: int) -> tuple[int, ...]:
         """Those of the grid that has `count` cells; none if there is no such grid."""
-        return next((own for own in STRIDES if len(grid(self.size, own)[0]) == count), ())
+        return next((own for own in _STRIDES if len(grid(self.size, own)[0]) == count), ())
 
 
 def arrange(name: str, answer: Answer) -> Layout | None:

@@ -69,7 +69,7 @@ def choose(
     if working:
         log.info("%s: using %s, with which it sees the test figures", session.path, working[0])
         return working[0]
-    if layout.name.startswith("yolox") or IMAGENET_RGB in usual:
+    if IMAGENET_RGB in usual:
         log.warning("%s sees no test figure, so the usual %s is assumed; if not, %s", session.path, choices[0], SETTING)
     return choices[0]
 

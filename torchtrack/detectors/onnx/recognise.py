@@ -9,6 +9,7 @@ from numpy import ndarray as Array
 from ...config.tables import Layout as LayoutName
 from ...core.errors import InputError
 from ...core.runtime.onnx_session import FRAME_SIZE, Session
+from ..vocabularies import COCO
 from . import forms
 from .fit import FAINT, misfit
 from .forms import Answer, is_normalised
@@ -17,7 +18,7 @@ from .layouts import BOX, CLASS, MOST_ROWS, SCORE, Layout
 log = logging.getLogger("torchtrack")
 _TASKS = ("detect", "segment", "pose", "obb")
 _WITH_SOFTMAX = ("detr", "yolos", "table-transformer")  # of transformers' models
-_COCO_CLASSES, _DETR_COLUMNS = 80, 92
+_DETR_COLUMNS = 92
 
 
 def recognise(session: Session, answer: Answer, model_type: str | None, told: str | None) -> Layout:
@@ -99,7 +100,7 @@ def _of_a_table(answer: Answer, rows: Array) -> list[str]:
         if not len(used) or np.median(used[:, BOX].max(1)) <= 10:  # offsets from a cell, and log sizes
             return ["yolox"]
         classless = used[used[:, SCORE].argmax(), CLASS:].max(initial=0) < FAINT  # if the first score is objectness
-        if columns - SCORE in (1, answer.classes or (_COCO_CLASSES if classless else None)):  # it has none
+        if columns - SCORE in (1, answer.classes or (len(COCO.names) if classless else None)):  # it has none
             return ["ultralytics", *listed]
         return ["yolov6", *listed] if (used[:, SCORE] == 1).all() else ["yolox-decoded", "ultralytics", *listed]
     return ["yolov5"] * bool(anchored) + listed

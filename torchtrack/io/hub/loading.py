@@ -1,7 +1,7 @@
 """Builds a published model from the installed transformers or timm, and gives it its weights.
 
-Both libraries let a model's files name code to download, or a pickle to load. So neither is shown the folder of
-weights: each gets a config without those keys, and tensors that were read here.
+Both libraries let a model's files name code to download, or a pickle to load. So neither loads weights itself:
+each gets tensors that were read here, and transformers gets a config without those keys.
 """
 
 import contextlib

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...core import limits
-from ...core.errors import InputError
+from ...core.errors import InputError, first_line
 from ...core.text import read_text
 from ...geometry.boxes import Size
 
@@ -28,7 +28,7 @@ def read_sequence_info(folder: Path) -> SequenceInfo:
     try:
         parser.read_string("\n".join(line.strip() for line in read_text(path, names_matter=False).split("\n")))
     except configparser.Error as error:
-        raise InputError(f"{path} is not a valid INI file: {str(error).splitlines()[0]}") from error
+        raise InputError(f"{path} is not a valid INI file: {first_line(error)}") from error
     values = {key: value.strip("\"'") for section in parser.values() for key, value in section.items()}
 
     def number(key: str, most: float) -> float:
