@@ -7,7 +7,8 @@ beyond it, where the feet of someone whom that edge cuts are.
 
 import copy
 import json
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -26,9 +27,10 @@ _STEP_SAMPLES = 32
 _GRACE = 3.0  # seconds that someone may be hidden without ending a visit
 
 
-def _people(result: Result) -> Iterator[tuple[int, np.ndarray, float]]:
+def _people(result: Result) -> tuple[list[int], Array, list[float]]:
+    """Identities, (N, 2) feet and heights."""
     boxes = result.boxes.numpy().astype(float)
-    return zip(result.ids.tolist(), feet(boxes), heights(boxes).tolist(), strict=True)
+    return result.ids.tolist(), feet(boxes), heights(boxes).tolist()
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,12 @@ class _Counter(Saved):
 Counter = TypeVar("Counter", bound=_Counter)
 
 
-def named(counter: Counter, name: str) -> Counter:
-    """The counter, which goes by this name in warnings."""
+def named(counter: Counter, name: str, size: Size | None = None) -> Counter:
+    """The counter, which goes by this name in warnings. Given the frames' `size`, it is fitted now and gives none."""
     counter._title = f"{counter._kind} {name!r}"
+    if size:
+        counter._fitted = True
+        counter._resize(size)
     return counter
 
 
@@ -123,17 +128,19 @@ class LineCounter(_Counter):
         self._fit(result)
         crossings = []
         first, last = self._extent(result.size)
-        for identity, foot, height in _people(result):
-            along, across = (self._axes @ (foot - self._start)).tolist()
-            first_seen = np.sign(across), along, across, along, 0
+        ids, places, talls = _people(result)
+        turned = ((places - self._start) @ self._axes.T).tolist()
+        for identity, (along, across), height in zip(ids, turned, talls, strict=True):
+            now = float((across > 0) - (across < 0))
+            first_seen = now, along, across, along, 0
             side, last_along, last_across, passed, _ = self._sides.get(identity, first_seen)
             if (across > 0) != (last_across > 0):  # where the path last met the endless line
                 passed = last_along + (along - last_along) * last_across / (last_across - across)
-            if abs(across) > self._margin * height and np.sign(across) != side:
+            if abs(across) > self._margin * height and now != side:
                 if side and first <= passed <= last:
                     crossings.append(Crossing(result.index, result.time, identity, "right" if across > 0 else "left"))
                     self.counts[crossings[-1].direction] += 1
-                side = np.sign(across)
+                side = now
             self._sides[identity] = side, along, across, passed, result.time
         self._sides = {identity: own for identity, own in self._sides.items() if result.time - own[-1] < _FORGET}
         return crossings
@@ -185,15 +192,14 @@ class ZoneCounter(_Counter):
         self._fit(result)
         ended, outside = [], {}
         self.occupancy = 0
-        for identity, foot, height in _people(result):
-            # Someone can step right over a thin zone between two frames, so the whole step is tried.
-            step = np.linspace(self._outside.get(identity, foot), foot, _STEP_SAMPLES)
-            depths = self._polygon.depth(step, result.size)
+        ids, places, talls = _people(result)
+        depths = self._polygon.depth(places, result.size).tolist()
+        for identity, foot, height, depth in zip(ids, places, talls, depths, strict=True):
             leaving = self._margin * height
             entering = min(leaving, self._polygon.half_width / 2)
-            if identity not in self._open and depths.max() > entering:
+            if identity not in self._open and self._enters(identity, foot, depth, entering, result.size):
                 self._open[identity] = Visit(identity, result.time, result.time)
-            if identity in self._open and depths[-1] > -leaving:
+            if identity in self._open and depth > -leaving:
                 self._open[identity].left = result.time
                 self.occupancy += 1
             else:
@@ -202,6 +208,13 @@ class ZoneCounter(_Counter):
                     ended.append(self._open.pop(identity))
         self._outside = outside
         return ended + [self._open.pop(n) for n, visit in list(self._open.items()) if result.time - visit.left > _GRACE]
+
+    def _enters(self, identity: int, foot: Array, depth: float, margin: float, size: Size | None) -> bool:
+        """Whether someone's last step got over `margin` pixels in. They can step right over a thin zone."""
+        before = self._outside.get(identity, foot)
+        if depth > margin or depth + math.dist(before.tolist(), foot.tolist()) <= margin:
+            return depth > margin
+        return bool(self._polygon.depth(np.linspace(before, foot, _STEP_SAMPLES), size).max() > margin)
 
     def flush(self) -> list[Visit]:
         """End the visits still going on."""

@@ -7,6 +7,7 @@ from numpy import ndarray as Array
 
 from ..config.schema import Line, Zone
 from ..core.results import Result
+from ..geometry.boxes import Size
 from ..io.outputs.sink import Sink
 from .counting import LineCounter, Visit, ZoneCounter, named
 
@@ -23,9 +24,10 @@ class Tally(Sink):
 
     one_size = True
 
-    def __init__(self, lines: Sequence[Line], zones: Sequence[Zone]) -> None:
-        self._lines = {line.name: named(LineCounter(*line.points), line.name) for line in lines}
-        self._zones = {zone.name: named(ZoneCounter(zone.points), zone.name) for zone in zones}
+    def __init__(self, lines: Sequence[Line], zones: Sequence[Zone], size: Size | None = None) -> None:
+        """With the frames' `size`, the shapes are taken as they are. Without, any that does not fit gets a warning."""
+        self._lines = {line.name: named(LineCounter(*line.points), line.name, size) for line in lines}
+        self._zones = {zone.name: named(ZoneCounter(zone.points), zone.name, size) for zone in zones}
         self._visits = {name: {"visits": 0, "dwell": 0.0, "peak": 0} for name in self._zones}
         self.events: list[Event] = []
 
