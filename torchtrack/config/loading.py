@@ -17,10 +17,10 @@ _MODELS = ("embedder", "detector")
 _PATHS = ("detections", "calibration", *_MODELS, "source")  # relative to the file that names them
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """Read one of our TOML files and check its version. A file without one is version 1."""
+def read_toml(path: Path, text: str | None = None) -> dict[str, Any]:
+    """Read one of our TOML files, or `text` in its place, and check its version. A file without one is version 1."""
     try:
-        values = tomllib.loads(read_text(path))
+        values = tomllib.loads(read_text(path) if text is None else text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     if (version := values.pop("version", 1)) != VERSION:
@@ -61,9 +61,9 @@ def load(file: str | os.PathLike[str] | Config | None = None, **options: Any) ->
     return with_file(Config(), Path(file), options.pop("preset", None)).updated(options)
 
 
-def with_file(config: Config, path: Path, preset: str | None = None) -> Config:
-    """Apply a file to `config`. A `preset` takes the place of the file's own."""
-    values = read_toml(path)
+def with_file(config: Config, path: Path, preset: str | None = None, text: str | None = None) -> Config:
+    """Apply a file to `config`, or `text` as if it were in that file. A `preset` takes the place of the file's own."""
+    values = read_toml(path, text)
     cameras = values.get("cameras")
     for table in [values, *(cameras if isinstance(cameras, list) else [])]:
         for key in _PATHS:

@@ -15,7 +15,8 @@ from .presets import PRESETS
 from .spellings import address, class_list, duration, seconds
 
 TrackerName = Literal["mcmc", "tracklets", "imm", "mht", "occlusion"]
-Point = tables.Two[Annotated[float, within(-limits.COORDINATE, limits.COORDINATE)]]
+Coordinate = Annotated[float, within(-limits.COORDINATE, limits.COORDINATE)]
+Point = tables.Two[Coordinate]
 _OFFSET = 10 * limits.SECONDS
 _SCHEDULES = ("detect_every", "detect_hz", "detect_budget")
 _SPELLINGS: dict[str, Callable[[Any], Any]] = {

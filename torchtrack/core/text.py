@@ -20,11 +20,12 @@ _MARKS = {
 
 
 def read_text(path: Path, names_matter: bool = True, most: int | None = SETTINGS) -> str:
-    """Decode by byte-order mark, and normalise line ends.
+    """A file's text, as `decoded` gives it."""
+    return decoded(read_bytes(path, most), path, names_matter)
 
-    A legacy code page cannot be told from another. It is refused if `names_matter`; a file of numbers
-    means the same in any of them. A file of over `most` bytes is refused unread.
-    """
+
+def read_bytes(path: Path, most: int | None = SETTINGS) -> bytes:
+    """A file of over `most` bytes is refused unread."""
     try:
         with path.open("rb") as file:
             data = file.read(-1 if most is None else most + 1)
@@ -32,9 +33,24 @@ def read_text(path: Path, names_matter: bool = True, most: int | None = SETTINGS
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     if most is not None and len(data) > most:
         raise InputError(f"{path} is too large: the limit for a file of its kind is {most // 10**6} MB")
+    return data
+
+
+def encoding_of(data: bytes) -> str:
+    """The one that a byte-order mark names. Without a mark it is UTF-8, or UTF-16 if every other byte is zero."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and len(data) > 3 and data[0:4].count(0) == 2:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if encoding == "utf-8" and len(data) > 3 and data[0:4].count(0) == 2:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def decoded(data: bytes, path: Path, names_matter: bool = True) -> str:
+    """Decode the bytes of `path`, and normalise line ends.
+
+    A legacy code page cannot be told from another. It is refused if `names_matter`; a file of numbers
+    means the same in any of them.
+    """
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding, "strict" if names_matter else "replace")
     except UnicodeDecodeError as error:

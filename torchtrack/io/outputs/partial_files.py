@@ -107,10 +107,16 @@ def publish(path: Path, durable: bool) -> None:
         _sync_folder(path.parent)
 
 
-def write_whole(path: Path, data: bytes, durable: bool = False) -> None:
-    """Write a file so that it never exists, under its own name, in part; if `durable`, not even after a power cut."""
+def write_whole(path: Path, data: bytes, durable: bool = False, mode: int | None = None) -> None:
+    """Write a file so that it never exists, under its own name, in part; if `durable`, not even after a power cut.
+
+    With a `mode`, it has those permissions before anything is in it.
+    """
     with writing(path):
         try:
+            if mode is not None:
+                partial(path).touch(mode)
+                partial(path).chmod(mode)
             partial(path).write_bytes(data)
             publish(path, durable)
         except OSError:
