@@ -9,13 +9,14 @@ import typer
 from .. import __version__
 from ..core.errors import InputError
 from ..core.runtime.process import missing_library
-from . import benchmarks, doctor, models, scores, tracking
+from . import benchmarks, doctor, drawing, models, scores, tracking
 from .console import fail, print_any_text, start_logging
 
 app = typer.Typer(
     add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
 )
 app.command()(tracking.track)
+app.command()(drawing.draw)
 app.command("eval")(scores.evaluate)
 app.command(cls=benchmarks.WithLists)(benchmarks.bench)
 app.command()(benchmarks.tune)

@@ -63,6 +63,24 @@ def start_logging() -> None:
     warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
 
 
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For a command that opens the same inputs again and again."""
+    said = set[str]()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        repeated = record.levelno >= logging.WARNING and record.getMessage() in said
+        said.add(record.getMessage())
+        return not repeated
+
+    log = logging.getLogger("torchtrack")
+    log.addFilter(is_news)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_news)
+
+
 class Interrupts(threading.Event):
     """Set by the first SIGINT or SIGTERM, so that the run can end in order. A second one ends it at once."""
 

@@ -82,6 +82,7 @@ def track(
     """Track the people in one source or many."""
     from .. import config as configs
     from ..io.sources.cameras import list_cameras
+    from ..io.sources.locations import same_source
 
     settings = configs.load(
         config, tracker=tracker, detector=detector, detections=detections, embedder=embedder, calibration=calibration,
@@ -90,6 +91,9 @@ def track(
         search_hz=search_hz, link=link or None, rotate=rotate, metrics=metrics,
     )  # fmt: skip
     cameras = list_cameras(settings, sources or [])
+    for source in sources or []:
+        if any(same_source(source, table["source"]) for table in settings.cameras):
+            say(f"warning: {source} is also among the config's cameras, and so is tracked twice; leave it out here")
     if not cameras and settings.detections is not None:
         cameras = [(Path(settings.detections).stem, None, settings)]
     if not cameras:

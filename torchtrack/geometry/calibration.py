@@ -34,6 +34,8 @@ class Homography(Calibration):
     Its sign says which side of the horizon is ground. Unless it is `oriented`, the first pixels that it is given do.
     """
 
+    points: tuple[Array, Array] | None = None  # the (N, 2) pixels and (N, 2) metres that it was fitted to
+
     def __init__(self, matrix: Array, oriented: bool = False) -> None:
         if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix) < 3:
             raise CalibrationError("the homography has no inverse")
@@ -55,7 +57,9 @@ class Homography(Calibration):
             raise CalibrationError(
                 "the ground points straddle the horizon; check that both lists are in the same order"
             )
-        return cls(matrix * np.sign(depth[0]), oriented=True)
+        fitted = cls(matrix * np.sign(depth[0]), oriented=True)
+        fitted.points = pixels, metres
+        return fitted
 
     def to_ground(self, pixels: Array) -> Array:
         rays = np.c_[pixels / self.zoom, np.ones(len(pixels))]

@@ -1,17 +1,19 @@
 """Lines and polygons drawn on a frame. One that reaches the frame's edge goes on beyond it."""
 
+import itertools
 import logging
 from collections.abc import Sequence
 
 import numpy as np
 from numpy import ndarray as Array
 
-from .boxes import Size
+from .boxes import RIGHT, Size, feet
 
 log = logging.getLogger("torchtrack")
 _NEAR = 0.015  # the share of a frame's side within which a point is on its edge
 _FAR = 0.25  # the share beyond that edge at which a point seems to be meant for another frame
 SMALLEST = 16  # pixels across, of a shape or a person that is surely in pixels
+_MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
 Points = Sequence[Sequence[float]] | Array
 
 
@@ -28,11 +30,12 @@ def in_pixels(points: Points, size: Size) -> Array:
 
 def check_on_frame(points: Points, size: Size | None, what: str, camera: str) -> None:
     """Warn if a line or polygon, which `what` names, does not seem to be in the pixels of a frame of `size`."""
-    if problem := _misfit(np.array(points, float), size):
+    if problem := misfit(np.array(points, float), size):
         log.warning("%s%s %s", f"{camera}: " if camera else "", what, problem)
 
 
-def _misfit(points: Array, size: Size | None) -> str | None:
+def misfit(points: Array, size: Size | None) -> str | None:
+    """Why (N, 2) points do not seem to be in the pixels of a frame of `size`, if they do not."""
     if not size:
         return "runs from 0 to 1, and the frame's size is unknown; give it in pixels" if are_shares(points) else None
     frame = f"the {size[1]}x{size[0]} frame"
@@ -83,3 +86,10 @@ class Polygon:
         (x, y), (dx, dy) = np.moveaxis(apart, 2, 0), self._sides.T
         crossed = ((y < 0) != (y < dy)) & ((x * dy < y * dx) == (dy > 0))  # by a ray to the right
         return np.where(crossed.sum(1) % 2, distance, -distance)
+
+    def hides(self, boxes: Array, size: Size | None) -> Array:
+        """(N,): whether each of (N, 4) boxes stands in it or lies mostly in it, and so is hidden if it is ignored."""
+        shares = np.array(list(itertools.product((0.2, 0.5, 0.8), (0.1, 0.3, 0.5, 0.7, 0.9))))
+        points = boxes[:, None, :RIGHT] + shares * (boxes[:, None, RIGHT:] - boxes[:, None, :RIGHT])
+        covered = (self.depth(points.reshape(-1, 2), size) >= 0).reshape(-1, len(shares)).mean(1)
+        return (covered > _MOSTLY) | (self.depth(feet(boxes), size) >= 0)

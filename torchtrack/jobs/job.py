@@ -1,7 +1,6 @@
 """One source and the files that it is to produce."""
 
 import os
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from ..analytics.report import FILES as REPORT_FILES
 from ..config import Config
 from ..core.errors import InputError
+from ..core.runtime.process import has_display
 from ..engine.feed import is_live
 from ..engine.stats import CameraStats
 from ..io.formats.calibration_files import calibration_files
@@ -179,8 +179,7 @@ def check(jobs: Sequence[Job], other_inputs: Sequence[Path]) -> None:
             check_format(out.results)
         if out.video and out.video.suffix.lower() not in CONTAINERS:
             raise InputError(f"cannot write H.264 to {out.video}; end its name in {', '.join(CONTAINERS)}")
-        has_display = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
-        if out.show and not has_display:
+        if out.show and not has_display():
             raise InputError("--show needs a display, and there is none; use --video")
     check_paths(
         [path for job in jobs for path in (job.outputs.results, job.outputs.video) if path],

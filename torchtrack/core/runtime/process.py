@@ -1,8 +1,9 @@
-"""What can be wrong with the process itself: a system library that is missing, or a fork."""
+"""What can be wrong with the process itself: a system library or a display that is missing, or a fork."""
 
 import functools
 import os
 import re
+import sys
 
 from ..errors import InputError
 
@@ -31,3 +32,8 @@ def prepare() -> None:
     if hasattr(os, "register_at_fork"):
         # OpenMP's threads do not survive a fork, and the child would wait for them for ever.
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
+def has_display() -> bool:
+    """Whether a window can be opened."""
+    return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))

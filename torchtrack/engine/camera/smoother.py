@@ -1,6 +1,5 @@
 """Turns windows into `Result`s."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Annotated
@@ -37,7 +36,6 @@ from ...motion.smoothing import (
 )
 from ...trackers.base import BaseTracker
 
-_MOSTLY = 0.7  # the share of a box in an ignored region that hides it, wherever its feet are
 _HEAD = Kind.HEAD.value
 # What is known of each person in a result, beyond its own columns. `box` is in the window's pixels.
 _PERSON = np.dtype([("box", "f8", 4), ("velocity", "f8", 2), ("head", "i8"), ("frame", "i8")])
@@ -131,7 +129,7 @@ class Smoother(Saved, Struct):
             boxes[~heads] = body_to_head(boxes[~heads], self._calibration)
         shown = np.ones(len(people), bool)
         for region in self._ignored:
-            shown &= ~_within(region, boxes, window.size)
+            shown &= ~region.hides(boxes, window.size)
         boxes = (boxes * window.frames.rows["zoom"][people["frame"]])[shown].astype(np.float32)
         if not self._calibration:
             return shown, boxes, None
@@ -189,14 +187,6 @@ def _emit(own: Smoother) -> None:
         own.frames[f, 1] = round(window.height * frame["zoom"][Y])
         own.frames[f, 2] = round(window.width * frame["zoom"][X])
     own.count = n
-
-
-def _within(region: Polygon, boxes: Array, size: Size | None) -> Array:
-    """(N,): whether each box stands in the region, or lies mostly in it."""
-    shares = np.array(list(itertools.product((0.2, 0.5, 0.8), (0.1, 0.3, 0.5, 0.7, 0.9))))
-    points = boxes[:, None, :RIGHT] + shares * (boxes[:, None, RIGHT:] - boxes[:, None, :RIGHT])
-    covered = (region.depth(points.reshape(-1, 2), size) >= 0).reshape(-1, len(shares)).mean(1)
-    return (covered > _MOSTLY) | (region.depth(feet(boxes), size) >= 0)
 
 
 def _on_the_ground(calibration: Calibration, boxes: Array, velocity: Array) -> tuple[Array, Array]:

@@ -28,3 +28,10 @@ def is_in_memory(spec: object) -> bool:
 def is_stream(spec: object) -> bool:
     """Whether a source is a URL or a webcam, and so no file."""
     return is_url(spec) or is_webcam(spec)
+
+
+def same_source(first: object, second: object) -> bool:
+    """Whether two names lead to one stream, or to one file or folder."""
+    if is_stream(first) or is_stream(second):
+        return str(first) == str(second)
+    return os.path.realpath(str(first)) == os.path.realpath(str(second))
