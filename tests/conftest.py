@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # parallel test processes must not spin against each other
@@ -14,7 +15,7 @@ if not torch.cuda.is_available():
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "data" in item.fixturenames:
+        if {"data", "browser"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
         if "opencv_hog" in item.fixturenames:
             item.add_marker(pytest.mark.opencv4)
@@ -93,6 +94,18 @@ def cli(monkeypatch, capsys):
         return stopped.value.code or 0, out, "".join(line for line in error.splitlines(True) if "compiling" not in line)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium, which can reach nothing but this machine."""
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium: apt-get install chromium")
+    with playwright.sync_playwright() as driver:
+        rules = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        with driver.chromium.launch(executable_path=program, args=[rules]) as launched:
+            yield launched
 
 
 @pytest.fixture(scope="session")

@@ -123,6 +123,10 @@ class User:
         self.click(point)
         self.type(*metres)
 
+    def share(self, name, point):
+        self.press(name)
+        self.click(point)
+
     def show(self, camera):
         self.press(camera)
         self.page.wait_for_selector("#still:visible")

@@ -10,19 +10,12 @@ import pytest
 from tests.harness.support import copy_clip, read_csv
 from tests.support import mot_rows, write_rows
 
-pytestmark = pytest.mark.slow
 MARKUP = '<img src=x onerror="document.title=1">&amp; {{ 7*7 }} $x^$'
 
 
 @pytest.fixture
-def page():
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium: apt-get install chromium")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
-        yield browser.new_page(offline=True)
-        browser.close()
+def page(browser):
+    return browser.new_page(offline=True)
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ All text here is valid TOML, with "\\n" ending each line.
 """
 
 import functools
+import itertools
 import json
 import re
 import tomllib
@@ -107,9 +108,10 @@ def _rewritten(statement: _Statement, inner: Key, new: Any) -> str:
     start, rest = statement.text[: statement.value_at], statement.text[statement.value_at :]
     whole = tomllib.loads(f"value = {rest}")
     table: Any = whole
-    *path, step = ("value", *inner)
-    for parent in path:
-        table = table[parent] if isinstance(parent, int) else table.setdefault(parent, {})
+    path: Key = ("value", *inner)
+    for parent, child in itertools.pairwise(path):
+        table = table[parent] if isinstance(parent, int) else table.setdefault(parent, [] if child == 0 else {})
+    step = path[-1]
     if new is None:
         del table[step]
     elif isinstance(table, list) and step == len(table):
@@ -144,7 +146,7 @@ def _new_table(statements: list[_Statement], key: Key, table: dict[str, Any]) ->
     ends = (n + 1 for size in range(len(key) - 1, 0, -1) for n in _backwards(statements, key[:size]))
     name = _dotted(key)
     header = f"[[{name}]]" if isinstance(key[-1], int) else f"[{name}]"
-    place = next(ends, len(statements))
+    place = _after_keys(statements, next(ends, len(statements)))
     gap = "\n" if place and statements[place - 1].text != "\n" else ""
     return place, f"{gap}{header}\n" + "".join(f"{_dotted((k,))} = {_spelt(v)}\n" for k, v in table.items())
 
@@ -157,12 +159,16 @@ def _new_key(statements: list[_Statement], key: Key, value: Any) -> tuple[int, s
     """Where it goes, and its text: after the last key of the nearest table around it that has a header."""
     headers = {own.key: n + 1 for n, own in enumerate(statements) if own.key and not own.value_at}
     size = next((size for size in range(len(key) - 1, 0, -1) if key[:size] in headers), 0)
-    place = headers.get(key[:size], 0)
+    return _after_keys(statements, headers.get(key[:size], 0)), f"{_dotted(key[size:])} = {_spelt(value)}\n"
+
+
+def _after_keys(statements: list[_Statement], place: int) -> int:
+    """The place after the last key that comes from `place` on and before the next header, if there is any."""
     for n, own in enumerate(statements[place:], place):
         if own.key and not own.value_at:
             break
         place = n + 1 if own.key else place
-    return place, f"{_dotted(key[size:])} = {_spelt(value)}\n"
+    return place
 
 
 def _dotted(key: Key) -> str:
