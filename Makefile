@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/python -m pip install
 # OpenCV 5 has no HOG to compare ours with, so OpenCV 4 is kept beside it.
 OPENCV4 := $(VENV)/opencv4
+# Lints the drawing page. Without one on the path, micromamba gets it.
+BIOME := $(or $(shell command -v biome),$(if $(shell command -v micromamba),$(VENV)/biome/bin/biome))
 
 .PHONY: demo run test test-slow test-all test-oldest lint bench pictures
 
@@ -30,11 +32,12 @@ test-oldest:
 	.ci/oldest >.venv-oldest/constraints.txt
 	PIP_CONSTRAINT=.venv-oldest/constraints.txt $(MAKE) test VENV=.venv-oldest PYTHON=python3.11
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.dev $(BIOME)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+	$(if $(BIOME),$(BIOME) ci --error-on-warnings,@echo "the drawing page is not linted: install biome or micromamba")
 
 bench: $(VENV)/.dev $(OPENCV4)
 	PYTHONPATH=$(OPENCV4) $(BIN)/pytest bench
@@ -55,3 +58,6 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 $(OPENCV4): | $(BIN)/python
 	$(INSTALL) --no-deps --target $@ 'opencv-python<5'
+
+$(VENV)/biome/bin/biome: | $(BIN)/python
+	micromamba create --quiet --yes --prefix $(abspath $(VENV))/biome --channel conda-forge 'biome=2.4'

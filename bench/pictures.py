@@ -1,16 +1,23 @@
-"""Remakes the README's animation and the notebooks' outputs, all from synthetic footage: `make pictures`."""
+"""Remakes the README's pictures and the notebooks' outputs, all from synthetic footage: `make pictures`."""
 
+import contextlib
+import shutil
 import tempfile
 from pathlib import Path
 
 import cv2
 import nbclient
 import nbformat
+import numpy as np
 from PIL import Image
+from playwright.sync_api import sync_playwright
 
 import torchtrack
+from tests.editor.support import User, in_process
 from torchtrack import config
+from torchtrack.io.formats.calibration_files import read_calibration
 from torchtrack.io.outputs.drawing import Annotated
+from torchtrack.io.synthetic.site import SIZE, Avenue
 from torchtrack.io.synthetic.street import Street
 
 _ROOT = Path(__file__).parents[1]
@@ -32,6 +39,30 @@ def animate(path: Path) -> None:
     first.save(path, save_all=True, append_images=rest, duration=1000 * _STEP / street.fps, loop=0, optimize=True)
 
 
+def photograph(path: Path) -> None:
+    """Draw on two cameras of a synthetic site, in Chromium."""
+    avenue, marks = Avenue(2, spacing=2, headway=2), np.array([[-1, -2.5], [3, -2.5], [3, 4], [-1, 4]])
+    first, second = (read_calibration(avenue.calibration(n)).from_ground(marks) for n in range(2))
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        address = stack.enter_context(in_process(folder / "site.toml", *avenue.save(folder)))
+        browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=shutil.which("chromium"))
+        user = User(browser.new_page(viewport={"width": 1280, "height": 720}), address, SIZE[::-1])
+        for pixel, metres in zip(first, marks, strict=True):
+            user.mark(pixel, metres)
+        user.show("camera2")
+        for number, pixel in enumerate(second, 1):
+            user.share(f"point {number}", pixel)
+        user.draw("Zone", "forecourt", (290, 165), (400, 165), (450, 240), (305, 240))
+        user.draw("Line", "gate", (130, 245), (165, 160))
+        user.click((140, 221))
+        user.page.get_by_label("Time in the clip").fill("62")
+        user.page.get_by_text("people coincide").wait_for(timeout=120_000)
+        user.settle()
+        user.page.evaluate("document.activeElement.blur(); document.querySelector('#list').scrollTo(0, 0)")
+        user.page.screenshot(path=path, quality=88)
+
+
 def execute(path: Path) -> None:
     """Run a notebook, and store its outputs in it."""
     notebook = nbclient.NotebookClient(nbformat.read(path, 4), record_timing=False).execute()
@@ -41,5 +72,6 @@ def execute(path: Path) -> None:
 
 if __name__ == "__main__":
     animate(_ROOT / "docs" / "demo.gif")
+    photograph(_ROOT / "docs" / "draw.jpg")
     for file in sorted((_ROOT / "notebooks").glob("*.ipynb")):
         execute(file)

@@ -266,3 +266,17 @@ def test_the_slider_shows_each_moments_frame_and_people(user, clip):
     boxes = [[float(box.get_attribute(key)) for key in "xy"] for box in user.page.locator("#boxes rect").all()]
     assert_near(sorted(boxes), sorted(clip.truth[15][:, 1:3].tolist()), 3)
     assert user.page.locator("#paths path").count() == 3 and user.page.inner_text("#time") == "0:01.5 / 0:02.9"
+
+
+def test_stopping_the_command_keeps_an_unsaved_drawing_unless_the_page_was_left(new_page, clip, path):
+    before = path.read_text()
+    for name in ("given up", "forgotten"):
+        with in_process(path, clip.video) as address:
+            user = User(page := new_page(), address, STREET)
+            user.draw("Line", name, (160, 150), (160, 20))
+            user.settle()
+            if name == "given up":
+                page.on("dialog", lambda dialog: dialog.accept())
+                page.goto(f"{address}icon.svg", wait_until="networkidle")
+    page.get_by_text("does not answer").wait_for()
+    assert path.read_text() == before and [*saved(path.with_name("site.drawn.toml"), "lines")] == ["forgotten"]

@@ -36,7 +36,11 @@ def counts(tracks: Tracks, shapes: Sequence[Shape], size: Size) -> list[dict[str
                 answer["problem"] = f"it {problem}"
         except InputError as error:
             answer["problem"] = str(error).replace(" ''", "")
-        if shape.name and sum(other.name == shape.name for other in of_kind(shapes, shape.kind)) > 1:
+        if (
+            shape.kind != "ignore"
+            and shape.name
+            and sum(other.name == shape.name for other in of_kind(shapes, shape.kind)) > 1
+        ):
             answer["problem"] = "another has the same name"
         answers.append(answer)
     return answers

@@ -38,20 +38,22 @@ class Editor:
         end: of the clips, in seconds.
     """
 
-    def __init__(self, path: Path, sources: Sequence[str], start: float | None = None, end: float | None = None):
+    def __init__(
+        self, path: Path, sources: Sequence[str], start: float | None = None, end: float | None = None
+    ) -> None:
         self._sources = sources
         self._span = start, end
         self._lock = threading.Lock()
         self._revision = 0  # counts the versions of the file that have been seen
+        self._unsaved: Drawing | None = None
         self.takes: dict[str, Take] = {}
         self.document = Document.read(path, sources)
         check_paths([path], [])
         if os.path.exists(path) and not os.access(path, os.W_OK):
             raise InputError(f"cannot write {path}: it is read-only")
         self._adopt(self.document)
-        failed = [take for take in self.takes.values() if take.error]
-        if failed and (sources or len(failed) == len(self.takes)):
-            raise InputError(str(failed[0].error))
+        if all(take.error for take in self.takes.values()):
+            raise InputError(f"none of the cameras in {path} can be read")
 
     def _adopt(self, document: Document, retry: bool = False) -> None:
         """Go on with this version of the file. A file's clip is tracked again if its settings have changed."""
@@ -69,6 +71,8 @@ class Editor:
                 try:
                     clip.begin()
                 except InputError as error:
+                    if self._sources and not self.takes:  # on the command line, where it can be mended at once
+                        raise
                     clip.unread = False
                     take.fail(error)
         if takes != self.takes:  # a site's cameras are tracked all together
@@ -90,6 +94,9 @@ class Editor:
         finally:
             stop.set()
             reader.join()
+            if self._unsaved:
+                log.warning("the page has changes that were not saved, so they go into a copy")
+                self.copy(self._unsaved)
 
     def _track(self, takes: list[Take], stop: threading.Event) -> None:
         try:
@@ -97,9 +104,6 @@ class Editor:
         except InputError as error:  # of the device or the site, and so of them all
             for take in takes:
                 take.fail(error)
-        for take in takes:
-            if take.error:
-                log.warning("%s could not be tracked: %s", take.name, take.error)
 
     def _read(self, stop: threading.Event) -> None:
         while not stop.wait(_IDLE):
@@ -128,7 +132,12 @@ class Editor:
                 document.write(path)
                 log.info("saved %s", path)
                 self._adopt(document)
+            self._unsaved = None
             return self._opened()
+
+    def keep(self, drawing: Drawing | None) -> None:
+        """Note the page's drawing while that is not saved. If the editor stops first, it makes a `copy`."""
+        self._unsaved = drawing
 
     def copy(self, drawing: Drawing) -> dict[str, Any]:
         """Write the file as it was last read, with the drawing, under a new name beside it."""
@@ -137,6 +146,7 @@ class Editor:
             names = (path.with_stem(f"{path.stem}.drawn{n if n > 1 else ''}") for n in itertools.count(1))
             self._with(drawing).write(free := next(name for name in names if not os.path.lexists(name)))
             log.info("saved %s", free)
+            self._unsaved = None
             return {"file": from_file_name(free.name)}
 
     def _with(self, drawing: Drawing) -> Document:

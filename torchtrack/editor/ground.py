@@ -18,7 +18,7 @@ from .shapes import Shape, fitted
 from .tracking import Tracks
 
 _STEPS = (1, 2, 5, 10, 20, 50, 100)  # metres between a grid's lines
-_FINEST = 1 / 120  # the share of the frame's height under which a cell is too small to draw
+_FINEST = 1 / 90  # the share of the frame's height under which a cell is too small to draw
 _TOGETHER = 0.25  # seconds between two cameras' frames that still show one moment
 _FEWEST = 10  # pairs of people from which to say how far two cameras are apart
 _MOMENTS = 150  # of a clip, that are placed on the ground

@@ -53,7 +53,7 @@ class _Server(socketserver.ThreadingTCPServer):
         self.files = {file.name: file for file in _PAGE.iterdir()} | {"": _PAGE / "index.html"}
         previews = Previews(editor)
         self.still: Callable[..., bytes] = validate_call(previews.still)
-        posted: list[Callable[..., Any]] = [editor.open, editor.save, editor.copy]
+        posted: list[Callable[..., Any]] = [editor.open, editor.save, editor.keep, editor.copy]
         posted += [previews.status, previews.people, previews.counts, previews.ground]
         self.questions = {method.__name__: validate_call(method) for method in posted}
 

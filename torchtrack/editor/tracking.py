@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import logging
 import threading
 import time
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from ..io.outputs.sink import Sink
 from ..site.site import Site
 from .clips import Clip
 
+log = logging.getLogger("torchtrack")
 _AT_ONCE = 2  # files; few, so that the one on show is soon done
 _NEWS = 0.5  # seconds between a take's new `tracks`
 _serials = itertools.count(1)
@@ -62,6 +64,7 @@ class Take(Sink):
     def fail(self, error: object) -> None:
         """End it, with a cause that is fit to show."""
         self.error, self.state = redact(error), "failed"
+        log.warning("%s failed: %s", self.name, self.error)
 
     def open(self, _: Feed, frame: Frame) -> list[Sink]:
         """Its sinks, at the first frame."""

@@ -52,7 +52,7 @@ function verdict({ camera, distance }, views) {
   if (!views.some((view) => view.camera === state.camera)) return ["", ""];
   if (distance === null) return ["too few people in both views", ""];
   const figure = `${distance.toFixed(2)} m apart`;
-  return distance <= CLOSE ? [`people coincide, ${figure}`, "good"] : [`people do not coincide, ${figure}`, "bad"];
+  return distance <= CLOSE ? [`people coincide, ${figure}`, "good"] : [`do not coincide, ${figure}`, "bad"];
 }
 
 const drawMap = whenChanged((views) => {

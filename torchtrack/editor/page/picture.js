@@ -122,7 +122,10 @@ function labelsOf(shape, index) {
   const points = pixels(shape).map(toScreen);
   const count = countOf(index) ?? {};
   const joined = (figure) => [shape.name, figure].filter(Boolean).join(" · ");
-  if (shape.kind === "ground") return [[shape.name, [points[0][0], points[0][1] - 9], [0, -1], "ground"]];
+  if (shape.kind === "ground") {
+    const error = fitOf(index) && `${fitOf(index).error.toFixed(2)} m`;
+    return [[joined(error), [points[0][0], points[0][1] - 9], [0, -1], "ground"]];
+  }
   if (shape.kind === "lines") {
     const [[x, y], [dx, dy]] = sides(points);
     const beside = (side, sign, gap) => {

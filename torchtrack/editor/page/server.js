@@ -1,10 +1,11 @@
 // Asks the server, and keeps the answers in `state` up to date with the drawing.
 
 import { $ } from "./dom.js";
-import { changed, clip, shapes, state } from "./state.js";
+import { changed, clip, isSaved, shapes, state } from "./state.js";
 
 const POLL = { busy: 400, idle: 2000 }; // milliseconds
-const GONE = "torchtrack draw does not answer. Your drawing stays here, and can be saved once it answers again.";
+const GONE =
+  "torchtrack draw does not answer. The drawing stays here; if you stopped the command, see what it printed.";
 
 // Calls a method of editor.py or previews.py. An error has the HTTP `status`, unless there was no answer.
 export async function ask(method, values) {
@@ -55,8 +56,16 @@ const followers = [
     () => ({ camera: state.camera, shapes: shapes() }),
     () => progress(clip()),
   ),
+  follower(
+    "keep",
+    () => ({ drawing: isSaved() ? null : state.drawing }),
+    () => null,
+  ),
   follower("ground", groundQuestion, () => Object.values(state.status).map(progress)),
 ];
+
+// Leaving the page, which the browser asks about first, gives the drawing up.
+addEventListener("pagehide", () => isSaved() || navigator.sendBeacon("keep", JSON.stringify({ drawing: null })));
 
 export const isTracking = (own) => own?.state === "waiting" || own?.state === "tracking";
 
