@@ -41,7 +41,7 @@ def animate(path: Path) -> None:
 
 def photograph(path: Path) -> None:
     """Draw on two cameras of a synthetic site, in Chromium."""
-    avenue, marks = Avenue(2, spacing=2, headway=2), np.array([[-1, -2.5], [3, -2.5], [3, 4], [-1, 4]])
+    avenue, marks = Avenue(2, spacing=2, headway=2), np.array([[-0.5, -2.5], [3, -2.5], [3, 4], [-0.5, 4]])
     first, second = (read_calibration(avenue.calibration(n)).from_ground(marks) for n in range(2))
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -56,7 +56,7 @@ def photograph(path: Path) -> None:
         user.draw("Zone", "forecourt", (290, 165), (400, 165), (450, 240), (305, 240))
         user.draw("Line", "gate", (130, 245), (165, 160))
         user.click((140, 221))
-        user.page.get_by_label("Time in the clip").fill("62")
+        user.page.get_by_label("Time in the clip").fill("40")
         user.page.get_by_text("people coincide").wait_for(timeout=120_000)
         user.settle()
         user.page.evaluate("document.activeElement.blur(); document.querySelector('#list').scrollTo(0, 0)")

@@ -274,6 +274,7 @@ def test_stopping_the_command_keeps_an_unsaved_drawing_unless_the_page_was_left(
         with in_process(path, clip.video) as address:
             user = User(page := new_page(), address, STREET)
             user.draw("Line", name, (160, 150), (160, 20))
+            user.mark((50, 150), (0, 0))  # which alone cannot be saved
             user.settle()
             if name == "given up":
                 page.on("dialog", lambda dialog: dialog.accept())

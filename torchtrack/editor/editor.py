@@ -17,7 +17,7 @@ from ..io.formats.calibration_files import calibration_files
 from ..jobs.job import check_paths
 from .clips import Clip, span
 from .document import Document
-from .shapes import Drawing, merged
+from .shapes import KINDS, Drawing, merged, of_kind
 from .tracking import Take, for_tracking, track
 
 log = logging.getLogger("torchtrack")
@@ -95,8 +95,20 @@ class Editor:
             stop.set()
             reader.join()
             if self._unsaved:
-                log.warning("the page has changes that were not saved, so they go into a copy")
-                self.copy(self._unsaved)
+                self._rescue(self._unsaved)
+
+    def _rescue(self, drawing: Drawing) -> None:
+        """Make a `copy` with as much of a drawing as can be saved."""
+        log.warning("the page has changes that were not saved, so they go into a copy")
+        usable = dict(self.document.drawing)
+        for camera, kind in itertools.product(usable.keys() & drawing.keys(), KINDS):
+            shapes = [shape for shape in usable[camera] if shape.kind != kind] + of_kind(drawing[camera], kind)
+            try:
+                self._with({camera: shapes})
+                usable[camera] = shapes
+            except InputError as error:
+                log.warning("leaving out the changes to %s: %s", kind, error)
+        self.copy(usable)
 
     def _track(self, takes: list[Take], stop: threading.Event) -> None:
         try:

@@ -18,6 +18,7 @@ from ..geometry.regions import are_shares
 
 Kind = Literal["lines", "zones", "ignore", "ground"]
 OUTLINES: tuple[Kind, ...] = ("lines", "zones", "ignore")  # each is also the key of its shapes in a config
+KINDS: tuple[Kind, ...] = (*OUTLINES, "ground")
 _Side = Annotated[float, Field(ge=1, allow_inf_nan=False)]
 
 

@@ -51,8 +51,8 @@ function verdict({ camera, distance }, views) {
   if (camera === state.camera) return ["this camera", ""];
   if (!views.some((view) => view.camera === state.camera)) return ["", ""];
   if (distance === null) return ["too few people in both views", ""];
-  const figure = `${distance.toFixed(2)} m apart`;
-  return distance <= CLOSE ? [`people coincide, ${figure}`, "good"] : [`do not coincide, ${figure}`, "bad"];
+  const figure = `${distance.toFixed(2)} m`;
+  return distance <= CLOSE ? [`people coincide · ${figure}`, "good"] : [`do not coincide · ${figure}`, "bad"];
 }
 
 const drawMap = whenChanged((views) => {

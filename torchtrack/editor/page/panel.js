@@ -69,11 +69,12 @@ function countText(shape, index) {
     return fit ? `${fit.error.toFixed(2)} m off` : "";
   }
   if (!model.answer("people")?.moments.length) return model.clip()?.error ? "No count" : "Counting…";
-  if ("right" in count) return `${count.right} right · ${count.left} left`;
-  if ("hidden" in count) return `Hides ${plural(count.hidden, "person", "people")}`;
+  const partly = model.clip()?.state === "done" ? "" : " so far";
+  if ("right" in count) return `${count.right} right · ${count.left} left${partly}`;
+  if ("hidden" in count) return `Hides ${plural(count.hidden, "person", "people")}${partly}`;
   if (!("visits" in count)) return count.problem ? "No count" : "Counting…";
   const more = count.visits ? ` · mean ${count.mean_dwell} s · peak ${count.peak}` : "";
-  return plural(count.visits, "visit") + more;
+  return plural(count.visits, "visit") + (partly || more);
 }
 
 function placeProblem(shape) {
