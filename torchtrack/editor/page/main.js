@@ -2,7 +2,7 @@
 
 import "./gestures.js";
 import { drawAbove } from "./above.js";
-import { $, $$, html, plural, say, whenChanged } from "./dom.js";
+import { $, $$, html, plural, say, sentence, whenChanged } from "./dom.js";
 import { canFinish, isPolygon } from "./edits.js";
 import { drawPanel } from "./panel.js";
 import { drawPicture } from "./picture.js";
@@ -42,6 +42,8 @@ function hint() {
   const { tool, draft, wanted } = state;
   const kind = model.selection()?.kind;
   if (!clip()?.size) return "";
+  const problem = model.answer("ground")?.problem;
+  if (problem && !wanted && [tool, kind].includes("ground")) return sentence(problem);
   if (tool === "ground") {
     return wanted
       ? `Click where ${wanted} is in this picture.`

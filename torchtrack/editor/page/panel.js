@@ -68,7 +68,7 @@ function countText(shape, index) {
     const fit = model.fitOf(index);
     return fit ? `${fit.error.toFixed(2)} m off` : "";
   }
-  if (!model.answer("people")?.moments.length) return model.clip()?.error ? "No count" : "Counting…";
+  if (!model.hasTracks()) return model.clip()?.error ? "No count" : "Counting…";
   const partly = model.clip()?.state === "done" ? "" : " so far";
   if ("right" in count) return `${count.right} right · ${count.left} left${partly}`;
   if ("hidden" in count) return `Hides ${plural(count.hidden, "person", "people")}${partly}`;

@@ -2,7 +2,7 @@
 
 import { $, html, plural, route, say, svg, whenChanged } from "./dom.js";
 import { clamp, isPolygon, middle } from "./edits.js";
-import { answer, changed, clip, countOf, fitOf, momentNow, now, pixels, shapes, state } from "./state.js";
+import { answer, changed, clip, countOf, fitOf, hasTracks, momentNow, now, pixels, shapes, state } from "./state.js";
 
 const ORDER = ["ignore", "zones", "lines", "ground"]; // from the back
 const ARROW = 24; // screen pixels, each way from a line
@@ -120,7 +120,7 @@ function drawDraft() {
 // Each label is [text, its anchor on the screen, the direction in which it lies from there, its class].
 function labelsOf(shape, index) {
   const points = pixels(shape).map(toScreen);
-  const count = countOf(index) ?? {};
+  const count = (hasTracks() && countOf(index)) || {};
   const joined = (figure) => [shape.name, figure].filter(Boolean).join(" · ");
   if (shape.kind === "ground") {
     const error = fitOf(index) && `${fitOf(index).error.toFixed(2)} m`;

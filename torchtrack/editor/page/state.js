@@ -45,6 +45,8 @@ export function showCamera(camera) {
 // One of the server's answers, if it is about the camera on show.
 export const answer = (name) => (state[name]?.asked.camera === state.camera ? state[name].value : undefined);
 
+export const hasTracks = () => answer("people")?.moments.length > 0;
+
 // The count of the shape at `index`. While it moves, that is the count of where it last was.
 export function countOf(index) {
   const asked = state.counts?.asked.shapes;
