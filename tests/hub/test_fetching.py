@@ -132,6 +132,7 @@ def test_a_timm_backbone_as_transformers_4_saved_it_needs_no_network(saved, hub,
     backbone = transformers.TimmBackboneConfig(backbone="test_resnet", out_indices=[1, 2, 3, 4])
     config = transformers.AutoConfig.from_pretrained(saved("detr"))
     config.backbone_config, folder = backbone, shutil.copytree(saved("detr"), tmp_path / "new")
+    torch.manual_seed(0)  # some random weights find nobody
     transformers.DetrForObjectDetection(config).save_pretrained(folder)
     old = {"backbone": "test_resnet", "backbone_kwargs": {"in_chans": 3, "out_indices": [1, 2, 3, 4]}}
     old = edited(folder, tmp_path, backbone_config=None, use_timm_backbone=True, use_pretrained_backbone=True, **old)
