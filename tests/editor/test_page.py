@@ -281,3 +281,13 @@ def test_stopping_the_command_keeps_an_unsaved_drawing_unless_the_page_was_left(
                 page.goto(f"{address}icon.svg", wait_until="networkidle")
     page.get_by_text("does not answer").wait_for()
     assert path.read_text() == before and [*saved(path.with_name("site.drawn.toml"), "lines")] == ["forgotten"]
+
+
+def test_the_clip_plays_at_its_own_speed(new_page, address):
+    (page := new_page()).clock.install(time=0)
+    user = User(page, address)
+    page.get_by_text("0:00.0 / 0:02.9").wait_for()
+    page.clock.pause_at(3600)
+    user.press("Play")
+    page.clock.run_for(1050)
+    assert page.inner_text("#time") == "0:01.0 / 0:02.9"

@@ -92,8 +92,8 @@ function play() {
   const times = model.times();
   const next = state.still + 1 < times.length ? state.still + 1 : 0;
   const advance = () => {
-    play();
     changed({ still: next });
+    play();
   };
   playing = setTimeout(advance, next ? 1000 * (times[next] - times[state.still]) : 500);
 }
