@@ -53,9 +53,9 @@ class Document:
         self._sources = sources
         self._text = f"version = {VERSION}\n" if data is None else decoded(data, path)
         config = with_file(Config(), path, text=self._text)
-        self._listed = len(config.cameras)
-        listed = list_cameras(config, [])
-        new = [source for source in sources if not any(same_source(source, other) for _, other, _ in listed)]
+        self._values = read_toml(path, self._text)  # as they are written: `config` has resolved their paths
+        listed = [table.get("source") for table in config.cameras]
+        new = [source for source in sources if not any(same_source(source, other) for other in listed)]
         found = list_cameras(config, new)
         self.cameras: dict[str, Camera] = {}
         for place, (name, source, own) in enumerate(found[len(new) :] + found[: len(new)]):
@@ -85,7 +85,7 @@ class Document:
 
     def table(self, camera: str) -> Mapping[str, Any]:
         """What the file itself says of a camera, without what that inherits."""
-        table: Any = read_toml(self.path, self._text)
+        table: Any = self._values
         try:
             for step in self.cameras[camera].key:
                 table = table[step]
@@ -97,7 +97,7 @@ class Document:
         """The same with these shapes, on frames of these sizes. Nothing is written. An unusable drawing is refused."""
         text = self._text if self._text.endswith("\n") or not self._text else f"{self._text}\n"
         for name, camera in self.cameras.items():
-            if camera.key and int(camera.key[1]) >= self._listed:
+            if camera.key and not self.table(name):
                 text = put(text, camera.key, {"name": name, "source": self._spelt(camera.source)})
             try:
                 shapes = drawing.get(name, self.drawing[name])
@@ -147,23 +147,23 @@ class Document:
                     text = put(text, (*key, place, field), _entry(new).get(field))
         for place, new in enumerate(added, len(shapes) - len(added)):
             text = put(text, (*key, place), _entry(new))
-        inherits = self.cameras[camera].key and read_toml(self.path, self._text).get(kind)
+        inherits = self.cameras[camera].key and self._values.get(kind)
         return put(text, key, []) if inherits and not shapes else text
 
     def _with_ground(self, text: str, camera: str, points: list[Shape], size: Size | None) -> str:
         if points == of_kind(self.drawing[camera], "ground"):
             return text
         key, own = (*self.cameras[camera].key, "calibration"), self.table(camera).get("calibration")
-        if not points and self.cameras[camera].key and "calibration" in read_toml(self.path, self._text):
+        if not points and self.cameras[camera].key and "calibration" in self._values:
             raise InputError("without ground points it would take the calibration at the top of the file; remove that")
         table = ground_table(points, size) if points else None
-        if table and isinstance(own, dict) and "image" in own:
+        if not (isinstance(own, dict) and "image" in own):
+            return put(text if own is None else comment_out(text, key), key, table)
+        if table:
             for field in [field for field in table if table[field] != own.get(field)]:
                 text = put(text, (*key, field), table[field])
             return text
-        if own is not None and not (isinstance(own, dict) and "image" in own):
-            text = comment_out(text, key)
-        return put(text, key, table)
+        return put(text, key, None)
 
 
 def _contents(path: Path) -> bytes | None:

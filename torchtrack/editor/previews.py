@@ -31,7 +31,6 @@ class Previews:
             name: {
                 "size": take.clip.size and take.clip.size[::-1],
                 "pixel_aspect": float(take.clip.pixel_aspect),
-                "stream": take.clip.stream,
                 "stills": list(take.clip.times),
                 "state": take.state,
                 "progress": take.progress,
@@ -51,13 +50,12 @@ class Previews:
     def people(self, camera: str) -> dict[str, Any]:
         """At the time of each still: everyone's identity and xyxy box."""
         take = self._take(camera)
-        tracks = take.tracks
         moments: list[dict[str, Any]] = []
-        for result in tracks.results:
+        for result in take.tracks.results:
             if take.clip.is_due(result.time, moments[-1]["time"] if moments else None):
                 boxes = result.boxes.double().numpy().round(1).tolist()
                 moments.append({"time": result.time, "ids": result.ids.tolist(), "boxes": boxes})
-        return {"serial": tracks.serial, "moments": moments}
+        return {"moments": moments}
 
     def counts(self, camera: str, shapes: list[Shape]) -> list[dict[str, Any]]:
         """What each of a camera's shapes counts on its clip so far."""

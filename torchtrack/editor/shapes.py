@@ -57,23 +57,22 @@ def outlines_in(config: Config) -> list[Shape]:
 
 def ground_points_in(cameras: Mapping[str, tuple[Config, Calibration | None]]) -> Drawing:
     """The points of the calibrations that are made of them. Unnamed points at one place get one name."""
-    found: dict[str, list[tuple[str, Shape]]] = {name: [] for name in cameras}
+    found: Drawing = {name: [] for name in cameras}
     for name, (config, calibration) in cameras.items():
         if isinstance(calibration, Homography) and calibration.points:
             given = config.calibration.get("names") if isinstance(config.calibration, Mapping) else None
             names = itertools.chain(map(str, given if isinstance(given, list) else []), itertools.repeat(""))
             frame = calibration.size and calibration.size[::-1]
             for own, pixel, place in zip(names, *(points.tolist() for points in calibration.points), strict=False):
-                found[name].append((own, Shape("ground", own, (tuple(pixel),), frame, tuple(place))))
-    by_place = {shape.metres: own for points in found.values() for own, shape in points if own}
-    taken = {own for points in found.values() for own, _ in points}
-    for points in found.values():
-        for own, shape in points:
-            if not own and shape.metres not in by_place:
-                by_place[shape.metres] = next(_numbered("point", taken))
-                taken.add(by_place[shape.metres])
+                found[name].append(Shape("ground", own, (tuple(pixel),), frame, tuple(place)))
+    every = [point for points in found.values() for point in points]
+    by_place = {point.metres: point.name for point in every if point.name}
+    new_names = _numbered("point", {point.name for point in every})
+    for point in every:
+        if point.metres not in by_place:
+            by_place[point.metres] = next(new_names)
     return {
-        name: [replace(shape, name=own or by_place[shape.metres]) for own, shape in points]
+        name: [replace(point, name=point.name or by_place[point.metres]) for point in points]
         for name, points in found.items()
     }
 

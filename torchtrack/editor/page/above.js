@@ -2,7 +2,7 @@
 
 import { $, html, route, svg, whenChanged } from "./dom.js";
 import { groundPoints } from "./edits.js";
-import { answer, changed, momentNow, state } from "./state.js";
+import { answer, changed, momentNow, pathsThrough, state } from "./state.js";
 
 const COLOURS = ["#4cc9ff", "#ffa94d", "#8ce99a", "#f783ff", "#ffe066", "#ff8787", "#b197fc", "#63e6be"];
 const CLOSE = 0.5; // metres between two cameras' people that their boxes' jitter explains
@@ -40,10 +40,7 @@ function gridLines([across, up], scale, step) {
 }
 
 function paths({ camera, moments }) {
-  const own = new Map();
-  for (const { ids, metres } of moments) {
-    for (const [n, id] of ids.entries()) own.set(id, [...(own.get(id) ?? []), toMap(metres[n])]);
-  }
+  const own = pathsThrough(moments, ({ metres }) => metres.map(toMap));
   return svg("path", { class: "paths", d: route(...own.values()), stroke: colourOf(camera) });
 }
 

@@ -4,7 +4,7 @@ import "./gestures.js";
 import { drawAbove } from "./above.js";
 import { $, $$, html, plural, say, sentence, whenChanged } from "./dom.js";
 import { canFinish, isPolygon } from "./edits.js";
-import { drawPanel } from "./panel.js";
+import { drawPanel, endTyping } from "./panel.js";
 import { drawPicture } from "./picture.js";
 import { keepDrawing, open, save } from "./saving.js";
 import { follow, isTracking } from "./server.js";
@@ -123,7 +123,7 @@ function drawTimeline() {
 
 // A field that has the keyboard would keep showing what was typed.
 function travel(way) {
-  if (document.activeElement.matches("li input")) $("#stage").focus();
+  endTyping();
   way();
 }
 

@@ -20,6 +20,11 @@ export function askAbout(shape, byTouch = false) {
   $(wanted, row).select();
 }
 
+// Takes the keyboard from a field, if one has it.
+export function endTyping() {
+  if (document.activeElement.matches("li input")) $("#stage").focus();
+}
+
 function newRow(kind) {
   const row = $("#row").content.firstElementChild.cloneNode(true);
   const on = (selector, type, act) => $(selector, row).addEventListener(type, (event) => act(indexOf(row), event));
@@ -100,8 +105,7 @@ function drawRow(row, shape, index) {
   say($(".problem", row), problem && sentence(problem));
 }
 
-function calibrationText(points) {
-  const given = state.cameras.find(({ name }) => name === state.camera)?.calibration;
+function calibrationText(points, given) {
   const placed = points.filter((point) => !point.metres.includes(null)).length;
   if (placed < NEEDED) {
     if (given) return `Calibrated by ${given}. Four ground points would replace that.`;
@@ -137,14 +141,14 @@ export function drawPanel() {
   }
   reveal(state.selected, state.corner);
 
+  const { calibration, command } = state.cameras.find(({ name }) => name === state.camera) ?? {};
   const points = edits.groundPoints(shapes());
   const problem = model.answer("ground")?.problem;
-  say($("#calibration"), problem ? sentence(problem) : calibrationText(points));
+  say($("#calibration"), problem ? sentence(problem) : calibrationText(points, calibration));
   $("#calibration").classList.toggle("problem", Boolean(problem));
   const missing = edits.groundPoints().filter(({ name }) => name && !points.some((point) => point.name === name));
   drawElsewhere(JSON.stringify([...new Set(missing.map(({ name }) => name))]), state.wanted);
 
-  const command = state.cameras.find(({ name }) => name === state.camera)?.command;
   say($("#command code"), command);
   $("#command").hidden = !command || !model.isSaved() || shapes().length === points.length;
   say($("#failure"), model.clip()?.error && `Tracking failed: ${model.clip().error}. Reload the page to try again.`);

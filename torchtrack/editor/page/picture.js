@@ -2,7 +2,20 @@
 
 import { $, html, plural, route, say, svg, whenChanged } from "./dom.js";
 import { clamp, isPolygon, middle } from "./edits.js";
-import { answer, changed, clip, countOf, fitOf, hasTracks, momentNow, now, pixels, shapes, state } from "./state.js";
+import {
+  answer,
+  changed,
+  clip,
+  countOf,
+  fitOf,
+  hasTracks,
+  momentNow,
+  now,
+  pathsThrough,
+  pixels,
+  shapes,
+  state,
+} from "./state.js";
 
 const ORDER = ["ignore", "zones", "lines", "ground"]; // from the back
 const ARROW = 24; // screen pixels, each way from a line
@@ -41,12 +54,8 @@ function loadStill() {
 const tint = (id) => `hsl(${((id * 0.618034) % 1) * 360} 90% 65%)`;
 
 const drawPaths = whenChanged((people) => {
-  const paths = new Map();
-  for (const { ids, boxes } of people?.moments ?? []) {
-    for (const [n, [left, , right, bottom]] of boxes.entries()) {
-      paths.set(ids[n], [...(paths.get(ids[n]) ?? []), [(left + right) / 2, bottom]]);
-    }
-  }
+  const feet = ({ boxes }) => boxes.map(([left, , right, bottom]) => [(left + right) / 2, bottom]);
+  const paths = pathsThrough(people?.moments ?? [], feet);
   $("#paths").replaceChildren(...[...paths].map(([id, path]) => svg("path", { d: route(path), stroke: tint(id) })));
 });
 

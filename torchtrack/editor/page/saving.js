@@ -1,6 +1,7 @@
 // Opening and saving the config, and the notices about it.
 
 import { $, say } from "./dom.js";
+import { endTyping } from "./panel.js";
 import { ask, poll } from "./server.js";
 import { changed, isSaved, opened, state } from "./state.js";
 
@@ -42,7 +43,7 @@ let saving = false;
 
 export async function save() {
   if (saving || !state.cameras.length) return;
-  if (document.activeElement.matches("li input")) $("#stage").focus(); // which ends the typing
+  endTyping();
   const sent = state.drawing;
   saving = true;
   try {

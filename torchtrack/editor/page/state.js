@@ -81,14 +81,22 @@ export function momentNow(moments) {
   return nearest && gap(nearest) <= step + 1e-3 ? nearest : undefined;
 }
 
+// By identity, the path through some moments. `pointsOf` gives a moment's point for each of its `ids`.
+export function pathsThrough(moments, pointsOf) {
+  const paths = new Map(moments.flatMap(({ ids }) => ids.map((id) => [id, []])));
+  for (const moment of moments) {
+    for (const [n, point] of pointsOf(moment).entries()) paths.get(moment.ids[n]).push(point);
+  }
+  return paths;
+}
+
 const past = [];
 const future = [];
 let gesture = null;
-const snapshot = () => ({ drawing: state.drawing, camera: state.camera });
 
 // Replaces the drawing. Edits in a row with the same `name`, such as those of one drag, are undone together.
 export function edit(drawing, values = {}, name = null) {
-  if (name === null || name !== gesture) past.push(snapshot());
+  if (name === null || name !== gesture) past.push({ drawing: state.drawing, camera: state.camera });
   gesture = name;
   future.length = 0;
   changed({ drawing, ...values });
