@@ -55,8 +55,8 @@ def test_flags_beat_the_file_which_beats_its_preset(tmp_path, encoding):
 
 
 def test_written_tables_read_back_whole(tmp_path):
-    original = config.load(preset="benfold-reid", imm={"strategy": "ttl"})
-    (tmp_path / "a.toml").write_text(config.dumps(original, ("flow", "output", "mcmc", "imm", "detection")))
+    original = config.load(preset="benfold-reid", imm={"strategy": "ttl"}, detection={"names": ["person", "𠮷"]})
+    (tmp_path / "a.toml").write_bytes(config.dumps(original, ("flow", "output", "mcmc", "imm", "detection")).encode())
     assert config.load(tmp_path / "a.toml") == original
 
 

@@ -141,7 +141,7 @@ def test_points_of_another_frame_size_keep_their_place_in_the_picture(path):
         ([*POINTS[:3], replace(POINTS[3], metres=(2, 0))], "no three in a line"),
         (
             [replace(point, metres=POINTS[n].metres) for point, n in zip(POINTS, (1, 0, 2, 3), strict=True)],
-            "right place",
+            "straddle the horizon",
         ),
     ],
 )

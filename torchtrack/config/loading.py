@@ -1,7 +1,6 @@
 """Reads and writes config files."""
 
 import dataclasses
-import json
 import os
 import tomllib
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.text import as_file_name, read_text
+from .rewriting import spelt
 from .schema import Config
 
 VERSION = 1
@@ -79,8 +79,8 @@ def with_file(config: Config, path: Path, preset: str | None = None, text: str |
 
 def dumps(config: Config, tables: tuple[str, ...], keys: tuple[str, ...] = ()) -> str:
     """Write top-level `keys`, and `tables` in full, so that the file means the same whatever later defaults are."""
-    lines = [f"version = {VERSION}", *(f"{key} = {json.dumps(getattr(config, key))}" for key in keys)]
+    lines = [f"version = {VERSION}", *(f"{key} = {spelt(getattr(config, key))}" for key in keys)]
     for table in tables:
         values = dataclasses.asdict(getattr(config, table))
-        lines += ["", f"[{table}]", *(f"{k} = {json.dumps(v)}" for k, v in values.items() if v is not None)]
+        lines += ["", f"[{table}]", *(f"{k} = {spelt(v)}" for k, v in values.items() if v is not None)]
     return "\n".join(lines) + "\n"

@@ -61,7 +61,7 @@ def comment_out(text: str, key: Key) -> str:
     for step in key:
         was = was[step]
     place = next(n for n, own in enumerate(statements) if own.is_under(key) or own.holds(key))
-    statements.insert(place, _Statement(f"# {_dotted(key[-1:])} = {_spelt(was)}\n"))
+    statements.insert(place, _Statement(f"# {_dotted(key[-1:])} = {spelt(was)}\n"))
     return put("".join(own.text for own in statements), key, None)
 
 
@@ -123,10 +123,10 @@ def _rewritten(statement: _Statement, inner: Key, new: Any) -> str:
         ending = rest[len(rest.removesuffix(f"{above.pop()}\n").rstrip(" \t")) :]
     value = whole["value"]
     if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        spelt = "".join(["[\n", *(f"    {_spelt(item)},\n" for item in value), "]"])
+        written = "".join(["[\n", *(f"    {spelt(item)},\n" for item in value), "]"])
     else:
-        spelt = _spelt(value)
-    return "".join(f"{comment}\n" for comment in above) + f"{start} {spelt}{ending}"
+        written = spelt(value)
+    return "".join(f"{comment}\n" for comment in above) + f"{start} {written}{ending}"
 
 
 def _without(statements: list[_Statement], key: Key) -> str:
@@ -148,7 +148,7 @@ def _new_table(statements: list[_Statement], key: Key, table: dict[str, Any]) ->
     header = f"[[{name}]]" if isinstance(key[-1], int) else f"[{name}]"
     place = _after_keys(statements, next(ends, len(statements)))
     gap = "\n" if place and statements[place - 1].text != "\n" else ""
-    return place, f"{gap}{header}\n" + "".join(f"{_dotted((k,))} = {_spelt(v)}\n" for k, v in table.items())
+    return place, f"{gap}{header}\n" + "".join(f"{_dotted((k,))} = {spelt(v)}\n" for k, v in table.items())
 
 
 def _backwards(statements: list[_Statement], key: Key) -> Iterator[int]:
@@ -159,7 +159,7 @@ def _new_key(statements: list[_Statement], key: Key, value: Any) -> tuple[int, s
     """Where it goes, and its text: after the last key of the nearest table around it that has a header."""
     headers = {own.key: n + 1 for n, own in enumerate(statements) if own.key and not own.value_at}
     size = next((size for size in range(len(key) - 1, 0, -1) if key[:size] in headers), 0)
-    return _after_keys(statements, headers.get(key[:size], 0)), f"{_dotted(key[size:])} = {_spelt(value)}\n"
+    return _after_keys(statements, headers.get(key[:size], 0)), f"{_dotted(key[size:])} = {spelt(value)}\n"
 
 
 def _after_keys(statements: list[_Statement], place: int) -> int:
@@ -173,15 +173,15 @@ def _after_keys(statements: list[_Statement], place: int) -> int:
 
 def _dotted(key: Key) -> str:
     names = (name for name in key if isinstance(name, str))
-    return ".".join(name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _spelt(name) for name in names)
+    return ".".join(name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else spelt(name) for name in names)
 
 
-def _spelt(value: Any) -> str:
+def spelt(value: Any) -> str:
     """A value as TOML, on one line."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_dotted((key,))} = {_spelt(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{_dotted((key,))} = {spelt(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_spelt, value))}]"
+        return f"[{', '.join(map(spelt, value))}]"
     if isinstance(value, str | bool):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
     return str(value)  # a number, a date or a time

@@ -92,7 +92,7 @@ def fitted(points: Sequence[Shape], size: Size | None) -> Homography:
         metres = np.array([point.metres for point in points], float)
         return Homography.through(np.array([point.pixels(size)[0] for point in points]), metres)
     except CalibrationError as error:
-        raise InputError(str(error).replace("both lists are in the same order", "each has the right place")) from error
+        raise InputError(str(error)) from error
 
 
 def ground_table(points: Sequence[Shape], size: Size | None) -> dict[str, Any]:

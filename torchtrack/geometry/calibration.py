@@ -55,7 +55,7 @@ class Homography(Calibration):
         depth = np.c_[pixels, np.ones(len(pixels))] @ matrix[2]
         if (depth > 0).any() and (depth < 0).any():
             raise CalibrationError(
-                "the ground points straddle the horizon; check that both lists are in the same order"
+                "the ground points straddle the horizon; check that pixels and places are paired in the same order"
             )
         fitted = cls(matrix * np.sign(depth[0]), oriented=True)
         fitted.points = pixels, metres
